@@ -15,7 +15,7 @@ from jaxstress.inference.diary import DAY_S, HOUR_S, Diary
 from jaxstress.inference.model import Model
 from jaxstress.report.charts import COLOURS, INK
 from jaxstress.report.figures import embedded, spans, veil_states
-from jaxstress.report.page import templates
+from jaxstress.report.html import templates
 
 MAX_TIMELINES = 62
 LINE_POINTS = 720

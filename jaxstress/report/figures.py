@@ -1,10 +1,17 @@
-"""What all figures share: shaded labels and states, and saving."""
+"""What all figures share: their style, shaded labels and states, and their files."""
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from threading import RLock
+from typing import Any
 
+import matplotlib
 import numpy as np
 from jaxtyping import Float, Shaped
 from matplotlib.artist import Artist
@@ -15,18 +22,98 @@ from numpy.typing import ArrayLike
 
 from jaxstress.data.recording import Stretch
 from jaxstress.errors import InputError
-from jaxstress.report.charts import COLOURS
+from jaxstress.report.charts import COLOURS, INK
+from jaxstress.report.sharing import shareable
 from jaxstress.storage.guard import output
 
 FORMATS = ("png", "svg", "pdf")
 # Patterns read in greyscale too.
 HATCHES = {"not-worn": "///", "poor-signal": "...", "active": "xxx", "unfamiliar": "\\" * 3}
 
+MARKERS = "os^DvPX"
+DASHES = ("-", "--", ":", "-.")
+WIDTH_IN = 7.0  # that of a journal's page
+_STYLE: Any = {
+    "font.size": 8.5,
+    "axes.titlesize": 8.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": INK,
+    "axes.axisbelow": True,
+    "grid.color": "0.9",
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4.5,
+    "text.usetex": False,
+    "svg.fonttype": "none",  # text stays text, in whatever script
+    "svg.hashsalt": "jaxstress",
+    "pdf.fonttype": 42,  # journals refuse Type 3
+}
+_STYLE_LOCK = RLock()  # Matplotlib's settings belong to the whole process
+
 Edges = Float[np.ndarray, " edge"]
 
 
-def plain(text: str) -> str:
-    """Users' text, safe from Matplotlib's reading of dollar signs as formulas."""
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """A figure of results, which a page shows and a folder holds as `figures/name.svg` and `.pdf`.
+
+    Draw it within `styled()`.
+    """
+
+    name: str
+    caption: str
+    figure: Figure
+
+    @cached_property
+    def svg(self) -> bytes:
+        content = _rendered(self.figure, "svg", {"Date": None})
+        self.figure.set_layout_engine("none")  # laying out is half of the work
+        return content
+
+    @property
+    def pdf(self) -> bytes:
+        return _rendered(self.figure, "pdf", {"CreationDate": None})
+
+    @property
+    def address(self) -> str:
+        """For an image in a page."""
+        return f"data:image/svg+xml;base64,{base64.b64encode(self.svg).decode()}"
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The style of every `Chart`, as a context or a decorator."""
+    with _STYLE_LOCK, matplotlib.rc_context(_STYLE):
+        yield
+
+
+def new_figure(height_in: float, width_in: float = WIDTH_IN) -> Figure:
+    return Figure((width_in, height_in), layout="constrained")
+
+
+def series(index: int) -> dict[str, Any]:
+    """The look of a chart's nth line. Markers and dashes tell lines apart without colour."""
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "linestyle": DASHES[index % len(DASHES)],
+    }
+
+
+@styled()
+def _rendered(figure: Figure, form: str, metadata: dict[str, None]) -> bytes:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(content := io.BytesIO(), format=form, metadata=metadata)
+    return content.getvalue()
+
+
+def plain(text: str, longest: int = 200) -> str:
+    """Users' text on one line, safe from Matplotlib's reading of dollar signs as formulas."""
+    text = shareable(text)
+    text = text if len(text) <= longest else f"{text[: longest // 2]}…{text[-longest // 2 + 1 :]}"
     return text.replace("$", r"\$")
 
 

@@ -11,7 +11,7 @@ from jaxstress.lab.scores import Plan
 from jaxstress.lab.tasks import CHANCE, TASKS
 from jaxstress.report.charts import COLOURS
 from jaxstress.report.figures import embedded, plain
-from jaxstress.report.page import templates
+from jaxstress.report.html import templates
 
 MARKERS = "os^Dv"
 ACROSS = 3

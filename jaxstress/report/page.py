@@ -1,22 +1,15 @@
 """A run as one HTML page that needs no network and no script."""
 
-import math
-from collections.abc import Mapping, Sequence
-from functools import cache
-from typing import Any
-
-import numpy as np
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from jaxstress.evaluation.metrics import METRICS, Summary, summarise
 from jaxstress.evaluation.objectives import Index
 from jaxstress.evaluation.splits import LeaveOneSubjectOut
 from jaxstress.experiment.run import Run, versions
-from jaxstress.features.schema import SLICE_S
 from jaxstress.models.published import BEST_INDEX, Published
 from jaxstress.report import charts
-from jaxstress.report.sharing import shareable, used_settings
+from jaxstress.report.html import UNIT, templates
+from jaxstress.report.sharing import used_settings
 from jaxstress.report.timeline import timeline_of
 from jaxstress.settings.flat import OWN_FEATURES
 from jaxstress.settings.resolve import model_of, scheme_of
@@ -29,7 +22,6 @@ CONTROLS = {
     "mean": "Training mean",
     "ridge": "Ridge regression",
 }
-UNIT = charts.round_axis([1])
 # There is a map for each pair of sensors.
 MAX_MAPPED_SENSORS = 16
 
@@ -46,7 +38,7 @@ def render(run: Run) -> str:
             run=run,
             settings=run.settings,
             used_settings=used_settings(run.settings),
-            calibration_s=run.settings.calibration,
+            calibration_s=0 if run.paper_protocol.normalises else run.settings.calibration,
             model=model_of(run.settings).title,
             scheme=scheme,
             usual_scheme=isinstance(scheme, LeaveOneSubjectOut),
@@ -94,53 +86,3 @@ def _with_reported(run: Run) -> pd.DataFrame:
     keys = ["subject", "recording", "start_s"]
     reported = run.predictions.groupby(keys)["label"].last().rename("reported")
     return run.timeline.join(reported, on=keys)
-
-
-def _score(value: float | None, metric: str) -> str:
-    return _number(value, METRICS[metric].places)
-
-
-def _number(value: float | None, places: int = 3) -> str:
-    return "–" if value is None or not math.isfinite(value) else f"{value:z.{places}f}"
-
-
-def _percent(share: float | None) -> str:
-    return "–" if share is None else f"{share:.0%}"
-
-
-def _ranked(values: Mapping[str, float]) -> list[tuple[str, float]]:
-    known = [(name, value) for name, value in values.items() if math.isfinite(value)]
-    return sorted(known, key=lambda item: -item[1])
-
-
-def _curve(x: Sequence[float], y: Sequence[float | None], axis: charts.Axis) -> str:
-    return charts.line_path(np.array(x), np.array(y, float) / axis.high)
-
-
-def _printed(value: Any) -> Any:
-    """All that a template prints passes through here. Markup comes from macros, and already has."""
-    return shareable(value) if isinstance(value, str) and not hasattr(value, "__html__") else value
-
-
-@cache
-def templates() -> Environment:
-    templates = Environment(
-        loader=PackageLoader("jaxstress.report"),
-        autoescape=True,
-        finalize=_printed,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters.update(number=_number, ranked=_ranked, g="{:g}".format, count="{:,}".format)
-    templates.filters.update(score=_score, percent=_percent, shareable=shareable)
-    templates.globals.update(
-        METRICS=METRICS,
-        round_axis=charts.round_axis,
-        curve=_curve,
-        COLOURS=charts.COLOURS,
-        BOX=f"0 0 {charts.WIDTH} {charts.HEIGHT}",
-        SLICE_S=SLICE_S,
-        UNIT=UNIT,
-    )
-    return templates

@@ -26,8 +26,16 @@ CHECKPOINTS = ".checkpoints"
 _CHECKPOINT = r"[0-9a-f]{32}\.npz"
 _RESULT = (
     r"results\.json|predictions\.csv|report\.html|sweep\.csv|search\.csv|qsi\.csv|analysis\.json"
-    r"|caches\.csv|lags\.csv|costs\.csv|studies\.csv|swaps\.csv"
+    r"|caches\.csv|lags\.csv|costs\.csv|studies\.csv|swaps\.csv|embeddings\.csv"
+    r"|(conditions|effects|quality|exclusions|methods)\.(csv|tex|md)|references\.bib"
 )
+# In the subfolders of tables and figures, which may hold a user's own too.
+_EXHIBIT = (
+    r"(scores|subjects|tests|by-condition|by-covariate|transitions|confusion|roc|curves|timeline"
+    r"|onset|position|subsets|importance|attention|index|effects|responders|quality|exclusions"
+    r"|paired|lab)(-[\w-]+)?\.(csv|tex|svg|pdf)"
+)
+_EXHIBITS = ("tables", "figures")
 # The settings whose defaults were others in a claim that does not number its `defaults`.
 MOVED_DEFAULTS = {"class_balance", "weight_decay", "sensor_dropout", "input_noise", "offset_noise"}
 _REMEDY = "Choose another --out, or remove that folder."
@@ -56,6 +64,8 @@ def claim(
                 _check(folder, earlier, now, results, has_slices)
             for each in (folder, *folder.glob("seed-*")):
                 _remove(each, partial_of(f"{_RESULT}|{CLAIM}"))
+                for name in _EXHIBITS:
+                    _remove(each / name, partial_of(_EXHIBIT))
         write_json(
             {"format": FORMAT, "identity": identity, "code": code_digest(), "defaults": 2},
             folder / CLAIM,
@@ -162,7 +172,11 @@ def _results(folder: Path) -> list[Path]:
     """The finished files of a run, of a case's seeds, or of a sweep's cases."""
     cases = [each for each in folder.glob("*/seed-*") if not each.parent.match("earlier-*")]
     folders = (folder, *folder.glob("seed-*"), *cases)
-    return [path for each in folders for path in _files(each, _RESULT)]
+    exhibits = [each / name for each in folders for name in _EXHIBITS]
+    return [
+        *(path for each in folders for path in _files(each, _RESULT)),
+        *(path for each in exhibits for path in _files(each, _EXHIBIT)),
+    ]
 
 
 def _files(folder: Path, pattern: str) -> list[Path]:

@@ -17,10 +17,13 @@ from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Run
 from jaxstress.experiment.run_folder import write_page, write_run
 from jaxstress.models import MODELS
+from jaxstress.report.figures import Chart
 from jaxstress.report.page import render
+from jaxstress.report.tables import Table
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import Job, idle_names
 from jaxstress.storage.folder import claim, remove_checkpoints
+from jaxstress.storage.guard import output
 from jaxstress.storage.text_files import read_table, write_table
 from jaxstress.training.learner import Learner
 
@@ -69,6 +72,21 @@ class OutFolder:
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         if path := self._written:
             write_table(table, path / name)
+
+    def write_exhibits(self, exhibits: Iterable[Table | Chart]) -> None:
+        """Each table as CSV and LaTeX, and each chart as SVG and PDF."""
+        for each in exhibits if self._written else ():
+            if isinstance(each, Table):
+                (self / each.folder).write_table(f"{each.name}.csv", each.rows)
+                (self / each.folder).write_file(f"{each.name}.tex", each.latex().encode())
+            else:
+                (self / "figures").write_file(f"{each.name}.svg", each.svg)
+                (self / "figures").write_file(f"{each.name}.pdf", each.pdf)
+
+    def write_file(self, name: str, content: bytes) -> None:
+        if path := self._written:
+            with output(path / name) as file:
+                file.write(content)
 
     @property
     def _written(self) -> Path | None:
