@@ -103,11 +103,13 @@ def _print_notes(run: "Run") -> None:
         console().print(ERRORS)
     elif "balanced_accuracy" not in run.metrics:
         console().print("The labels hold one class, so metrics that need two are left out.")
-    if run.protocol not in ("leave-one-subject-out", "saved-model"):
+    if run.paper_protocol:
+        console().print(run.paper_protocol.describe(), style="bold")
+    if not run.protocol.endswith(("leave-one-subject-out", "saved-model")):
         console().print(f"This is not leave-one-subject-out. {scheme_of(run.settings).describe()}")
     if run.settings.auxiliary:
         console().print(f"Auxiliary training data, not for the controls: {run.settings.auxiliary}")
-    if run.settings.calibration:
+    if run.settings.calibration and not run.paper_protocol.normalises:
         console().print(
             f"Calibrated on each person's first {run.settings.calibration:g} s of rest."
         )

@@ -66,6 +66,7 @@ class Resuming:
             trial.test,
             trial.others,
             trial.segment,
+            trial.train if trial.scaled is None else trial.scaled,
         ):
             digest.update(array.tobytes())
         return self.folder / CHECKPOINTS / f"{digest.hexdigest()[:32]}.npz"

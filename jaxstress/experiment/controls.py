@@ -64,9 +64,8 @@ class Movement(EstimatorSpec):
 def score_controls(problem: Problem, job: Job) -> Controls:
     """Each control's metrics. For any model they are on jaxstress's own features."""
     how = problem.preparation
-    plain = replace(
-        how, features=job.streamed, shift=Settings.shift, auxiliary="", without=(), only=()
-    )
+    plain = replace(how, features=job.streamed, shift=Settings.shift, auxiliary="")
+    plain = replace(plain, without=(), only=())
     if plain != how:
         sensors = (
             how.reading.sensors if how.stand_ins else tuple(s.name for s in problem.table.sensors)

@@ -1,7 +1,7 @@
 """From a scheme's splits to trials, and from those to the learner of each model."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
@@ -44,32 +44,52 @@ def run_trials(table: FeatureTable, trials: Iterable[Trial], learner: Learner) -
 def trials_of(problem: Problem, scheme: Scheme, model: ModelSpec) -> Iterator[Trial]:
     """A trial per split. Test slices' targets are hidden, and extra recordings only ever train."""
     table, targets, index = problem.table, problem.targets, problem.index
+    paper = problem.preparation.paper_protocol
     model.check_sensors(table.sensors)
     recording = recordings(index)
     auxiliary = table.extra & ~np.isin(table.subject, targets.subjects)
     on_grid = table.start_s % max(problem.preparation.shift, SLICE_S) == 0
-    for position, split in enumerate(scheme.splits(index.copy())):
-        train, validate, test, others = _masks(scheme, split, len(table))
-        hidden = np.where(test, UNSCORED, targets.of_fold(test))
+    for position, given in enumerate(scheme.splits(index.copy())):
+        split: Any = paper.validating(_whole(scheme, given, len(table)))
+        test, fold = split.test, position if split.number is None else split.number
+        hidden = np.where(test & ~split.validate, UNSCORED, targets.of_fold(test))
         known = hidden != UNSCORED
         by_role = recording + np.cumsum([0, *np.diff(test)], dtype=np.int32)
+        train = (split.train | auxiliary) & on_grid & known
         trial = Trial(
             model=model,
             objective=targets.objective,
-            fold=position if split.number is None else split.number,
+            fold=fold,
             targets=hidden,
-            train=(train | auxiliary) & on_grid & known,
-            validate=validate & ~table.extra & known,
+            train=_thinned(problem, train, [model.seed, fold]),
+            validate=split.validate & ~table.extra & known,
             test=test & ~table.extra,
-            others=others & known,
+            others=split.others & known,
             segment=by_role if split.segment is None else np.asarray(split.segment),
             start=problem.start,
+            scaled=train | index["scored"].to_numpy() if paper.fits_on_everyone else None,
         )
         _check(problem, scheme, trial)
         yield trial
 
 
-def _masks(scheme: Scheme, split: Any, slices: int) -> list[Mask]:
+def _thinned(problem: Problem, train: Mask, seed: list[int]) -> Mask:
+    """The training slices, without as many calm ones as `stress_share` asks."""
+    if not (share := problem.preparation.stress_share):
+        return train
+    names, stress = problem.targets.objective.names, problem.table.label == "stress"
+    stress = train & (
+        problem.targets.values == names.index("stress") if "stress" in names else stress
+    )
+    if not stress.any():
+        raise InputError("stress_share needs a class, or for the index a label, called stress.")
+    calm = np.random.default_rng(seed).permutation(np.flatnonzero(train & ~stress))
+    stress[calm[: round(stress.sum() * (1 - share) / share)]] = True
+    return stress
+
+
+def _whole(scheme: Scheme, split: Any, slices: int) -> Any:
+    """A scheme's split, checked, and with all four of its masks."""
     name = type(scheme).__name__
     if not isinstance(split, Split):
         raise InputError(f"{name}.splits must yield jaxstress.evaluation.Split, not {split!r:.60}.")
@@ -80,7 +100,7 @@ def _masks(scheme: Scheme, split: Any, slices: int) -> list[Mask]:
     train, validate, test, others = masks
     if (test & (train | validate | others)).any() or (train & validate).any():
         raise InputError(f"{name} puts a slice in two of train, validate and test. Part them.")
-    return masks
+    return replace(split, train=train, validate=validate, test=test, others=others)
 
 
 def _check(problem: Problem, scheme: Scheme, trial: Trial) -> None:
@@ -89,7 +109,7 @@ def _check(problem: Problem, scheme: Scheme, trial: Trial) -> None:
     who = f"Subject {', '.join(table.subjects[each] for each in tested[:3])}"
     if not trial.train.any():
         raise InputError(f"A fold of {type(scheme).__name__} has no labelled slice to train on.")
-    seen = table.subject[trial.train | trial.validate]
+    seen = table.subject[(trial.train | trial.validate) & ~trial.test]
     if not scheme.shares_subjects and np.isin(tested, seen).any():
         warn(
             f"The split {type(scheme).__name__} tests people whom it also trains on. Its scores "

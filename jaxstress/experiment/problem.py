@@ -78,6 +78,8 @@ def prepare(study: Study, how: Preparation) -> Problem:
         table = FeatureTable.join([*table.recordings, *copies])
     table = with_stand_ins(table, how.stand_ins, how.features) if how.stand_ins else table
     table = calibrated(table, how.calibration)
+    if how.paper_protocol.normalises:
+        table = how.paper_protocol.normalised(table, how.calibration_method)
     targets, auxiliary = targets_of(study, table, how), {}
     if how.auxiliary:
         # The rate and the columns describe the main study's files alone.

@@ -13,6 +13,7 @@ from jaxstress.evaluation.metrics import METRICS, Summary
 from jaxstress.evaluation.objectives import Objective, objective_of
 from jaxstress.evaluation.onset import Onset
 from jaxstress.evaluation.paired import Paired, gain_over, verdict
+from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.evaluation.withheld import Withheld
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import scheme_of
@@ -185,8 +186,14 @@ class Run:
         return {name: verdict(tests, len(self.subjects)) for name, tests in gains if tests}
 
     @property
+    def paper_protocol(self) -> PaperProtocol:
+        return PaperProtocol.of(self.settings.paper_protocol)
+
+    @property
     def protocol(self) -> str:
-        return "saved-model" if self.data.origin else scheme_of(self.settings).name
+        """The name of the split. It starts with `paper-` if test data reached the training."""
+        name = "saved-model" if self.data.origin else scheme_of(self.settings).name
+        return f"paper-{name}" if self.paper_protocol else name
 
 
 def versions() -> dict[str, str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxstress.errors import InputError, warn
 from jaxstress.features.schema import SLICE_S, Sensor
@@ -51,14 +51,11 @@ class Calibration:
             is_level = np.array(
                 [f.needs_baseline or bool(_LEVEL.fullmatch(f.name)) for f in features]
             )
-            has_rest = known.any(0)
-            mean, widths = (
-                np.where(has_rest, mean, np.nan),
-                [len(each.features) for each in sensors],
-            )
+            mean = np.where(known.any(0), mean, np.nan)
+            widths = [len(each.features) for each in sensors]
             # A sensor without any rest stays without a baseline.
-            seen = np.logical_or.reduceat(has_rest, np.cumsum([0, *widths[:-1]])).repeat(widths)
-            return Baseline(np.where(is_level | ~seen, mean, 0).astype(np.float32))
+            unseen = lacking(Baseline(mean), widths).repeat(widths)
+            return Baseline(np.where(is_level | unseen, mean, 0).astype(np.float32))
         if self.method == "mean":
             return Baseline(np.where(known.any(0), mean, np.nan).astype(np.float32))
         sd = np.sqrt((np.where(known, rest - mean, 0) ** 2).sum(0) / count)
@@ -70,46 +67,67 @@ class Calibration:
 def calibrated(table: FeatureTable, calibration: Calibration | None) -> FeatureTable:
     """The table with each person's baseline, from their first seconds of rest.
 
-    Rest is the first of `REST_LABELS` that they have, or the start of their first recording if
-    they have no labels. Up to the end of that time there is no baseline yet, so all sensors count
-    as absent.
+    Up to the end of that time there is no baseline yet, so all sensors count as absent.
     """
     if calibration is None:
         return table
-    count, present = calibration.slices, table.present.copy()
-    label = np.char.lower(table.label.astype(str))
-    usable, baselines = table.present & are_usable(table.reasons), []
+    count, present, rests = calibration.slices, table.present.copy(), []
+    usable = (table.present & are_usable(table.reasons)).any(1)
     for subject, name in enumerate(table.subjects):
-        own = (table.subject == subject) & ~table.extra
-        names = [each for each in (*REST_LABELS, "") if each in label[own]]
-        if not names or (names[0] == "" and any(label[own])):
-            raise InputError(
-                f"Subject {name} has no rest to calibrate on. Label a stretch as one of "
-                f"{', '.join(REST_LABELS)}."
-            )
-        rest = np.flatnonzero(own & (label == names[0]) & usable.any(1))[:count]
-        if len(rest) < count <= np.sum(own & (label == names[0])) and len(table.subjects) > 1:
+        at_rest, own = rest_of(table, subject), table.subject == subject
+        rest = np.flatnonzero(at_rest & usable)[:count]
+        if len(rest) < count <= at_rest.sum() and len(table.subjects) > 1:
             warn(f"Subject {name} has too little usable signal at rest, and goes unused.")
-            baselines.append(calibration.baseline(np.nan * table.values[:2], table.sensors))
-            present[table.subject == subject] = False
+            rests.append(rest[:0])
+            present[own] = False
             continue
         if len(rest) < count:
             raise InputError(
                 f"Subject {name} has {len(rest) * SLICE_S:g} s of usable rest, and the calibration "
                 f"needs {calibration.seconds:g} s. Shorten the calibration."
             )
-        values = np.where(usable[rest].repeat(table.widths, 1), table.values[rest], np.nan)
-        baselines.append(calibration.baseline(compress(values, table.sensors), table.sensors))
-        earlier = own & (np.arange(len(own)) <= rest[-1])
+        rests.append(rest)
+        earlier = own & ~table.extra & (np.arange(len(own)) <= rest[-1])
         present[earlier] = False
-        if lost := np.sum(earlier & ~np.isin(label, ("", names[0]))):
+        if lost := np.sum(earlier & ~at_rest & (table.label != "")):
             warn(
                 f"Subject {name}: {lost} labelled slices come before the calibration's rest, and "
                 "go unused. If the rest was recorded first, list its recording first."
             )
-        for index in np.flatnonzero(lacking(baselines[-1], table.widths) & present[own].any(0)):
+    return with_baselines(table, rests, calibration.method, present)
+
+
+def rest_of(table: FeatureTable, subject: int) -> Bool[np.ndarray, " slice"]:
+    """A person's slices of the first of `REST_LABELS` that they have. Without labels, all."""
+    own = (table.subject == subject) & ~table.extra
+    label = np.char.lower(table.label[own].astype(str))
+    names = [each for each in (*REST_LABELS, "") if each in label]
+    if not names or (names[0] == "" and any(label)):
+        raise InputError(
+            f"Subject {table.subjects[subject]} has no rest to calibrate on. Label a stretch as "
+            f"one of {', '.join(REST_LABELS)}."
+        )
+    own[own] = label == names[0]
+    return own
+
+
+def with_baselines(
+    table: FeatureTable,
+    slices: Sequence[Int[np.ndarray, " rest"]],
+    method: str,
+    present: Bool[np.ndarray, "slice sensor"] | None = None,
+) -> FeatureTable:
+    """The table with the baseline of those `slices` for each person, and with a new `present`."""
+    usable, baselines = table.present & are_usable(table.reasons), []
+    present = (table.present if present is None else present).copy()
+    for subject, (name, rest) in enumerate(zip(table.subjects, slices, strict=True)):
+        values = np.where(usable[rest].repeat(table.widths, 1), table.values[rest], np.nan)
+        calibration, own = Calibration(len(rest) * SLICE_S, method), table.subject == subject
+        baselines.append(calibration.baseline(compress(values, table.sensors), table.sensors))
+        had = present[own & ~table.extra].any(0)
+        for index in np.flatnonzero(lacking(baselines[-1], table.widths) & had):
             warn(f"Subject {name}: {table.sensors[index].name} has no baseline, and goes unused.")
-            present[table.subject == subject, index] = False
+            present[own, index] = False
     stacked = jax.tree.map(lambda *each: np.stack(each), *baselines)
     return replace(table, present=present, baselines=stacked)
 

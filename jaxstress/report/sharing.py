@@ -43,7 +43,7 @@ def used_settings(settings: Settings) -> dict[str, Any]:
         "start_from",
         "train_subjects",
     )
-    optional += ("only", "ignore")
+    optional += ("only", "ignore", "exclude", "stress_share", "paper_protocol", "by", "embeddings")
     used = {
         **{name: bool(getattr(settings, name)) for name in optional},
         "folds": settings.split == "k-fold",

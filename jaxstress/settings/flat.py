@@ -9,6 +9,7 @@ from jaxstress.caches import options as caches
 from jaxstress.data.columns.zones import read_zone
 from jaxstress.data.formats.spellings import BINARY_CLASSES, spelling_key
 from jaxstress.errors import InputError, choose
+from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.features.sets import FEATURE_SETS, MAX_WINDOW_S, FeatureSet
 from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.models import MODELS
@@ -126,6 +127,13 @@ class Settings(InputSettings):
     """Where a recording lacks a sensor, it takes another's features of the same names."""
     thresholds: tuple[str, ...] = pairs("NAME=VALUE, such as skin_c=28")
     """What states such as not-worn are judged by, as NAME=VALUE joined by commas."""
+    exclude: tuple[str, ...] = pairs("RULE=LIMIT, such as usable=0.8")
+    """Leave out what has less than these shares of good signal, as RULE=LIMIT joined by commas."""
+    stress_share: float = within(0.0, 0, 0.99)
+    """Thin out the other training slices at random until stress is this share. 0 keeps all."""
+    paper_protocol: tuple[str, ...] = ()
+    """Only to copy a paper: whole-recording, whole-baseline, stop-on-test or fit-on-everyone,
+    joined by commas. Each lets test data in, so the run holds for no new person."""
     seed: int = within(0, 0, 2**31 - 1)
     """Draws validation subjects, initial weights and batches."""
 
@@ -138,6 +146,10 @@ class Settings(InputSettings):
     """Also measure how well the model's embeddings tell people apart. --dann implies it."""
     explain: bool = True
     """Also measure sensor subsets, importance and attention on the test subjects."""
+    by: tuple[str, ...] = ()
+    """Also score each value of these columns of the study, such as sex, joined by commas."""
+    embeddings: bool = False
+    """Also give each scored slice's embedding, from the model that was trained without it."""
 
     model: str = "bcsa"
     """bcsa, logistic, fusion-net, forest, svm, attx, late-fusion, moment, qsi-mlp or qsi-cnn.
@@ -237,6 +249,7 @@ class Settings(InputSettings):
         for name, choices in _CHOICES.items():
             choose(name, getattr(self, name), dict.fromkeys(choices))
         Thresholds.of(self.thresholds)
+        PaperProtocol.of(self.paper_protocol)
         if class_map(self.classes) and self.regresses:
             raise InputError("The qsi task has no classes. Leave out --classes.")
         if self.calibration % 6:

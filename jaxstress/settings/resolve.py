@@ -7,6 +7,7 @@ from jaxstress.data.recording import Study
 from jaxstress.errors import InputError
 from jaxstress.evaluation.groups import KFold, LeaveOneGroupOut
 from jaxstress.evaluation.objectives import Classes, Index, Objective
+from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.evaluation.schemes import SCHEMES
 from jaxstress.evaluation.splits import Personal, RepeatedHoldOut, Scheme, changed
 from jaxstress.features.calibration import Calibration
@@ -43,6 +44,10 @@ class Preparation:
     only: tuple[str, ...]
     ignore: tuple[str, ...]
     stand_ins: tuple[str, ...]
+    exclude: tuple[str, ...]
+    stress_share: float
+    paper_protocol: PaperProtocol
+    calibration_method: str
 
     @property
     def objective(self) -> Objective:
@@ -69,6 +74,8 @@ class Job:
     streamed: Streamed  # the features of the controls
     explain: bool
     identify: bool
+    by: tuple[str, ...]
+    embeddings: bool
     folds_per_device: int
 
 
@@ -83,6 +90,8 @@ def resolve(settings: Settings) -> Job:
         streamed=filled(Streamed, settings),
         explain=settings.explain and model.explains and not settings.regresses,
         identify=settings.identifies,
+        by=settings.by,
+        embeddings=settings.embeddings,
         folds_per_device=plain(settings.folds_per_device),
     )
 
@@ -117,7 +126,8 @@ def scheme_of(settings: Settings) -> Scheme:
 
 def calibration_of(settings: Settings) -> Calibration | None:
     seconds, method = plain(settings.calibration), plain(settings.calibration_method)
-    return Calibration(seconds, method) if seconds else None
+    replaced = PaperProtocol.of(settings.paper_protocol).normalises
+    return Calibration(seconds, method) if seconds and not replaced else None
 
 
 def preparation_of(settings: Settings) -> Preparation:
@@ -128,6 +138,7 @@ def preparation_of(settings: Settings) -> Preparation:
         features=feature_set(settings),
         calibration=calibration_of(settings),
         thresholds=Thresholds.of(settings.thresholds),
+        paper_protocol=PaperProtocol.of(settings.paper_protocol),
         task=settings.task if is_chosen(settings.task) else None,
     )
 
@@ -139,7 +150,7 @@ def names_in(*groups: Any) -> set[str]:
 
 # The settings of any run, whatever its model. Candidates of a search must share them.
 SHARED = names_in(InputSettings, Preparation, RepeatedHoldOut, KFold, Job) - {"model"}
-SHARED |= {"calibration_method", "split", "start_from"}
+SHARED |= {"split", "start_from"}
 
 
 def idle_names(spec: type[ModelSpec]) -> set[str]:

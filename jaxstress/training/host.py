@@ -25,8 +25,7 @@ def fit_estimators(table: FeatureTable, trials: Iterable[Trial]) -> Iterator[Out
         values, objective, scores = inputs(type(trial.model).inputs), trial.objective, {}
         # At this size, BLAS threads cost more than they bring.
         with threads.limit(limits=1):
-            weights = trial.weights(table, trial.train)
-            predict = _fit(trial, *(each[trial.train] for each in (values, trial.targets, weights)))
+            predict = _fit(trial, values, trial.weights(table, trial.train)[trial.train])
         if trial.validate.any():
             truth, estimates = trial.targets[trial.validate], predict(values[trial.validate])
             strata = objective.strata(truth)
@@ -41,12 +40,12 @@ def fit_estimators(table: FeatureTable, trials: Iterable[Trial]) -> Iterator[Out
         yield Outcome.of(table, trial, predict(values[trial.test]), scores)
 
 
-def _fit(
-    trial: Trial, values: Values, targets: np.ndarray, weights: np.ndarray
-) -> Callable[[Values], np.ndarray]:
+def _fit(trial: Trial, inputs: Values, weights: np.ndarray) -> Callable[[Values], np.ndarray]:
     from sklearn.base import is_regressor
 
-    scale, objective, spec = _scaler(values), trial.objective, trial.model
+    values, targets = inputs[trial.train], trial.targets[trial.train]
+    scale = _scaler(values if trial.scaled is None else inputs[trial.scaled])
+    objective, spec = trial.objective, trial.model
     model = spec.estimator(objective) if len(set(targets)) > 1 else constant(objective.kind)
     spec.check_slices(len(values))
     model.fit(scale(values), targets, **_weighing(model, weights))

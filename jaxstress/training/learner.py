@@ -19,7 +19,8 @@ class Trial:
 
     The masks are those of the fold's `Split`, but `train`, `validate` and `others` hold only
     slices with a target. `targets` are `UNSCORED` on all test slices. `start` are a network's first
-    variables, with NaN where they are to be drawn.
+    variables, with NaN where they are to be drawn. Only a paper's protocol validates on test
+    slices, or fits the scaler on other slices, `scaled`, than those that train.
     """
 
     model: Any
@@ -32,6 +33,7 @@ class Trial:
     others: Mask
     segment: Int[np.ndarray, " slice"]
     start: Any = None
+    scaled: Mask | None = None
 
     def weights(self, table: FeatureTable, train: Mask) -> Float[np.ndarray, " slice"]:
         """Of each of those slices. Studies weigh alike, and classes by `class_balance`."""

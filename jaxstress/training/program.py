@@ -44,9 +44,10 @@ class Program:
 
 
 class Inputs(NamedTuple):
-    """One fold's arrays. Nothing in them tells of the test slices."""
+    """One fold's arrays. `scaled` are the slices that fit the scaler."""
 
     train: Bool[Array, " slice"]
+    scaled: Bool[Array, " slice"]
     validate: Bool[Array, " slice"]
     segment: Int[Array, " slice"]
     targets: Shaped[Array, " slice"]
@@ -58,6 +59,7 @@ class Inputs(NamedTuple):
 
 
 def initialise(network: Network, shared: Shared, own: Inputs) -> Variables:
+    own = own._replace(train=own.scaled, targets=jnp.zeros_like(own.targets))
     return fitting.initialise(network, *_data_and_fold(shared, own, False))
 
 

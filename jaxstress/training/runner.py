@@ -151,6 +151,7 @@ def inputs_of(trial: Trial, table: FeatureTable, number: int = 0) -> Inputs:
     wanted = [stage.sensors is None or sensor.name in stage.sensors for sensor in table.sensors]
     arrays = {
         "train": train,
+        "scaled": train if trial.scaled is None else trial.scaled,
         "validate": trial.validate,
         "segment": trial.segment,
         "targets": trial.targets,

@@ -36,6 +36,11 @@ def train(data: Data, settings: Settings | None = None, *, out: str | Path | Non
         raise InputError(
             f"{job.model.title} is for comparison only. Train a network, such as bcsa."
         )
+    if settings.paper_protocol:
+        raise InputError(
+            "A model of a paper's protocol holds for no new person, and cannot be saved. Leave out "
+            "--paper-protocol."
+        )
     if settings.recipe == "personal":
         raise InputError("The personal recipe is an evaluation. Train on that person's data alone.")
     if out is not None:
