@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxstress.errors import InputError, warn
+from jaxstress.experiment.exclusions import rules_of
 from jaxstress.features.schema import Sensor
 from jaxstress.models.spec import NetworkSpec
 from jaxstress.nn.network import variable_shapes
@@ -21,6 +22,7 @@ def checked(settings: Settings | None) -> tuple[Settings, Job]:
     settings = with_own_defaults(Settings() if settings is None else settings)
     settled(settings)  # checks the ranges of a model's own defaults too
     job = resolve(settings)
+    rules_of(settings.exclude)
     model, objective = job.model, job.preparation.objective
     if objective.kind not in model.predicts:
         raise InputError(f"{model.title} {_ONLY[objective.kind]}, or choose another model.")

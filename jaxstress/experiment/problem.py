@@ -13,7 +13,9 @@ import pandas as pd
 from jaxstress.data.recording import Study
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.experiment.auxiliary import with_auxiliary
+from jaxstress.experiment.exclusions import exclusions_frame
 from jaxstress.experiment.featurise import as_study, feature_table
+from jaxstress.experiment.screened import screened, unscored, without_people
 from jaxstress.experiment.shifts import shifted_copies
 from jaxstress.experiment.targets import Targets, own_task, targets_of
 from jaxstress.features.calibration import calibrated
@@ -25,7 +27,10 @@ from jaxstress.settings.resolve import Preparation
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A study with its features and targets. `auxiliary` lists the people who only ever train."""
+    """A study with its features and targets. `auxiliary` lists the people who only ever train.
+
+    `exclusions` says who was left out and why, by the study's own tables or by a rule.
+    """
 
     study: Study
     preparation: Preparation
@@ -33,6 +38,7 @@ class Problem:
     targets: Targets
     auxiliary: Mapping[str, list[str]] = field(default_factory=dict)
     start: Any = None  # a network's first variables, with NaN where they are to be drawn
+    exclusions: pd.DataFrame = field(default_factory=exclusions_frame)
 
     @cached_property
     def index(self) -> pd.DataFrame:
@@ -73,14 +79,16 @@ class Problem:
 
 def prepare(study: Study, how: Preparation) -> Problem:
     own_task(study, how)  # so that a wrong task fails before the features are computed
+    study = screened(study, how)
     table = feature_table(study, how.features, how.reading.sensors, how.thresholds)
     if copies := list(shifted_copies(study, how)):
         table = FeatureTable.join([*table.recordings, *copies])
+    table = without_people(table, study)
     table = with_stand_ins(table, how.stand_ins, how.features) if how.stand_ins else table
     table = calibrated(table, how.calibration)
     if how.paper_protocol.normalises:
         table = how.paper_protocol.normalised(table, how.calibration_method)
-    targets, auxiliary = targets_of(study, table, how), {}
+    targets, auxiliary = unscored(targets_of(study, table, how), table, study), {}
     if how.auxiliary:
         # The rate and the columns describe the main study's files alone.
         other, own = as_study(how.auxiliary, Reading()), len(table.subjects)
@@ -88,4 +96,4 @@ def prepare(study: Study, how: Preparation) -> Problem:
         auxiliary[other.name] = list(table.subjects[own:])
     table = table.without(how.without) if how.without else table
     table = table.only(how.only) if how.only else table
-    return Problem(study, how, table, targets, auxiliary)
+    return Problem(study, how, table, targets, auxiliary, exclusions=study.exclusions)

@@ -46,9 +46,9 @@ class RecordingFeatures:
     def __len__(self) -> int:
         return self.slices
 
-    def judged(self, thresholds: Thresholds) -> "RecordingFeatures":
+    def judged(self, thresholds: Thresholds, hindsight: bool = False) -> "RecordingFeatures":
         """With each sensor's reasons, and without the sensors that cannot be trusted."""
-        return replace(self, sensors=judged(self.sensors, thresholds))
+        return replace(self, sensors=judged(self.sensors, thresholds, hindsight))
 
     def labels(self) -> Shaped[np.ndarray, " slice"]:
         """The label of each slice that lies wholly in stretches of one label, and else ""."""

@@ -109,6 +109,7 @@ def observe(
         "evidence": tracker_state.evidence,
         "clarity": tracked.clarity,
         "roughness": roughness(raw, valid),
+        **hrv.coverage(intervals),
     }
     state = State(band_state, tail, last_beat, tracker_state)
     return state, Observation(record, usable, {"beat": beats}, signs)
@@ -194,5 +195,5 @@ KIND = Kind(
     measure=measure,
     helper="acc",
     of_quality=("quality", "amplitude_variation", "heart_rate_uncertainty"),
-    signs=("rate_bpm", "evidence", "clarity", "roughness"),
+    signs=("rate_bpm", "evidence", "clarity", "roughness", "beats"),
 )

@@ -116,5 +116,5 @@ KIND = Kind(
     observe=observe,
     measure=measure,
     of_quality=("contrast",),
-    signs=("rate_bpm",),
+    signs=("rate_bpm", "beats"),
 )

@@ -102,7 +102,7 @@ def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observ
 
     record = Haemodynamics(raw, slow, valid & usable, pulse_quality, intervals)
     state = State(slow_state, pulse_state, tail, last_beat)
-    return state, Observation(record, usable, {"beat": beats})
+    return state, Observation(record, usable, {"beat": beats}, hrv.coverage(intervals))
 
 
 def measure(history: Haemodynamics, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
@@ -168,4 +168,5 @@ KIND = Kind(
     init=init,
     observe=observe,
     measure=measure,
+    signs=("beats",),
 )

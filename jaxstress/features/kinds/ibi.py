@@ -112,5 +112,5 @@ KIND = Kind(
     init=init,
     observe=observe,
     measure=measure,
-    signs=("rate_bpm",),
+    signs=("rate_bpm", "beats"),
 )

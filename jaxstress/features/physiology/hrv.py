@@ -133,9 +133,14 @@ def heart_rate(history: Intervals, recent: Recent) -> Masked:
 
 
 def signs(intervals: Intervals) -> dict[str, Array]:
-    """A slice's heart rate, or zero if it has no normal interval."""
+    """A slice's heart rate, or zero if it has no normal interval, and its `coverage`."""
     mean_ms = masked.mean(intervals.length_ms, intervals.normal)
-    return {"rate_bpm": masked.ratio(jnp.float32(60_000), mean_ms)}
+    return {"rate_bpm": masked.ratio(jnp.float32(60_000), mean_ms), **coverage(intervals)}
+
+
+def coverage(intervals: Intervals) -> dict[str, Array]:
+    """The sign `beats`: the length of the normal intervals that end in a slice, over its own."""
+    return {"beats": masked.total(intervals.length_ms, intervals.normal) / (1000 * SLICE_S)}
 
 
 def _of_bands(powers: Float[Array, " band"]) -> dict[str, Array]:

@@ -97,18 +97,27 @@ class Judge:
 
 
 def judged(
-    sensors: Mapping[str, SensorFeatures], thresholds: Thresholds
+    sensors: Mapping[str, SensorFeatures], thresholds: Thresholds, hindsight: bool = False
 ) -> dict[str, SensorFeatures]:
-    """One recording's sensors with their `reasons`, and `present` where a model is given them."""
+    """One recording's sensors with their `reasons`, and `present` where a model is given them.
+
+    With `hindsight`, a band is off from when its odds began to fall. That uses later samples, so
+    it is for describing a recording, and never for a model's input.
+    """
     if not sensors:
         return {}
     judge = Judge({name: each.kind for name, each in sensors.items()}, thresholds)
     signs = np.column_stack([sign for each in sensors.values() for sign in each.signs.values()])
     present = np.column_stack([each.present for each in sensors.values()])
-    state, rows = judge.init(), []
+    state, rows, odds = judge.init(), [], []
     for own, is_present in zip(signs.tolist(), present.tolist(), strict=True):
         state, row = judge.step(state, own, is_present)
         rows.append(row)
+        odds += [each[0] for each in state] if hindsight else ()
     reasons = np.array(rows, np.int8)
+    if hindsight:
+        falling = np.diff(np.reshape(odds, reasons.shape), axis=0, prepend=0) < 0
+        for n in reversed(range(len(reasons) - 1)):
+            reasons[n, falling[n] & (reasons[n + 1] == NOT_WORN)] = NOT_WORN
     columns = zip(sensors.items(), given(present, reasons).T, reasons.T, strict=True)
     return {name: replace(each, present=used, reasons=own) for (name, each), used, own in columns}

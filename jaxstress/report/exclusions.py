@@ -1,0 +1,41 @@
+"""The table of who was left out of a study, and why."""
+
+import pandas as pd
+
+from jaxstress.report.tables import TEXT, Column, Table
+
+_ALL, _LISTED = "all", "listed in the study"
+
+
+def exclusions_table(exclusions: pd.DataFrame) -> Table:
+    """A row per reason. The caption counts the people and conditions of each rule."""
+    counts = [
+        f"{rule or _LISTED}, {_counted(own)}"
+        for rule, own in exclusions.groupby("rule", sort=False)
+    ]
+    caption = (
+        f"Who was left out, and why: {'; '.join(counts)}." if counts else "Nobody was left out."
+    )
+    rows = exclusions.assign(
+        left_out=[
+            ": ".join(filter(None, each)) or _ALL
+            for each in zip(exclusions["recording"], exclusions["condition"], strict=True)
+        ]
+    )
+    names = {"subject": "Person", "left_out": "Left out", "rule": "Rule", "reason": "Reason"}
+    return Table("exclusions", caption, rows, [Column(*each, TEXT) for each in names.items()])
+
+
+def counted(number: int, one: str, many: str = "") -> str:
+    return f"{number} {one if number == 1 else many or f'{one}s'}"
+
+
+def _counted(exclusions: pd.DataFrame) -> str:
+    places = exclusions[["subject", "recording", "condition"]].drop_duplicates()
+    is_whole = (places["recording"] == "") & (places["condition"] == "")
+    parts = [counted(is_whole.sum(), "person", "people")] if is_whole.any() else []
+    if len(some := places[~is_whole]):
+        noun = "condition" if (some["condition"] != "").all() else "part"
+        people = counted(some["subject"].nunique(), "person", "people")
+        parts.append(f"{counted(len(some), noun)} of {people}")
+    return " and ".join(parts)
