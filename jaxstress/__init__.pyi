@@ -31,6 +31,7 @@ from .workflows.arrays import Arrays as Arrays
 from .workflows.arrays import as_arrays as as_arrays
 from .workflows.cache_lab import cache_lab as cache_lab
 from .workflows.compare import compare as compare
+from .workflows.describe import describe as describe
 from .workflows.evaluate import evaluate as evaluate
 from .workflows.export import export as export
 from .workflows.inspect import inspect as inspect

@@ -18,6 +18,7 @@ from jaxstress.errors import InputError, InputWarning, choose
 from jaxstress.terminal import discard, tell
 
 COMMANDS = {
+    "describe": "a study's signal quality, its features by condition, and the conditions' effects",
     "loso": "leave-one-subject-out evaluation; without DATA, of a simulated cohort",
     "sweep": "many runs from one experiment's file, and one table of them",
     "caches": "the cache lab: check, train and time cache variants, on tasks that need memory",

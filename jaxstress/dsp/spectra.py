@@ -1,5 +1,7 @@
 """Power spectra of short windows and of unevenly timed values."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -58,13 +60,16 @@ def band_variances(
     valid: Bool[Array, " event"],
     edges_hz: tuple[float, ...],
     nyquist_hz: Float[Array, ""],
+    span_s: float = 60.0,
 ) -> Float[Array, " band"]:
-    """How the variance of values up to 128 s old divides among the bands between `edges_hz`.
+    """How the variance of values of the last `span_s` divides among the bands between `edges_hz`.
 
     The values are placed as impulses on a fine grid, so nothing is interpolated across gaps and
     no band is damped. Above `nyquist_hz`, half the rate of the events, there are only aliases.
     """
-    grid_hz, size = 8, 1024
+    # Over twice the span, so that no two values are closer round the circle than they are in time.
+    grid_hz = 8
+    size = 2 ** math.ceil(math.log2(2 * grid_hz * span_s))
     centred = masked.centre(values, valid)
     impulses = (
         jnp.zeros(size, values.dtype).at[jnp.round(ages_s * grid_hz).astype(int)].add(centred)

@@ -1,10 +1,10 @@
 """From a recording to the features of each sensor and slice."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,8 +16,9 @@ from jaxstress.data.recording import Recording, Signal
 from jaxstress.dsp.resample import Resampler
 from jaxstress.errors import InputError, warn
 from jaxstress.features import stream
+from jaxstress.features.gaps import Gaps
 from jaxstress.features.kinds.builtin import KINDS, helpers_of
-from jaxstress.features.kinds.kind import Kind
+from jaxstress.features.kinds.kind import Kind, Tree
 from jaxstress.features.schema import SLICE_S, SensorFeatures
 from jaxstress.features.screening import marked, unmarked
 from jaxstress.features.sets import FeatureSet, Streamed
@@ -27,6 +28,15 @@ from jaxstress.features.windows.base import Extractor, Windowed
 _UNMEASURED = {name: replace(kind, measures=()) for name, kind in KINDS.items()}
 
 CHUNK_SLICES = 32
+
+
+class Scanned(NamedTuple):
+    """Some slices: their outputs, their implausible shares, and what they added to the state."""
+
+    output: stream.Output
+    outside: Float[np.ndarray, "slice 2"]
+    history: Any
+    gaps: Gaps
 
 
 def extractor_of(features: FeatureSet, kind: str) -> Extractor:
@@ -42,20 +52,32 @@ def extract_signal(
 ) -> SensorFeatures:
     extractor = extractor_of(features, signal.kind)
     kind, look_back_s = extractor.kind, extractor.look_back_s
-    state, outputs = _initial_state(kind, look_back_s), []
-    # A helper that is all gap takes the same program as any other.
-    helping = kind.helper and chunks(helper or _gap_of(kind.helper), slices)
-    for chunk, outside in map(unmarked, _marked_chunks(signal, slices)):
-        helped = stream.split_gaps(next(helping)) if helping else None
-        state, output = _chunk_program(kind)(state, *stream.split_gaps(chunk), helped)
-        outputs.append((*output, outside))
-    table, present, events, *signs = jax.tree.map(lambda *p: np.concatenate(p)[:slices], *outputs)
+    parts = scanned(kind, look_back_s, signal, slices, helper)
+    table, present, events, *signs = joined([(*p.output, p.outside) for p in parts], slices)
     streamed = stream.picked(kind, look_back_s, table)
     _, values = extractor.step(extractor.init(), chunks(signal, slices), streamed, present)
     starts_s = SLICE_S * np.arange(slices)[:, None]
     times_s = {name: (starts_s + found.value)[found.valid] for name, found in events.items()}
     named = dict(zip(kind.all_signs, np.hstack(signs).T, strict=True))
     return SensorFeatures(signal.kind, extractor.features, values, present, times_s, named)
+
+
+def scanned(
+    kind: Kind, look_back_s: float, signal: Signal, slices: int, helper: Signal | None
+) -> Iterator[Scanned]:
+    """A signal from its start through the kind's filters and detectors, a chunk at a time."""
+    state = _initial_state(kind, look_back_s)
+    # A helper that is all gap takes the same program as any other.
+    helping = kind.helper and chunks(helper or _gap_of(kind.helper), slices)
+    for chunk, outside in map(unmarked, _marked_chunks(signal, slices)):
+        helped = stream.split_gaps(next(helping)) if helping else None
+        state, (output, added) = _chunk_program(kind)(state, *stream.split_gaps(chunk), helped)
+        yield Scanned(output, outside, *added)
+
+
+def joined(trees: Sequence[Tree], slices: int | None = None) -> Tree:
+    """Pytrees of slices end to end, on the host, and cut to that many."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:slices], *trees)
 
 
 def extract(
@@ -160,8 +182,18 @@ def _initial_state(kind: Kind, look_back_s: float) -> stream.State:
 
 
 @cache
-def _chunk_program(kind: Kind) -> Callable[..., tuple[stream.State, stream.Output]]:
-    def run(state: stream.State, *chunk: Any) -> tuple[stream.State, stream.Output]:
-        return jax.lax.scan(lambda old, one: stream.step(kind, old, *one), state, chunk)
+def _chunk_program(kind: Kind) -> Callable[..., tuple[stream.State, Any]]:
+    def step(state: stream.State, one: Any) -> tuple[stream.State, Any]:
+        state, output = stream.step(kind, state, *one)
+        return state, (output, jax.tree.map(lambda leaf: leaf[-1], (state.history, state.gaps)))
 
-    return jax.jit(run, compiler_options=compiler_options(host_device().platform, QUICK_OPTIONS))
+    def run(state: stream.State, *chunk: Any) -> tuple[stream.State, Any]:
+        return jax.lax.scan(step, state, chunk)
+
+    return host_program(run)
+
+
+def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for arguments on the host's cores, with the options that compile fastest."""
+    options = compiler_options(host_device().platform, QUICK_OPTIONS)
+    return jax.jit(function, compiler_options=options)

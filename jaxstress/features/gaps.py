@@ -54,6 +54,12 @@ class Gaps(NamedTuple):
         newest = jnp.where(started[ends], unbroken_s, _NOT_STARTED)
         return Gaps(jnp.vstack([self.unbroken_s[1:], newest]))
 
+    def until(self, end_s: float) -> "Gaps":
+        """With the time after a signal's end, in seconds from the oldest slice, as no gap."""
+        slices, ticks = self.unbroken_s.shape
+        ends_s = SLICE_S * np.arange(1, slices * ticks + 1).reshape(slices, ticks) / ticks
+        return Gaps(np.where(ends_s > end_s + 1e-6, np.float32(_NOT_STARTED), self.unbroken_s))
+
     @property
     def untouched(self) -> Bool[Array, " slice"]:
         """The slices without a gap."""

@@ -43,7 +43,7 @@ class Output(NamedTuple):
 def layout(kind: Kind, look_back_s: float) -> dict[Feature, int]:
     """The features in order, each with its place in `Output.table`."""
     places: dict[Feature, int] = {}
-    for row, (name, unit, look_backs_s, log_scale, relative, _) in enumerate(kind.measures):
+    for row, (name, unit, look_backs_s, log_scale, relative, *_) in enumerate(kind.measures):
         for column in map(LOOK_BACKS_S.index, look_backs_s):
             span_s = float(min(LOOK_BACKS_S[column], look_back_s))
             feature = Feature(f"{name}_{span_s:g}s", unit, span_s, log_scale, relative)
@@ -82,7 +82,7 @@ def step(
     if not kind.measures:
         return state._replace(detectors=detectors), output
     history, gaps = remember(state.history, seen.record), state.gaps.after(valid)
-    rows = jax.vmap(lambda recent: _measure(kind, history, recent, gaps))(state.recent)
+    rows = jax.vmap(lambda recent: measure(kind, history, recent, gaps))(state.recent)
     table = Masked(
         jnp.concatenate([row.value for row in rows]),
         jnp.concatenate([row.valid for row in rows]) & seen.usable,
@@ -112,18 +112,19 @@ def picked(kind: Kind, look_back_s: float, table: Masked) -> Any:
     return table.value.__array_namespace__().where(table.valid, table.value, np.nan)[..., places]
 
 
-def _helping(kind: Kind, helper: tuple[Any, Any] | None) -> tuple[Masked, ...]:
-    """The further arguments of the kind's `observe`."""
-    if not kind.helper:
-        return ()
-    samples, valid = helper or split_gaps(jnp.full(KINDS[kind.helper].slice_shape, jnp.nan))
-    return (Masked(samples, valid[:, None]),)
-
-
-def _measure(kind: Kind, history: Any, recent: Recent, gaps: Gaps) -> list[Masked]:
+def measure(kind: Kind, history: Any, recent: Recent, gaps: Gaps) -> list[Masked]:
+    """Each of the kind's measures over the `recent` slices of a history of any length."""
     measured = kind.measure(history, recent, gaps)
     met = {
         need: gaps.share_of_signal(need.span_s, recent) >= need.share if need.share else True
         for need in dict.fromkeys(each.needs for each in kind.measures)
     }
     return [measured[each.name].only_if(met[each.needs]) for each in kind.measures]
+
+
+def _helping(kind: Kind, helper: tuple[Any, Any] | None) -> tuple[Masked, ...]:
+    """The further arguments of the kind's `observe`."""
+    if not kind.helper:
+        return ()
+    samples, valid = helper or split_gaps(jnp.full(KINDS[kind.helper].slice_shape, jnp.nan))
+    return (Masked(samples, valid[:, None]),)

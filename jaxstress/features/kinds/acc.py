@@ -70,15 +70,16 @@ def observe(state: Any, samples: Samples, valid: Valid) -> tuple[Any, Observatio
 def measure(history: Motion, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
     latest = Motion(*(field[-1] for field in history))
     movement = masked.root((history.deviation_g[:, : len(AXES)] ** 2).sum(1))
-    values = {"movement": masked.mean(movement, history.valid & recent)}
+    valid, values = history.valid & recent, {}
     for index, axis in enumerate(AXES_AND_NORM):
         values[f"mean_{axis}"] = latest.mean_g[index]
         values[f"sd_{axis}"] = latest.deviation_g[index]
         values[f"integral_{axis}"] = SLICE_S * latest.mean_absolute_g[index]
     for index, axis in enumerate(AXES):
-        moved = latest.deviation_g[index] > 0
-        values[f"peak_frequency_{axis}"] = jnp.where(moved, latest.peak_hz[index], 0.0)
-    return all_valid_if(latest.valid, values)
+        varies = latest.deviation_g[index] > 0
+        values[f"peak_frequency_{axis}"] = jnp.where(varies, latest.peak_hz[index], 0.0)
+    moved = {"movement": masked.mean(movement, valid)}
+    return all_valid_if(latest.valid, values) | all_valid_if(valid.any(), moved)
 
 
 def _with_norm(axes: Float[Array, "3 sample"]) -> Float[Array, "4 sample"]:

@@ -195,5 +195,6 @@ KIND = Kind(
     measure=measure,
     helper="acc",
     of_quality=("quality", "amplitude_variation", "heart_rate_uncertainty"),
+    vital=("heart_rate", "pulse_rate", "hr_mean"),
     signs=("rate_bpm", "evidence", "clarity", "roughness", "beats"),
 )

@@ -10,7 +10,16 @@ from jaxstress.dsp import filters, masked, peaks
 from jaxstress.dsp.masked import Masked, all_valid_if
 from jaxstress.dsp.quality import half_valid
 from jaxstress.features.gaps import SETTLED, Gaps, made_whole
-from jaxstress.features.kinds.kind import Kind, Measure, Observation, Recent, Samples, Valid, within
+from jaxstress.features.kinds.kind import (
+    Kind,
+    Measure,
+    Observation,
+    Over,
+    Recent,
+    Samples,
+    Valid,
+    within,
+)
 
 RATE_HZ = 4
 SMOOTH = filters.butterworth(6, RATE_HZ, high_hz=1.0)
@@ -31,11 +40,11 @@ MEASURES = (
     Measure("min", "µS", (60,), 0.05),
     Measure("max", "µS", (60,), 0.05),
     Measure("range", "µS", (60,), 0.01),
-    Measure("slope", "µS/min", (6, 30, 60), 0.05),
-    Measure("relative_slope", "1/min", (60,), 0.05),
+    Measure("slope", "µS/min", (6, 30, 60), 0.05, over=Over.SPAN),
+    Measure("relative_slope", "1/min", (60,), 0.05, over=Over.SPAN),
     Measure("tonic_mean", "µS", (60,), 0.05),
     Measure("tonic_sd", "µS", (60,), 0.002),
-    Measure("tonic_time_correlation", "1", (60,)),
+    Measure("tonic_time_correlation", "1", (60,), over=Over.SPAN),
     Measure("phasic_sd", "µS", (6, 30, 60), 0.002),
     Measure("relative_phasic_sd", "1", (6, 60), 0.002),
     Measure("scr_count", "1/min", (30, 60), 2.0, needs=SETTLED),

@@ -13,7 +13,17 @@ from jaxtyping import Array, Bool, Float
 from jaxstress.dsp import filters, masked, peaks, quality, spectra
 from jaxstress.dsp.masked import Masked, all_valid_if
 from jaxstress.features.gaps import FEW_GAPS, SETTLED, Gaps
-from jaxstress.features.kinds.kind import Kind, Measure, Observation, Recent, Samples, Valid, within
+from jaxstress.features.kinds.kind import (
+    HISTORY_SLICES,
+    Kind,
+    Measure,
+    Observation,
+    Over,
+    Recent,
+    Samples,
+    Valid,
+    within,
+)
 from jaxstress.features.physiology import hrv
 from jaxstress.features.schema import SLICE_S
 
@@ -36,15 +46,19 @@ LF_HF_EDGES_HZ = hrv.BAND_EDGES_HZ[1:4]
 
 
 def _shape_measures(prefix: str) -> tuple[Measure, ...]:
-    measures = (
+    of_series = (
         Measure(f"{prefix}skewness", "1", (60,)),
         Measure(f"{prefix}kurtosis", "1", (60,), 1.0),
+    )
+    of_spectrum = (
         Measure(f"{prefix}frequency_mean", "Hz", (60,)),
         Measure(f"{prefix}frequency_sd", "Hz", (60,)),
         Measure(f"{prefix}frequency_skewness", "1", (60,)),
         Measure(f"{prefix}frequency_kurtosis", "1", (60,), 1.0),
         Measure(f"{prefix}lf_hf_ratio", "1", (60,), 0.1),
     )
+    # The spectrum's bins are as wide as a minute's resolution, so it is taken a minute at a time.
+    measures = (*of_series, *(each._replace(over=Over.WINDOW) for each in of_spectrum))
     return tuple(each._replace(needs=FEW_GAPS) for each in measures)
 
 
@@ -109,7 +123,8 @@ def measure(history: Haemodynamics, recent: Recent, gaps: Gaps) -> dict[str, Mas
     valid = within(history.valid, recent)
     level = masked.moments(history.slow.ravel(), valid)
     # The low-pass filter would empty the HF band.
-    power = spectra.power_at(history.raw.ravel(), valid, RATE_HZ, FREQUENCIES_HZ)
+    minute = slice(-HISTORY_SLICES * history.raw.shape[1], None)
+    power = spectra.power_at(history.raw.ravel()[minute], valid[minute], RATE_HZ, FREQUENCIES_HZ)
     values = _shape("", level, power) | {"mean": level.mean, "sd": level.deviation}
     # Only slices without a gap can show a pulse.
     whole = history.valid.any(1) & recent & gaps.untouched

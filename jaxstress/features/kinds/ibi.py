@@ -4,6 +4,7 @@ Resampling smears the steps of that series, so an interval is read where it has 
 Equal intervals in a row leave no step, and are counted from the time that passed.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -104,6 +105,13 @@ def _follow(
     return following, (interval, taken, blurred)
 
 
+def _inherited(held_s: Float[np.ndarray, "sample 1"], rate_hz: float) -> int:
+    """The samples before the end of the first interval that began among them."""
+    first_s = held_s[: math.ceil(2 * hrv.LONGEST_S * rate_hz), 0]
+    ends = np.flatnonzero(np.abs(np.diff(first_s)) >= EQUAL_S) + 1
+    return int(min(ends[ends / rate_hz >= first_s[ends]], default=len(first_s)))
+
+
 KIND = Kind(
     rate_hz=RATE_HZ,
     min_rate_hz=0.5,
@@ -113,4 +121,5 @@ KIND = Kind(
     observe=observe,
     measure=measure,
     signs=("rate_bpm", "beats"),
+    inherited=_inherited,
 )

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp.masked import Masked
@@ -21,10 +23,21 @@ Recent = Bool[Array, " slice"]
 Tree = TypeVar("Tree")
 
 
+class Over(Enum):
+    """How a measure is taken over a whole condition, which may come in several spans."""
+
+    ALL = auto()  # once, from all its samples or events
+    MINUTE = auto()  # as `ALL`, for a total, which is then given per minute
+    SPAN = auto()  # the mean over spans, since the step between two is no trend
+    LONG_SPAN = auto()  # the same over spans of a minute or more, for a spectrum
+    WINDOW = auto()  # the mean over the look-backs that fit in a span
+
+
 class Measure(NamedTuple):
     """A quantity that becomes one feature for each of its look-backs, taken from `LOOK_BACKS_S`.
 
-    It is missing where gaps leave less than it `needs`.
+    It is missing where gaps leave less than it `needs`. One whose only look-back is a slice is
+    taken `over` a condition as the mean of its slices.
     """
 
     name: str
@@ -33,6 +46,7 @@ class Measure(NamedTuple):
     log_scale: float | None = None
     needs_baseline: bool = False
     needs: Need = Need()
+    over: Over = Over.ALL
 
 
 class Observation(NamedTuple):
@@ -61,6 +75,10 @@ class Kind:
 
     With a `helper`, `observe` also gets the `Masked` slice of the sensor of that kind at the same
     site. Where there is none, that slice is a gap.
+
+    Over a condition, a sensor that gives none of its `vital` measures gives none at all. Where a
+    sample tells of the time before it, `inherited(values, rate_hz)` counts those at the start of a
+    cut signal that tell of the time before the cut.
     """
 
     rate_hz: int
@@ -74,6 +92,8 @@ class Kind:
     helper: str = ""
     signs: tuple[str, ...] = ()
     of_quality: tuple[str, ...] = ()  # the measures that describe the signal, and not the body
+    vital: tuple[str, ...] = ()
+    inherited: Callable[[Float[np.ndarray, "sample channel"], float], int] | None = None
 
     @property
     def all_signs(self) -> tuple[str, ...]:

@@ -6,7 +6,16 @@ from jaxstress.dsp import filters, masked
 from jaxstress.dsp.masked import Masked, all_valid_if
 from jaxstress.dsp.quality import half_valid
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.kind import Kind, Measure, Observation, Recent, Samples, Valid, within
+from jaxstress.features.kinds.kind import (
+    Kind,
+    Measure,
+    Observation,
+    Over,
+    Recent,
+    Samples,
+    Valid,
+    within,
+)
 
 RATE_HZ = 4
 SMOOTH = filters.savitzky_golay(11, 3)
@@ -17,7 +26,7 @@ MEASURES = (
     Measure("min", "°C", (60,)),
     Measure("max", "°C", (60,)),
     Measure("range", "°C", (60,), 0.05),
-    Measure("slope", "°C/min", (30, 60), 0.1),
+    Measure("slope", "°C/min", (30, 60), 0.1, over=Over.SPAN),
 )
 
 

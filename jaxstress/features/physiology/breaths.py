@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxstress.dsp import filters, masked, peaks
 from jaxstress.dsp.masked import Masked, all_valid_if
 from jaxstress.features.gaps import FEW_GAPS, Gaps, Need, made_whole
-from jaxstress.features.kinds.kind import Measure, Recent, Valid, remember, within
+from jaxstress.features.kinds.kind import Measure, Over, Recent, Valid, remember, within
 
 # In standard deviations: a quarter of a sinusoid's swing.
 TURN = 0.7
@@ -37,7 +37,7 @@ def measures(prefix: str, unit: str, log_scale: float) -> tuple[Measure, ...]:
         Measure(f"{prefix}inhale_sd", "s", (60,), 0.1, needs=FEW_GAPS),
         Measure(f"{prefix}exhale_sd", "s", (60,), 0.1, needs=FEW_GAPS),
         Measure(f"{prefix}inhale_exhale_ratio", "1", (60,), 0.5),
-        Measure(f"{prefix}breath_duration_sum", "s", (60,)),
+        Measure(f"{prefix}breath_duration_sum", "s", (60,), over=Over.MINUTE),
         Measure(f"{prefix}breath_depth", unit, (60,), log_scale),
         Measure(f"{prefix}stretch", unit, (6, 60), log_scale, needs=SETTLED_BAND),
     )

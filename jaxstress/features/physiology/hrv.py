@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxstress.dsp import masked, spectra
 from jaxstress.dsp.masked import Masked, all_valid_if
 from jaxstress.features.gaps import FEW_GAPS, Gaps, made_whole
-from jaxstress.features.kinds.kind import Measure, Recent, within
+from jaxstress.features.kinds.kind import Measure, Over, Recent, within
 from jaxstress.features.schema import SLICE_S
 
 BANDS = ("ulf", "lf", "hf", "uhf")
@@ -24,21 +24,24 @@ MIN_COVERAGE, MIN_VARIABILITY_COVERAGE = 0.15, 0.5
 MIN_SEEN_PAIRS = 0.25
 HISTOGRAM_BIN_MS = 1000 / 128
 
+_SPECTRAL = (
+    *(Measure(f"{band}_power", "ms²", (60,), 20.0) for band in BANDS),
+    Measure("total_power", "ms²", (60,), 20.0),
+    *(Measure(f"{band}_relative", "1", (60,)) for band in BANDS),
+    Measure("lf_hf_ratio", "1", (60,), 0.1),
+    Measure("lf_normalised", "1", (60,)),
+    Measure("hf_normalised", "1", (60,)),
+)
 MEASURES = (
     Measure("hr_mean", "bpm", (60,)),
     Measure("hr_sd", "bpm", (60,), 1.0),
     Measure("nn_mean", "ms", (60,)),
     Measure("nn_sd", "ms", (60,), 10.0),
     Measure("rmssd", "ms", (60,), 10.0),
-    Measure("nn50", "1", (60,)),
+    Measure("nn50", "1", (60,), over=Over.MINUTE),
     Measure("pnn50", "%", (60,)),
     Measure("tinn", "ms", (60,), 20.0, needs=FEW_GAPS),
-    *(Measure(f"{band}_power", "ms²", (60,), 20.0, needs=FEW_GAPS) for band in BANDS),
-    Measure("total_power", "ms²", (60,), 20.0, needs=FEW_GAPS),
-    *(Measure(f"{band}_relative", "1", (60,), needs=FEW_GAPS) for band in BANDS),
-    Measure("lf_hf_ratio", "1", (60,), 0.1, needs=FEW_GAPS),
-    Measure("lf_normalised", "1", (60,), needs=FEW_GAPS),
-    Measure("hf_normalised", "1", (60,), needs=FEW_GAPS),
+    *(each._replace(needs=FEW_GAPS, over=Over.LONG_SPAN) for each in _SPECTRAL),
 )
 
 
@@ -101,7 +104,9 @@ def measure(
     )
     ages_s = SLICE_S * np.arange(len(recent), 0, -1, dtype=np.float32)[:, None] - history.time_s
     nyquist_hz = masked.ratio(jnp.float32(500), nn_mean)
-    powers = spectra.band_variances(length_ms, ages_s.ravel(), normal, BAND_EDGES_HZ, nyquist_hz)
+    powers = spectra.band_variances(
+        length_ms, ages_s.ravel(), normal, BAND_EDGES_HZ, nyquist_hz, SLICE_S * len(recent)
+    )
     large = jnp.abs(change_ms) > 50
     of_lengths = {"hr_sd": hr_sd, "nn_sd": nn_sd, "tinn": triangle_width_ms(length_ms, normal)}
     of_changes = {

@@ -1,0 +1,140 @@
+"""A study's description as tables, and as a page."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxstress.experiment.description import KEYS, Description
+from jaxstress.experiment.effects import RESPONSE_SHARE
+from jaxstress.features.quality import pooled
+from jaxstress.report.exclusions import exclusions_table
+from jaxstress.report.figures import Chart
+from jaxstress.report.html import templates
+from jaxstress.report.paired import titled
+from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
+
+# More than these do not fit the width of a manuscript's page.
+MOST_FEATURE_COLUMNS = 3
+_PERSON, _CONDITION = Column("subject", "Person", TEXT), Column("condition", "Condition", TEXT)
+_SENSOR, _SECONDS = Column("sensor", "Sensor", TEXT), Column("seconds", "Seconds", COUNT)
+_SHARES = (
+    Column("worn", "Worn", ".0%"),
+    Column("usable", "Usable", ".0%"),
+    Column("beats", "Valid beats", ".0%"),
+)
+
+
+class Tables(NamedTuple):
+    """The first three are whole, and the others are short enough for a manuscript."""
+
+    conditions: Table
+    effects: Table
+    quality: Table
+    leading_effects: Table
+    responders: Table
+    quality_by_condition: Table
+    exclusions: Table
+
+
+def tables_of(description: Description) -> Tables:
+    effects, quality = description.effects, description.quality
+    leading = effects[effects["feature"].isin([each.name for each in description.leading])]
+    shares = "share of the time in which each sensor was worn, usable and covered by valid beats"
+    people = quality.groupby(["sensor", "condition"], sort=False).size().rename("n")
+    by_condition = pooled(quality, ["sensor", "condition"]).join(people, on=["sensor", "condition"])
+    return Tables(
+        _conditions(description),
+        _effects("effects", "every feature and rating", effects, description, ""),
+        Table(
+            "quality",
+            f"The {shares}, by person and condition.",
+            quality,
+            (_PERSON, _CONDITION, _SENSOR, _SECONDS, *_SHARES),
+            "",
+        ),
+        _effects("effects-main", "the main measures", leading, description, "tables"),
+        _responders(description),
+        Table(
+            "quality-by-condition",
+            f"The {shares}, over all people, before the exclusion rules.",
+            by_condition.sort_values("sensor", kind="stable"),
+            (_SENSOR, _CONDITION, Column("n", "People", COUNT), *_SHARES),
+        ),
+        exclusions_table(description.exclusions),
+    )
+
+
+def render_description(
+    description: Description,
+    tables: Tables,
+    charts: Sequence[Chart],
+    methods: str,
+    warnings: Sequence[str],
+) -> str:
+    page = templates().get_template("description.html")
+    facts = {"tables": tables, "charts": charts, "methods": methods, "warnings": warnings}
+    return page.render(description=description, **facts)
+
+
+def _conditions(description: Description) -> Table:
+    first = sorted(description.leading, key=lambda each: (bool(each.group), not each.must_rise))
+    names = [each.name for each in first if each.group][:MOST_FEATURE_COLUMNS]
+    columns = [Column(name, titled(name, description), ".3g") for name in names]
+    caption = (
+        "Features over each condition's own time. The CSV file has all "
+        f"{len(description.conditions.columns) - len(KEYS)} features and ratings."
+    )
+    rows = description.conditions
+    return Table("conditions", caption, rows, (_PERSON, _CONDITION, _SECONDS, *columns), "")
+
+
+def _effects(
+    name: str, what: str, rows: pd.DataFrame, description: Description, folder: str
+) -> Table:
+    caption = (
+        f"The change from {description.reference} in {what}, with Cohen's dz and 95% intervals. "
+        "The p of a paired t-test is corrected by Benjamini and Hochberg's method for all "
+        f"{description.effects['p'].count()} tests."
+    )
+    columns = (
+        Column("feature", "Measure", TEXT),
+        _CONDITION,
+        Column("n", "n", COUNT),
+        Column("mean_change", "Mean change", "+.3g"),
+        Column("effect_size", "dz", "+.2f"),
+        Column("p_corrected", "Corrected p", P_VALUE),
+    )
+    return Table(name, caption, rows, columns, folder)
+
+
+def _responders(description: Description) -> Table:
+    """For each stressor, or without any for each condition, by the measures of a response."""
+    effects, rows = description.effects.set_index(["condition", "feature"]), []
+    markers = [each for each in description.leading if each.must_rise or not each.group]
+    markers = markers or [*description.leading]
+    for condition in description.order:
+        if condition == description.reference or condition not in (
+            description.stressors or description.order
+        ):
+            continue
+        for marker in markers:
+            row = effects.loc[condition, marker.name]
+            rows.append(
+                (condition, marker.name, row["n"], row["responders"], row["non_responders"])
+            )
+    names = ("condition", "feature", "n", "responders", "non_responders")
+    caption = (
+        f"Who did not respond. A response is a change from {description.reference} of over "
+        f"{RESPONSE_SHARE:.0%} of the median change, in the direction of the mean change."
+    )
+    if description.stressors:
+        caption += " Heart rate and skin conductance must rise."
+    columns = (
+        _CONDITION,
+        Column("feature", "Measure", TEXT),
+        Column("n", "n", COUNT),
+        Column("responders", "Responded", COUNT),
+        Column("non_responders", "Did not respond", TEXT),
+    )
+    return Table("responders", caption, pd.DataFrame(rows, columns=[*names]), columns)

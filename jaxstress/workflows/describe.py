@@ -1,0 +1,64 @@
+"""A study's signal quality, its features by condition, and the conditions' effects."""
+
+import hashlib
+from pathlib import Path
+
+from jaxstress import ledger
+from jaxstress.errors import InputError
+from jaxstress.experiment.description import Description, described
+from jaxstress.experiment.exclusions import rules_of
+from jaxstress.experiment.featurise import Data, as_study
+from jaxstress.features.states.thresholds import Thresholds
+from jaxstress.report.description import render_description, tables_of
+from jaxstress.report.paired import paired_charts
+from jaxstress.settings.flat import Settings
+from jaxstress.storage.guard import out_folder
+from jaxstress.workflows.output import OutFolder
+
+
+@ledger.keeping()
+def describe(
+    data: Data,
+    settings: Settings | None = None,
+    *,
+    out: str | Path | None = None,
+    reference: str | None = None,
+) -> Description:
+    """The tables `conditions`, `effects`, `quality` and `exclusions` of a study, as attributes.
+
+    Args:
+        data: A study, the path of one, or a list to pool. Without conditions, its labels serve.
+        settings: Those that read the data count, and `thresholds` and `exclude`. The features are
+            always jaxstress's own.
+        out: A folder for the tables, the figures, the methods and a page.
+        reference: The condition that changes are counted from. By default, that of the first rest.
+    """
+    settings = Settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise InputError(
+            f"The settings must be a jaxstress.Settings, not {type(settings).__name__}. Give the "
+            "folder as out=."
+        )
+    rules, thresholds = rules_of(settings.exclude), Thresholds.of(settings.thresholds)
+    study, folder = as_study(data, settings), OutFolder(out_folder(out))
+    description = described(study, settings.sensors, thresholds, rules, reference)
+    if folder.path:
+        _write(description, settings, folder)
+    return description
+
+
+def _write(description: Description, settings: Settings, folder: OutFolder) -> None:
+    identity = {
+        "command": "describe",
+        "reference": description.reference,
+        "exclude": settings.exclude,
+        "thresholds": settings.thresholds,
+        "sensors": [*description.kinds],
+        "data": hashlib.sha256(ascii(description.conditions.to_csv()).encode()).hexdigest(),
+    }
+    with folder.held(identity):
+        tables, charts = tables_of(description), paired_charts(description)
+        warnings = [*ledger.current().warnings]
+        page = render_description(description, tables, charts, "", warnings)
+        folder.write_exhibits([*tables, *charts])
+        folder.write_page(page)
