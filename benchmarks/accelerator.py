@@ -25,8 +25,7 @@ from benchmarks.harness import (
     torch_device,
 )
 from benchmarks.training import Train, seconds, trials_of
-from benchmarks.twin.stepper import PEERS
-from benchmarks.twin.training import AT_ONCE, fit_folds
+from benchmarks.twin import stepper, training
 from jaxstress import Recording, Settings, configure, features, jit, nn
 from jaxstress.backend.process import cores
 from jaxstress.backend.xla import host_device
@@ -85,7 +84,7 @@ def loso_rows(device: Any, folds: int, steps: int, peers: Sequence[str]) -> Iter
     trainers: dict[str, Train] = {"ours": lambda trials: list(runner(table, trials))}
     for peer in peers:
         trainers[peer] = partial(
-            fit_folds, peer, *given, threads=cores(), device=torch_device(device)
+            training.fit_folds, peer, *given, threads=cores(), device=torch_device(device)
         )
     times_s = {
         name: (seconds(each, trials(2)), seconds(each, trials(steps)))
@@ -120,12 +119,15 @@ _SCAN = jit(partial(jax.lax.scan, features.step))
 
 
 def rows(device: Any, small: bool) -> Iterator[Row]:
+    trainers, steppers = [*training.AT_ONCE], [*stepper.PEERS[1:]]
+    if torch_device(device) != "cpu":
+        trainers, steppers = [*trainers, training.GRAPHED], [*steppers, stepper.GRAPHED]
+    if small:
+        trainers, steppers = trainers[:1], steppers[:1]
     for folds in (1, 15) if small else (1, 15, 240):
-        yield from loso_rows(device, folds, 20 if small else 300, AT_ONCE[: 1 if small else 2])
+        yield from loso_rows(device, folds, 20 if small else 300, trainers)
     for streams in (None, 100 if small else latency.STREAMS):
-        yield from latency.case_rows(
-            SENSORS, "score", PEERS[1 : 2 if small else 4], 8, streams, device
-        )
+        yield from latency.case_rows(SENSORS, "score", steppers, 8, streams, device)
     yield features_row(device, 0.1 if small else 1)
 
 
@@ -148,7 +150,7 @@ def page(notes: Sequence[str], found: dict[str, float], measured: Sequence[Row])
 
 def notes_on(device: Any) -> list[str]:
     notes = [f"# {device.device_kind} ({jax.local_device_count()} devices, jax {jax.__version__})"]
-    notes.append("Each side has one device, and PyTorch uses no CUDA graphs.")
+    notes.append("Each side has one device.")
     if device.platform == "cpu":
         notes.append(
             "No GPU or TPU was found. This is a small run on the CPU, and no figure for one."

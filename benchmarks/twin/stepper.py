@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from benchmarks.twin.blocks import Blocks
+from benchmarks.twin.graphs import graphed
 from benchmarks.twin.stacked import Stacked
 from benchmarks.twin.stacked_stream import StackedStream
 from jaxstress.features.schema import Z_LIMIT
@@ -20,6 +21,7 @@ from jaxstress.nn.bcsa.module import BCSA
 
 EAGER = ("torch-blocks", "torch-stacked")
 PEERS = (*EAGER, "torch-compile", "torch-aoti")
+GRAPHED = "torch-compile-graph"  # needs CUDA
 
 # Takes the cache and the packed inputs, and gives the new cache and the probabilities.
 Run = Callable[[Any, Tensor], Any]
@@ -51,6 +53,8 @@ class TorchStepper:
         self._run: Run = step.forward
         if peer == "torch-compile":
             self._run = compiled(step.forward)
+        if peer == GRAPHED:
+            self._run = _as_graph(step, cache, streams)
         if peer == "torch-aoti":
             self._run, cache = _ahead_of_time(step, cache, together)
         self.caches = [pytree.tree_map(torch.clone, cache) for _ in range(parts)]
@@ -128,6 +132,26 @@ class InParts(nn.Module):
 
 def _flat(cache: Any) -> Float[Tensor, " state"]:
     return torch.cat([leaf.flatten().float() for leaf in pytree.tree_leaves(cache)])
+
+
+def _as_graph(step: Step, cache: Any, streams: int | None) -> Run:
+    """The compiled step as one CUDA graph, which keeps the cache in tensors of its own."""
+    forward, own = compiled(step.forward), pytree.tree_map(torch.clone, cache)
+    given = step.mean.new_zeros(streams or 1, len(step.mean) + step.sensors).squeeze(0)
+
+    def work() -> Tensor:
+        new, chances = forward(own, given)
+        torch._foreach_copy_(pytree.tree_leaves(own), pytree.tree_leaves(new))
+        return chances
+
+    replay = graphed(work)
+    torch._foreach_copy_(pytree.tree_leaves(own), pytree.tree_leaves(cache))
+
+    def run(unused: Any, packed: Tensor) -> tuple[Any, Tensor]:
+        given.copy_(packed)
+        return unused, replay()
+
+    return run
 
 
 def _ahead_of_time(step: Step, cache: Any, streams: int) -> tuple[Run, Any]:

@@ -1,5 +1,6 @@
 """The default recipe as a PyTorch loop: the same batches, noise, loss and optimiser."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any
@@ -12,6 +13,7 @@ from torch.func import functional_call, vmap
 from torch.nn import functional
 
 from benchmarks.twin.blocks import Blocks
+from benchmarks.twin.graphs import graphed
 from benchmarks.twin.stacked import Stacked, parallel_round
 from benchmarks.twin.stepper import EAGER, compiled
 from jaxstress.evaluation.objectives import UNSCORED
@@ -25,6 +27,8 @@ from jaxstress.training.program import DECAY_SLICES
 IN_TURN = (*EAGER, "torch-compile", "torch-compile-whole")
 # These take all folds at once, which suits an accelerator.
 AT_ONCE = ("torch-vmap", "torch-vmap-compile")
+# The compiled one, with its backward pass and optimiser in one CUDA graph.
+GRAPHED = "torch-vmap-compile-graph"
 
 Values = Float[np.ndarray, "slice column"]
 Weights = dict[str, Tensor]
@@ -46,9 +50,10 @@ def fit_folds(
     # XLA does so too; denormal numbers would slow the peer alone.
     torch.set_flush_denormal(True)
     try:
-        for group in [trials] if peer in AT_ONCE else ([trial] for trial in trials):
+        for group in [trials] if peer not in IN_TURN else ([trial] for trial in trials):
             forward, weights = _model(peer, network, params, len(group), device)
-            losses += _fit(forward, weights, group, _batches(features, group, network, burn_in))
+            batches = _batches(features, group, network, burn_in)
+            losses += _fit(forward, weights, group, batches, peer == GRAPHED)
     finally:
         torch.set_flush_denormal(False)
     return losses
@@ -64,11 +69,11 @@ def _model(
         run_round = _compiled(parallel_round) if peer == "torch-compile" else parallel_round
         model = Stacked(network, params, run_round).to(device)
     weights = dict(model.named_parameters())
-    if peer in AT_ONCE:
+    if peer not in IN_TURN:
         weights = {
             n: torch.stack([w.detach()] * folds).requires_grad_() for n, w in weights.items()
         }
-        forward = _compiled(_of_folds) if peer == "torch-vmap-compile" else _of_folds
+        forward = _of_folds if peer == "torch-vmap" else _compiled(_of_folds)
         return partial(forward, model, weights), weights
     one = (
         _compiled(Stacked.forward, cpp_wrapper=True)
@@ -90,6 +95,7 @@ def _fit(
     weights: Weights,
     trials: Sequence[Trial],
     batches: Iterator[tuple[Tensor, Tensor, Tensor]],
+    as_graph: bool,
 ) -> list[float]:
     """Folds at once share the first one's weight decay and weights of classes."""
     first = trials[0]
@@ -100,10 +106,10 @@ def _fit(
     groups = [{"params": [], "weight_decay": decay}, {"params": [], "weight_decay": 0.0}]
     for name, parameter in weights.items():
         groups[name.endswith(("bias", "scale", "norm.weight"))]["params"].append(parameter)
-    optimiser = torch.optim.AdamW(groups, settings.learning_rate, fused=True)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, settings.steps)
+    rate = of_class.new_zeros(())  # so that the steps which warm a graph up move no weight
+    optimiser = torch.optim.AdamW(groups, rate, fused=True, capturable=as_graph)
 
-    for scores, present, wanted in batches:
+    def update(scores: Tensor, present: Tensor, wanted: Tensor) -> Tensor:
         logits = forward(scores, present).movedim(-1, 1)
         each = functional.cross_entropy(
             logits, wanted, of_class, ignore_index=UNSCORED, reduction="none"
@@ -112,7 +118,16 @@ def _fit(
         optimiser.zero_grad()
         losses.sum().backward()
         optimiser.step()
-        schedule.step()
+        return losses.detach()
+
+    for step, batch in enumerate(batches):
+        if as_graph and not step:
+            held = [each.clone() for each in batch]
+            replay = graphed(partial(update, *held))
+        rate.fill_(settings.learning_rate * (1 + math.cos(math.pi * step / settings.steps)) / 2)
+        if as_graph:
+            torch._foreach_copy_(held, batch)
+        losses = replay() if as_graph else update(*batch)
     return losses.tolist()
 
 

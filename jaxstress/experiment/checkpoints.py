@@ -28,6 +28,7 @@ from jaxstress.training.learner import Learner, Outcome, Trial
 
 FORMAT = 1
 _WEIGHTS = "variables/"
+_OPTIONAL = ("restarted", "curves")
 # NumPy checks the CRC of each member. Whatever is damaged or missing is simply done again.
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, RuntimeError)
 
@@ -77,11 +78,11 @@ class Resuming:
                 names = [name for name in entry if name.startswith(_WEIGHTS)]
                 weights = {name.removeprefix(_WEIGHTS): entry[name] for name in names}
                 results = entry["outputs"], json.loads(entry["validation"].item())
-                restarted = entry.get("restarted")
+                optional = {name: entry.get(name) for name in _OPTIONAL}
         except _DAMAGE:
             return None
         outcome = Outcome.of(table, trial, *results, unflatten_dict(weights, "/") or None)
-        return replace(outcome, restarted=restarted)
+        return replace(outcome, **optional)
 
     def _write(self, table: FeatureTable, trial: Trial, outcome: Outcome) -> Outcome:
         if hosts.leads():
@@ -89,7 +90,7 @@ class Resuming:
                 outcome.variables if self.keeps_weights and outcome.variables else {}, sep="/"
             )
             arrays = {_WEIGHTS + name: leaf for name, leaf in weights.items()}
-            arrays |= {} if outcome.restarted is None else {"restarted": outcome.restarted}
+            arrays |= {n: each for n in _OPTIONAL if (each := getattr(outcome, n)) is not None}
             validation = json.dumps(outcome.validation)
             with replacing(self._path(table, trial)) as file:
                 np.savez(file, outputs=outcome.estimates, validation=validation, **arrays)

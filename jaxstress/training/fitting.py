@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxstress.errors import InputError
 from jaxstress.nn.network import Network, Output, Variables
 from jaxstress.nn.noise import Noise
+from jaxstress.training import curves
 from jaxstress.training.batches import (
     Batch,
     Data,
@@ -66,6 +67,7 @@ class Progress(NamedTuple):
     variables: Variables
     loss_params: Any
     optimiser: tuple[optax.OptState, optax.OptState]  # of the network, and of the loss
+    sums: curves.Sums | None
     step: Int[Array, ""]
     best: Fitted | None = None
     done: Any = False
@@ -161,7 +163,10 @@ def fit(
 
 @dataclass(frozen=True, eq=False)
 class Trainer:
-    """`fit` in three parts, so that the host can show progress and be interrupted between them."""
+    """`fit` in three parts, so that the host can show progress and be interrupted between them.
+
+    `charted` is the loss that the curves follow, on the training batches and the validation slices.
+    """
 
     network: Network
     data: Data
@@ -176,6 +181,7 @@ class Trainer:
     noise: Noise
     sensor_dropout: ArrayLike
     lengths: Lengths
+    charted: Loss | None = None
 
     def begin(self, variables: Variables) -> Progress:
         own, zero = None, jnp.int32(0)
@@ -188,7 +194,8 @@ class Trainer:
         )
         unchecked = Fitted(dict(variables), zero, jnp.float32(jnp.inf), own)
         best = None if self.fold.validate is None else unchecked
-        return Progress(dict(variables), own, state, zero, best, jnp.array(False))
+        sums = curves.empty() if self.charted else None
+        return Progress(dict(variables), own, state, sums, zero, best, jnp.array(False))
 
     def advance(self, now: Progress, until: ArrayLike) -> Progress:
         """Train up to the step `until`, or to the end. Where training pauses changes no result."""
@@ -199,8 +206,8 @@ class Trainer:
             def one_step(step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
                 return self._step(train, step, *carry)
 
-            variables, own, state = jax.lax.fori_loop(now.step, last, one_step, now[:3])
-            return Progress(variables, own, state, last, now.best, last == self.steps)
+            carry = jax.lax.fori_loop(now.step, last, one_step, now[:4])
+            return Progress._make([*carry, last, now.best, last == self.steps])
 
         if now.best is None:
             return train_to(now, until)
@@ -218,6 +225,11 @@ class Trainer:
                 better, Fitted(now.variables, now.step, loss, now.loss_params), now.best
             )
             stalled = (now.step == due) & (now.step - best.step >= self.patience)
+            if self.charted:
+                seen = (now.step, self.steps, self.charted(output, checked))
+                sums = curves.noted(now.sums, "validation", *seen)
+                is_due = (now.step == due) & batch.scored.any()
+                now = now._replace(sums=jnp.where(is_due, sums, now.sums))
             return now._replace(best=best, done=now.done | stalled)
 
         return jax.lax.while_loop(lambda now: ~now.done & (now.step < until), train_and_check, now)
@@ -237,8 +249,8 @@ class Trainer:
         return batch._replace(key=self._key(3))
 
     def _step(
-        self, train: Listed, step: Array, variables: Variables, own: Any, state: Any
-    ) -> tuple[Variables, Any, Any]:
+        self, train: Listed, step: Array, variables: Variables, own: Any, state: Any, sums: Any
+    ) -> tuple[Variables, Any, Any, Any]:
         batch_key, sensor_key, key = jax.random.split(jax.random.fold_in(self._key(1), step), 3)
         batch = draw_batch(batch_key, self.data, train, self.batch_size, self.lengths)
         present = drop_sensors(sensor_key, batch.present, self.sensor_dropout)
@@ -256,16 +268,18 @@ class Trainer:
                 rngs={"dropout": key},
                 mutable=["batch_stats"],
             )
-            return _call(self.loss, output, batch, own), updated
+            return _call(self.loss, output, batch, own), (updated, output)
 
-        gradients, updated = jax.grad(loss, (0, 1), has_aux=True)(variables["params"], own)
+        gradients, (updated, output) = jax.grad(loss, (0, 1), True)(variables["params"], own)
+        if self.charted:
+            sums = curves.noted(sums, "training", step + 1, self.steps, self.charted(output, batch))
         params, of_network = _descend(
             self._of_network(), variables["params"], gradients[0], state[0]
         )
         own, of_loss = (
             _descend(self.optimiser, own, gradients[1], state[1]) if own else (None, None)
         )
-        return {**variables, **updated, "params": params}, own, (of_network, of_loss)
+        return {**variables, **updated, "params": params}, own, (of_network, of_loss), sums
 
     def _of_network(self) -> optax.GradientTransformation:
         """The optimiser, on the `trainable` weights alone."""

@@ -68,6 +68,7 @@ class Outcome:
     # A network's estimates if its cache is emptied after each training sequence's length. None
     # if it reaches hardly further back than that.
     restarted: Float[np.ndarray, "test class"] | None = None
+    curves: Float[np.ndarray, "row 4"] | None = None  # a network's, with `curves.COLUMNS`
 
     @classmethod
     def of(cls, table: FeatureTable, trial: Trial, *results: Any) -> "Outcome":

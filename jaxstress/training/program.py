@@ -114,6 +114,7 @@ def trainer_of(program: Program, shared: Shared, own: Inputs) -> Trainer:
         noise=Noise(numbers.input_noise, numbers.offset_noise, *dropouts),
         sensor_dropout=numbers.sensor_dropout,
         lengths=program.lengths,
+        charted=lambda output, batch: _scores(objective, output, batch)["loss"],
     )
 
 

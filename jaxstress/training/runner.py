@@ -13,6 +13,7 @@ from jaxstress.errors import InputError
 from jaxstress.features.table import FeatureTable
 from jaxstress.nn.network import Network
 from jaxstress.progress import bar
+from jaxstress.training import curves
 from jaxstress.training.adversary import Adversary
 from jaxstress.training.batches import Lengths, cut_segments
 from jaxstress.training.devices import Devices, Group
@@ -59,7 +60,7 @@ class Runner:
     ) -> Iterator[Outcome]:
         devices, trials = self.devices, group.members
         network: Any = None
-        variables, scores = None, {}
+        variables, scores, sums = None, {}, {}
         for number, (program, trains) in enumerate(programs):
             inputs = [inputs_of(trial, table, number) for trial in trials]
             folds = group.split(inputs)
@@ -72,7 +73,8 @@ class Runner:
                     variables = group.split(jax.tree.map(_or, t.start, drawn) for t, drawn in pairs)
             if trains:
                 steps = max(int(each.numbers.steps) for each in inputs)
-                variables, scores = self._fit(program, shared, group, folds, variables, steps)
+                fitted = self._fit(program, shared, group, folds, variables, steps)
+                (variables, scores), sums[number] = fitted
 
         def replayed(segments: Iterable[np.ndarray]) -> list[np.ndarray]:
             pairs = zip(trials, segments, strict=True)
@@ -84,7 +86,7 @@ class Runner:
         streamed, restarted = replayed(trial.segment for trial in trials), None
         if network.reach is None or network.reach > SAFE_REACHES * sum(program.lengths):
             restarted = replayed(cut_segments(t.segment, sum(program.lengths)) for t in trials)
-        for index, (own, weights) in enumerate(group.fetch((scores, variables))):
+        for index, (own, weights, charted) in enumerate(group.fetch((scores, variables, sums))):
             estimates = streamed[index]
             own = {name: own[name].item() for name in VALIDATION if name in own}
             finite = all(np.isfinite(each).all() for each in jax.tree.leaves([estimates, weights]))
@@ -95,12 +97,17 @@ class Runner:
                 )
             outcome = Outcome.of(table, trials[index], estimates, own, weights)
             again = None if restarted is None else restarted[index]
-            yield replace(outcome, device=group.device_of(index), restarted=again)
+            points = [curves.rows(each, stage) for stage, each in charted.items()]
+            losses = np.concatenate(points) if points else None
+            yield replace(outcome, device=group.device_of(index), restarted=again, curves=losses)
 
     def _fit(
         self, program: Program, shared: Shared, group: Group, folds: Inputs, start: Any, steps: int
     ) -> Any:
-        """Train a group of folds, in parts whose length follows the time that a step takes."""
+        """Train a group of folds, in parts whose length follows the time that a step takes.
+
+        Returns what `finish` does, and the sums of the curves.
+        """
         devices, until, done = self.devices, 0, False
         progress = devices.map(begin, program, shared, folds, start, brief=True)
         with bar("Steps", steps) as show:
@@ -113,7 +120,7 @@ class Runner:
                     fitting = part * PART_S / (time.perf_counter() - started)
                     self._part_steps[program] = int(np.clip(fitting, 1, 8 * part))
                 show(until)
-        return devices.map(finish, program, shared, folds, progress, brief=True)
+        return devices.map(finish, program, shared, folds, progress, brief=True), progress.sums
 
 
 def fold_bytes(model: Any, network: Network, table: FeatureTable) -> int:
