@@ -18,6 +18,7 @@ from jaxstress.experiment.run import Run
 from jaxstress.experiment.run_folder import write_page, write_run
 from jaxstress.models import MODELS
 from jaxstress.report.figures import Chart
+from jaxstress.report.methods import Methods
 from jaxstress.report.page import render
 from jaxstress.report.tables import Table
 from jaxstress.settings.flat import Settings
@@ -82,6 +83,11 @@ class OutFolder:
             else:
                 (self / "figures").write_file(f"{each.name}.svg", each.svg)
                 (self / "figures").write_file(f"{each.name}.pdf", each.pdf)
+
+    def write_methods(self, methods: Methods) -> None:
+        self.write_file("methods.md", methods.markdown().encode())
+        self.write_file("methods.tex", methods.latex().encode())
+        self.write_file("references.bib", methods.bibtex().encode())
 
     def write_file(self, name: str, content: bytes) -> None:
         if path := self._written:
