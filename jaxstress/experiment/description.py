@@ -11,7 +11,7 @@ from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.data.recording import Recording, Stretch, Study
 from jaxstress.errors import InputError, choose, warn
 from jaxstress.experiment.effects import LEAST_PEOPLE, effects_of
-from jaxstress.experiment.exclusions import Rule, are_left_out, exclusions_of
+from jaxstress.experiment.exclusions import are_left_out, exclusions_of, rules_of
 from jaxstress.experiment.featurise import map_chosen
 from jaxstress.experiment.ratings import PREFIX, column_of, ratings_of
 from jaxstress.features.calibration import REST_LABELS
@@ -21,6 +21,7 @@ from jaxstress.features.quality import condition_of, quality_of
 from jaxstress.features.sets import Streamed
 from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.features.table import FeatureTable, RecordingFeatures
+from jaxstress.settings.flat import Settings
 
 KEYS = ("subject", "condition", "seconds")
 STRESS = "stress"
@@ -28,16 +29,16 @@ MOST_SHOWN_RATINGS = 4
 # By kind, the measures that tables and figures lead with. A stressor should raise those with a
 # plus. Of alternatives, the one that most rows have is taken: movement hides each in its own way.
 LEADING = {
-    "acc": ("movement",),
-    "bvp": ("+heart_rate|pulse_rate", "rmssd"),
     "ecg": ("+hr_mean", "rmssd"),
-    "eda": ("+mean", "+scr_count"),
-    "eeg": ("beta_alpha_ratio", "alpha_relative"),
-    "emg": ("rms",),
-    "fnirs": ("mean", "+hr_mean"),
     "ibi": ("+hr_mean", "rmssd"),
+    "bvp": ("+heart_rate|pulse_rate", "rmssd"),
+    "eda": ("+mean", "+scr_count"),
     "resp": ("breath_rate",),
+    "eeg": ("beta_alpha_ratio", "alpha_relative"),
+    "fnirs": ("mean", "+hr_mean"),
+    "emg": ("rms",),
     "temp": ("mean",),
+    "acc": ("movement",),
 }
 
 
@@ -65,7 +66,7 @@ class Description:
     exclusions: pd.DataFrame
     reference: str
     stressors: tuple[str, ...]
-    rules: tuple[Rule, ...]
+    settings: Settings
     kinds: Mapping[str, str]
     units: Mapping[str, str]
     leading: tuple[Leading, ...]
@@ -76,19 +77,20 @@ class Description:
         """The conditions, as they first occur."""
         return [*dict.fromkeys(self.conditions["condition"])]
 
+    @property
+    def rising(self) -> list[str]:
+        """The features in which only a rise counts as a response to a stressor."""
+        return [each.name for each in self.leading if each.must_rise and self.stressors]
 
-def described(
-    study: Study,
-    sensors: Sequence[str],
-    thresholds: Thresholds,
-    rules: Sequence[Rule],
-    reference: str | None,
-) -> Description:
+
+def described(study: Study, settings: Settings, reference: str | None) -> Description:
+    rules, thresholds = rules_of(settings.exclude), Thresholds.of(settings.thresholds)
+
     def keep(whole: Recording, found: RecordingFeatures) -> tuple[RecordingFeatures, list]:
         found = found.judged(thresholds, hindsight=True)
         return found, spans_by_condition(whole, found.sensors)
 
-    recordings, spans = zip(*map_chosen(study, Streamed(), sensors, keep), strict=True)
+    recordings, spans = zip(*map_chosen(study, Streamed(), settings.sensors, keep), strict=True)
     if (quality := quality_of(recordings)).empty:
         raise InputError(
             f"{study.name} has no condition or label to describe. Name its stretches in a "
@@ -119,7 +121,7 @@ def described(
         exclusions=exclusions,
         reference=reference,
         stressors=stressors,
-        rules=tuple(rules),
+        settings=settings,
         kinds=kinds,
         units=units,
         leading=leading,
@@ -167,7 +169,7 @@ def _reference(study: Study, recordings: Sequence[RecordingFeatures], given: str
         name = alike[0] if alike and given not in known else str(given)
         choose(f"{study.name} condition", name, known)
         return name
-    firsts = defaultdict(list)
+    firsts: dict[str, list[str]] = defaultdict(list)
     for recording in recordings:
         rests = [s for s in _in_order(recording) if _is_rest(s.label) or _is_rest(s.condition)]
         firsts[recording.subject] += map(condition_of, rests[:1])
@@ -223,7 +225,8 @@ def _leading(
 ) -> tuple[Leading, ...]:
     """Those of each sensor, and then the first ratings. Each has a value in some row."""
     counts, leading = conditions.count(), []
-    for sensor, kind in kinds.items():
+    places = {kind: place for place, kind in enumerate(LEADING)}
+    for sensor, kind in sorted(kinds.items(), key=lambda each: places.get(each[1], len(places))):
         for term in LEADING.get(kind, [*measures_of(kind)][:1]):
             names = [f"{sensor}.{name}" for name in term.removeprefix("+").split("|")]
             leading.append(Leading(max(names, key=counts.__getitem__), sensor, term[0] == "+"))

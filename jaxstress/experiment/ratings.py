@@ -43,7 +43,8 @@ def ratings_of(
     ratings = numbers.loc[:, varies | (numbers.columns == RATING)]
     if questionnaire is not None:
         rated = [(recording.subject, each) for recording, each in stretches]
-        ratings = ratings.join(_answers(questionnaire, rated), lsuffix="_user")
+        answers = _answers(questionnaire, rated)
+        ratings = ratings.rename(columns={name: f"user_{name}" for name in answers}).join(answers)
     return ratings.groupby([subjects, conditions], sort=False).mean()
 
 

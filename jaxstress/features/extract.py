@@ -18,7 +18,7 @@ from jaxstress.errors import InputError, warn
 from jaxstress.features import stream
 from jaxstress.features.gaps import Gaps
 from jaxstress.features.kinds.builtin import KINDS, helpers_of
-from jaxstress.features.kinds.kind import Kind, Tree
+from jaxstress.features.kinds.kind import Kind
 from jaxstress.features.schema import SLICE_S, SensorFeatures
 from jaxstress.features.screening import marked, unmarked
 from jaxstress.features.sets import FeatureSet, Streamed
@@ -75,7 +75,7 @@ def scanned(
         yield Scanned(output, outside, *added)
 
 
-def joined(trees: Sequence[Tree], slices: int | None = None) -> Tree:
+def joined(trees: Sequence[Any], slices: int | None = None) -> Any:
     """Pytrees of slices end to end, on the host, and cut to that many."""
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:slices], *trees)
 

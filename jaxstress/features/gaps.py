@@ -58,7 +58,8 @@ class Gaps(NamedTuple):
         """With the time after a signal's end, in seconds from the oldest slice, as no gap."""
         slices, ticks = self.unbroken_s.shape
         ends_s = SLICE_S * np.arange(1, slices * ticks + 1).reshape(slices, ticks) / ticks
-        return Gaps(np.where(ends_s > end_s + 1e-6, np.float32(_NOT_STARTED), self.unbroken_s))
+        xp = self.unbroken_s.__array_namespace__()
+        return Gaps(xp.where(ends_s > end_s + 1e-6, _NOT_STARTED, self.unbroken_s))
 
     @property
     def untouched(self) -> Bool[Array, " slice"]:

@@ -11,11 +11,13 @@ from jaxstress.features.quality import pooled
 from jaxstress.report.exclusions import exclusions_table
 from jaxstress.report.figures import Chart
 from jaxstress.report.html import templates
+from jaxstress.report.methods import Methods, listed
 from jaxstress.report.paired import titled
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
 
 # More than these do not fit the width of a manuscript's page.
-MOST_FEATURE_COLUMNS = 3
+MOST_FEATURE_COLUMNS = 2
+POOR_SHARE = 0.9
 _PERSON, _CONDITION = Column("subject", "Person", TEXT), Column("condition", "Condition", TEXT)
 _SENSOR, _SECONDS = Column("sensor", "Sensor", TEXT), Column("seconds", "Seconds", COUNT)
 _SHARES = (
@@ -34,32 +36,36 @@ class Tables(NamedTuple):
     leading_effects: Table
     responders: Table
     quality_by_condition: Table
+    poor_quality: Table
     exclusions: Table
 
 
 def tables_of(description: Description) -> Tables:
     effects, quality = description.effects, description.quality
-    leading = effects[effects["feature"].isin([each.name for each in description.leading])]
+    places = {each.name: place for place, each in enumerate(description.leading)}
+    leading = effects.loc[effects["feature"].map(places).dropna().sort_values(kind="stable").index]
+    leading = leading.assign(feature=[titled(each, description) for each in leading["feature"]])
     shares = "share of the time in which each sensor was worn, usable and covered by valid beats"
     people = quality.groupby(["sensor", "condition"], sort=False).size().rename("n")
     by_condition = pooled(quality, ["sensor", "condition"]).join(people, on=["sensor", "condition"])
+    by_person = (_PERSON, _CONDITION, _SENSOR, _SECONDS, *_SHARES)
     return Tables(
         _conditions(description),
         _effects("effects", "every feature and rating", effects, description, ""),
-        Table(
-            "quality",
-            f"The {shares}, by person and condition.",
-            quality,
-            (_PERSON, _CONDITION, _SENSOR, _SECONDS, *_SHARES),
-            "",
-        ),
-        _effects("effects-main", "the main measures", leading, description, "tables"),
+        Table("quality", f"The {shares}, by person and condition.", quality, by_person, ""),
+        _effects("effects-main", "the main measures", leading, description),
         _responders(description),
         Table(
             "quality-by-condition",
             f"The {shares}, over all people, before the exclusion rules.",
             by_condition.sort_values("sensor", kind="stable"),
             (_SENSOR, _CONDITION, Column("n", "People", COUNT), *_SHARES),
+        ),
+        Table(
+            "quality-poor",
+            f"Where a sensor was usable for less than {POOR_SHARE:.0%} of a condition.",
+            quality[quality["usable"] < POOR_SHARE].sort_values("usable", kind="stable"),
+            by_person,
         ),
         exclusions_table(description.exclusions),
     )
@@ -69,7 +75,7 @@ def render_description(
     description: Description,
     tables: Tables,
     charts: Sequence[Chart],
-    methods: str,
+    methods: Methods,
     warnings: Sequence[str],
 ) -> str:
     page = templates().get_template("description.html")
@@ -90,7 +96,7 @@ def _conditions(description: Description) -> Table:
 
 
 def _effects(
-    name: str, what: str, rows: pd.DataFrame, description: Description, folder: str
+    name: str, what: str, rows: pd.DataFrame, description: Description, folder: str = "tables"
 ) -> Table:
     caption = (
         f"The change from {description.reference} in {what}, with Cohen's dz and 95% intervals. "
@@ -110,26 +116,20 @@ def _effects(
 
 def _responders(description: Description) -> Table:
     """For each stressor, or without any for each condition, by the measures of a response."""
-    effects, rows = description.effects.set_index(["condition", "feature"]), []
-    markers = [each for each in description.leading if each.must_rise or not each.group]
-    markers = markers or [*description.leading]
-    for condition in description.order:
-        if condition == description.reference or condition not in (
-            description.stressors or description.order
-        ):
-            continue
-        for marker in markers:
-            row = effects.loc[condition, marker.name]
-            rows.append(
-                (condition, marker.name, row["n"], row["responders"], row["non_responders"])
-            )
-    names = ("condition", "feature", "n", "responders", "non_responders")
-    caption = (
-        f"Who did not respond. A response is a change from {description.reference} of over "
-        f"{RESPONSE_SHARE:.0%} of the median change, in the direction of the mean change."
+    effects, leading = description.effects, description.leading
+    markers = [each for each in leading if each.must_rise or not each.group] or leading
+    wanted = pd.MultiIndex.from_product(
+        [description.stressors or description.order, [each.name for each in markers]],
+        names=["condition", "feature"],
     )
-    if description.stressors:
-        caption += " Heart rate and skin conductance must rise."
+    rows = wanted.to_frame(index=False).astype(object).merge(effects[effects["n"] > 0])
+    rows = rows[[*wanted.names, "n", "responders", "non_responders"]]
+    caption = (
+        f"The people who did not respond. A response is a change from {description.reference} "
+        f"of over {RESPONSE_SHARE:.0%} of the median change, in the direction of the mean change."
+    )
+    if description.rising:
+        caption += f" Only a rise counts in {listed(description.rising)}."
     columns = (
         _CONDITION,
         Column("feature", "Measure", TEXT),
@@ -137,4 +137,4 @@ def _responders(description: Description) -> Table:
         Column("responders", "Responded", COUNT),
         Column("non_responders", "Did not respond", TEXT),
     )
-    return Table("responders", caption, pd.DataFrame(rows, columns=[*names]), columns)
+    return Table("responders", caption, rows, columns)

@@ -1,7 +1,11 @@
 """The table of who was left out of a study, and why."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
+from jaxstress.experiment.exclusions import rules_of
+from jaxstress.report.methods import Sentence
 from jaxstress.report.tables import TEXT, Column, Table
 
 _ALL, _LISTED = "all", "listed in the study"
@@ -24,6 +28,17 @@ def exclusions_table(exclusions: pd.DataFrame) -> Table:
     )
     names = {"subject": "Person", "left_out": "Left out", "rule": "Rule", "reason": "Reason"}
     return Table("exclusions", caption, rows, [Column(*each, TEXT) for each in names.items()])
+
+
+def exclusion_sentences(exclude: Sequence[str], exclusions: pd.DataFrame) -> list[Sentence]:
+    """For a methods paragraph: each rule of the setting `exclude`, and what it left out."""
+    sentences = []
+    if len(own := exclusions[exclusions["rule"] == ""]):
+        sentences.append(Sentence(f"For reasons noted in the study, we left out {_counted(own)}"))
+    for rule in rules_of(exclude):
+        found = _counted(exclusions[exclusions["rule"] == rule.text]) or "nobody"
+        sentences.append(Sentence(f"We left out {rule.describe()}, which applied to {found}"))
+    return sentences
 
 
 def counted(number: int, one: str, many: str = "") -> str:

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
@@ -17,6 +16,7 @@ from jaxstress.report.figures import Chart, new_figure, plain, series, styled
 MOST_CONDITIONS = 16
 # With more, panels stand one above the other, so that the conditions' names have room.
 _SIDE_BY_SIDE = 8
+_LETTERS_ACROSS = 88
 
 
 def titled(name: str, description: Description) -> str:
@@ -35,15 +35,15 @@ def paired_charts(description: Description) -> list[Chart]:
         names = [each.name for each in alike]
         columns = min(len(names), 2 if len(shown) <= _SIDE_BY_SIDE else 1)
         rows = math.ceil(len(names) / columns)
-        figure = new_figure(2.7 * rows)
+        figure = new_figure(2.5 * rows)
         for place, name in enumerate(names, 1):
-            axes = figure.add_subplot(rows, 2 if len(shown) <= _SIDE_BY_SIDE else 1, place)
+            axes = figure.add_subplot(rows, columns, place)
             table = description.conditions.pivot(index="subject", columns="condition", values=name)
-            _draw(axes, table[shown], shown)
+            _draw(axes, table[shown], _LETTERS_ACROSS // columns)
             axes.set_title(plain(titled(name, description), 48))
         caption = (
             f"{group or 'Ratings'} by condition. A thin line is a person. Squares are means, with "
-            f"95% intervals from {LEAST_PEOPLE} people on. The reference, {reference}, is shaded."
+            f"95% intervals. The reference, {reference}, is shaded."
         )
         if len(order) > len(shown):
             caption += f" The tables also hold the other {len(order) - len(shown)} conditions."
@@ -53,9 +53,9 @@ def paired_charts(description: Description) -> list[Chart]:
     return [*charts.values()]
 
 
-def _draw(axes: Axes, table: pd.DataFrame, conditions: Sequence[str]) -> None:
-    """`table` has a row per person, and a column per condition."""
-    places, values = np.arange(len(conditions)), table.to_numpy(float)
+def _draw(axes: Axes, table: pd.DataFrame, letters: int) -> None:
+    """`table` has a row per person, and a column per condition. So many `letters` fit below."""
+    places, values = np.arange(table.shape[1]), table.to_numpy(float)
     # All people are one line, with a break after each. It passes over a missing condition.
     known = np.column_stack([np.isfinite(values), np.ones(len(values), bool)])
     x = np.tile([*places, np.nan], (len(values), 1))[known]
@@ -64,11 +64,11 @@ def _draw(axes: Axes, table: pd.DataFrame, conditions: Sequence[str]) -> None:
     axes.plot(x, y, color="0.6", linewidth=0.5, marker="o", markersize=2)
     counts = table.count().to_numpy()
     reach = stats.t.ppf(0.975, counts - 1) * table.sem().to_numpy()
-    look = series(0) | {"marker": "s", "linestyle": "none", "markeredgecolor": "black"}
+    look: dict = series(0) | {"marker": "s", "linestyle": "none", "markeredgecolor": "black"}
     reach = np.where(counts >= LEAST_PEOPLE, reach, np.nan)
     axes.errorbar(places, table.mean(), reach, **look, ecolor="black", capsize=2.5, zorder=3)
-    labels = [plain(each, 20) for each in conditions]
-    is_crowded = len(labels) * max(map(len, labels)) > 44
-    turned = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    labels = [plain(each, 20) for each in table.columns]
+    is_crowded = len(labels) * max(map(len, labels)) > letters
+    turned: dict = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
     axes.set_xticks(places, labels, **turned)
     axes.set_xlim(-0.5, len(places) - 0.5)

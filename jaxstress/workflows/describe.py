@@ -8,8 +8,8 @@ from jaxstress.errors import InputError
 from jaxstress.experiment.description import Description, described
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.experiment.featurise import Data, as_study
-from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.report.description import render_description, tables_of
+from jaxstress.report.description_methods import methods_of
 from jaxstress.report.paired import paired_charts
 from jaxstress.settings.flat import Settings
 from jaxstress.storage.guard import out_folder
@@ -39,26 +39,27 @@ def describe(
             f"The settings must be a jaxstress.Settings, not {type(settings).__name__}. Give the "
             "folder as out=."
         )
-    rules, thresholds = rules_of(settings.exclude), Thresholds.of(settings.thresholds)
+    rules_of(settings.exclude)  # so that a wrong one fails before any data is read
     study, folder = as_study(data, settings), OutFolder(out_folder(out))
-    description = described(study, settings.sensors, thresholds, rules, reference)
+    description = described(study, settings, reference)
     if folder.path:
-        _write(description, settings, folder)
+        _write(description, folder)
     return description
 
 
-def _write(description: Description, settings: Settings, folder: OutFolder) -> None:
+def _write(description: Description, folder: OutFolder) -> None:
     identity = {
         "command": "describe",
         "reference": description.reference,
-        "exclude": settings.exclude,
-        "thresholds": settings.thresholds,
+        "exclude": description.settings.exclude,
+        "thresholds": description.settings.thresholds,
         "sensors": [*description.kinds],
         "data": hashlib.sha256(ascii(description.conditions.to_csv()).encode()).hexdigest(),
     }
     with folder.held(identity):
         tables, charts = tables_of(description), paired_charts(description)
-        warnings = [*ledger.current().warnings]
-        page = render_description(description, tables, charts, "", warnings)
+        methods, warnings = methods_of(description), [*ledger.current().warnings]
+        page = render_description(description, tables, charts, methods, warnings)
         folder.write_exhibits([*tables, *charts])
+        folder.write_methods(methods)
         folder.write_page(page)

@@ -109,7 +109,8 @@ def judged(
     judge = Judge({name: each.kind for name, each in sensors.items()}, thresholds)
     signs = np.column_stack([sign for each in sensors.values() for sign in each.signs.values()])
     present = np.column_stack([each.present for each in sensors.values()])
-    state, rows, odds = judge.init(), [], []
+    state, rows = judge.init(), []
+    odds: list[float] = []
     for own, is_present in zip(signs.tolist(), present.tolist(), strict=True):
         state, row = judge.step(state, own, is_present)
         rows.append(row)
