@@ -81,6 +81,19 @@ def band_variances(
     return shares * masked.mean(centred**2, valid)
 
 
+def levelled(
+    values: Float[Array, " event"], ages_s: Float[Array, " event"], valid: Bool[Array, " event"]
+) -> Float[Array, " event"]:
+    """For `band_variances`: without their line, under a sine taper that keeps their variance."""
+    centred, time_s = masked.centre(values, valid), masked.centre(ages_s, valid)
+    slope = masked.ratio((time_s * centred).sum(), (time_s**2).sum())
+    first_s, last_s = masked.minimum(time_s, valid), masked.maximum(time_s, valid)
+    taper = jnp.sin(np.pi * masked.ratio(time_s - first_s, last_s - first_s))
+    return (centred - slope * time_s) * masked.ratio(
+        taper, masked.root(masked.mean(taper**2, valid))
+    )
+
+
 def welch(
     samples: Float[Array, " sample"], valid: Bool[Array, " sample"], segment: int
 ) -> Float[Array, " frequency"]:

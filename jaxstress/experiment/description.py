@@ -13,7 +13,7 @@ from jaxstress.errors import InputError, choose, warn
 from jaxstress.experiment.effects import LEAST_PEOPLE, effects_of
 from jaxstress.experiment.exclusions import are_left_out, exclusions_of, rules_of
 from jaxstress.experiment.featurise import map_chosen
-from jaxstress.experiment.ratings import PREFIX, column_of, ratings_of
+from jaxstress.experiment.ratings import first_ratings, ratings_of
 from jaxstress.features.calibration import REST_LABELS
 from jaxstress.features.conditions import Span, measures_of, over_condition, spans_by_condition
 from jaxstress.features.kinds.kind import Over
@@ -74,8 +74,10 @@ class Description:
 
     @property
     def order(self) -> list[str]:
-        """The conditions, as they first occur."""
-        return [*dict.fromkeys(self.conditions["condition"])]
+        """The conditions that anyone has left, as they first occur in the study."""
+        kept = {*self.conditions["condition"]}
+        occurring = [*self.quality["condition"], *self.conditions["condition"]]
+        return [*dict.fromkeys(each for each in occurring if each in kept)]
 
     @property
     def rising(self) -> list[str]:
@@ -91,6 +93,9 @@ def described(study: Study, settings: Settings, reference: str | None) -> Descri
         return found, spans_by_condition(whole, found.sensors)
 
     recordings, spans = zip(*map_chosen(study, Streamed(), settings.sensors, keep), strict=True)
+    for each in recordings:
+        if not each.sensors:
+            warn(f"{each.name} of {each.subject} lacks the sensors, so it gives no features.")
     if (quality := quality_of(recordings)).empty:
         raise InputError(
             f"{study.name} has no condition or label to describe. Name its stretches in a "
@@ -107,11 +112,11 @@ def described(study: Study, settings: Settings, reference: str | None) -> Descri
     conditions = conditions[~left].reset_index(drop=True)
     _check_pairs(study, conditions, reference)
 
-    scores = [*questionnaire.scales, *questionnaire.items] if questionnaire else []
-    leading = _leading(conditions, kinds, [*ratings.columns], scores)
+    leading = _leading(conditions, kinds, first_ratings(ratings, questionnaire))
     stressors = _stressors(study, recordings, reference)
     rising = {(each.name, name) for each in leading if each.must_rise for name in stressors}
-    effects = effects_of(conditions, [*conditions.columns[len(KEYS) :]], reference, rising)
+    in_order = features[["condition"]].drop_duplicates().merge(conditions)
+    effects = effects_of(in_order, [*conditions.columns[len(KEYS) :]], reference, rising)
     return Description(
         name=study.name,
         simulated=study.simulated,
@@ -221,7 +226,6 @@ def _leading(
     conditions: pd.DataFrame,
     kinds: Mapping[str, str],
     ratings: Sequence[str],
-    scores: Sequence[str],
 ) -> tuple[Leading, ...]:
     """Those of each sensor, and then the first ratings. Each has a value in some row."""
     counts, leading = conditions.count(), []
@@ -230,7 +234,5 @@ def _leading(
         for term in LEADING.get(kind, [*measures_of(kind)][:1]):
             names = [f"{sensor}.{name}" for name in term.removeprefix("+").split("|")]
             leading.append(Leading(max(names, key=counts.__getitem__), sensor, term[0] == "+"))
-    own = [name for name in ratings if not name.startswith(PREFIX)]
-    shown = [name for name in dict.fromkeys([*own, *map(column_of, scores)]) if name in ratings]
-    leading += [Leading(name, "") for name in shown[:MOST_SHOWN_RATINGS]]
+    leading += [Leading(name, "") for name in ratings[:MOST_SHOWN_RATINGS]]
     return tuple(each for each in leading if counts[each.name])

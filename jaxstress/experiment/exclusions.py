@@ -114,7 +114,7 @@ def _failing(rule: Rule, quality: pd.DataFrame, kinds: Mapping[str, str]) -> pd.
     try:
         names = select_sensors(kinds, [rule.sensor] if rule.sensor else [])
     except InputError as fault:
-        raise InputError(f"The exclusion rule {rule.text}: {fault}") from None
+        raise InputError(f"The exclusion rule {rule.text} needs a sensor in use. {fault}") from None
     unit = ["subject"] if rule.is_of_person else ["subject", "condition"]
     own = pooled(quality[quality["sensor"].isin(names)], [*unit, "sensor"])
     if len(quality) and own[rule.share].isna().all():

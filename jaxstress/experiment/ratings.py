@@ -48,7 +48,16 @@ def ratings_of(
     return ratings.groupby([subjects, conditions], sort=False).mean()
 
 
-def column_of(score: str) -> str:
+def first_ratings(ratings: pd.DataFrame, questionnaire: Questionnaire | None) -> list[str]:
+    """Those to lead with: the study's own, the form's scales, and the items of its index."""
+    names = [name for name in ratings.columns if not name.startswith(PREFIX)]
+    if questionnaire is not None:
+        scales = [name if own[1:] else own[0] for name, own in questionnaire.scales.items()]
+        names += map(_column_of, [*scales, *questionnaire.items])
+    return [*dict.fromkeys(names)]
+
+
+def _column_of(score: str) -> str:
     """A questionnaire's score in a table, where only features have a dot in their names."""
     return PREFIX + score.replace(".", "_")
 
@@ -57,7 +66,9 @@ def _answers(questionnaire: Questionnaire, rated: Sequence[tuple[str, Stretch]])
     """A row per stretch: the form's scales of several items, and then every answer."""
     scales = {name: items for name, items in questionnaire.scales.items() if len(items) > 1}
     scores = {name: questionnaire.keyed(items).mean(1) for name, items in scales.items()}
-    table = pd.DataFrame({column_of(n): v for n, v in (scores | {**questionnaire.answers}).items()})
+    table = pd.DataFrame(
+        {_column_of(n): v for n, v in (scores | {**questionnaire.answers}).items()}
+    )
     seen: Counter[tuple[str, str]] = Counter()
     rows = np.full(len(rated), -1)
     for place, (subject, stretch) in enumerate(rated):

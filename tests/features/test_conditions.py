@@ -117,6 +117,7 @@ def test_variability_is_that_of_all_the_beats_and_no_mean_of_minutes():
     assert found["nn50"] == pytest.approx(large / (302.7 / 60), rel=0.05)
     # A sinusoid's variance, and the noise's share of the band.
     assert found["hf_power"] == pytest.approx(30**2 / 2 + 40, rel=0.15)
+    assert found["ulf_power"] + found["lf_power"] < 50  # the drift is in no band
 
 
 def test_spans_are_pooled_and_the_step_between_them_is_no_trend_and_no_change():

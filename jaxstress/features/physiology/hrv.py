@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxstress.dsp import masked, spectra
 from jaxstress.dsp.masked import Masked, all_valid_if
 from jaxstress.features.gaps import FEW_GAPS, Gaps, made_whole
-from jaxstress.features.kinds.kind import Measure, Over, Recent, within
+from jaxstress.features.kinds.kind import HISTORY_SLICES, Measure, Over, Recent, within
 from jaxstress.features.schema import SLICE_S
 
 BANDS = ("ulf", "lf", "hf", "uhf")
@@ -104,8 +104,12 @@ def measure(
     )
     ages_s = SLICE_S * np.arange(len(recent), 0, -1, dtype=np.float32)[:, None] - history.time_s
     nyquist_hz = masked.ratio(jnp.float32(500), nn_mean)
+    swings_ms = length_ms
+    if len(recent) > HISTORY_SLICES:
+        # Over a whole condition the rate drifts, which would spill into every band.
+        swings_ms = spectra.levelled(length_ms, ages_s.ravel(), normal)
     powers = spectra.band_variances(
-        length_ms, ages_s.ravel(), normal, BAND_EDGES_HZ, nyquist_hz, SLICE_S * len(recent)
+        swings_ms, ages_s.ravel(), normal, BAND_EDGES_HZ, nyquist_hz, SLICE_S * len(recent)
     )
     large = jnp.abs(change_ms) > 50
     of_lengths = {"hr_sd": hr_sd, "nn_sd": nn_sd, "tinn": triangle_width_ms(length_ms, normal)}
