@@ -140,7 +140,7 @@ def _span(signal: Signal, helper: Signal | None, seconds: float, slices: int) ->
     streamed = np.where(output.table.valid, output.table.value, np.nan).reshape(shape)
     # A filter that has to settle after a gap has to after the cut too.
     streamed[0, [each.needs.share > 0 for each in kind.measures]] = np.nan
-    usable_s = SLICE_S * output.signs[:, 0] * output.present
+    usable_s = SLICE_S * output.signs[:, 0].astype(float) * output.present
     return Span(seconds, usable_s, streamed, history, gaps.until(seconds))
 
 
