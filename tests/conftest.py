@@ -19,6 +19,23 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--draw", action="store_true", help="draw every run's charts")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "draws: looks at a run's charts")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """A run's charts take a second, and most tests that write a run never look at them."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not (item.config.getoption("draw") or item.get_closest_marker("draws")):
+            patch.setattr("jaxstress.report.run.page._charts", lambda run, tables: {})
+        return (yield)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = os.environ.get("JAXSTRESS_DATA")

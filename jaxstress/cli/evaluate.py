@@ -20,6 +20,8 @@ class Options(Applying):
     """A dataset's task, whose classes the model must have. Default: the model's own."""
     classes: tuple[str, ...] = ()
     """The model's class for each label of this data, as LABEL=CLASS joined by commas."""
+    by: tuple[str, ...] = ()
+    """Also score each value of these columns of the study, such as sex, joined by commas."""
     out: Path | None = None
     """Folder for the results. Default: a new one under runs/."""
 
@@ -34,6 +36,7 @@ def run(arguments: Sequence[str]) -> None:
         options.data,
         task=options.task,
         classes=options.classes,
+        by=options.by,
         out=out,
         **options.reading(),
     )

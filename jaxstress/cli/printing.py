@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from jaxstress.evaluation.metrics import METRICS
+from jaxstress.evaluation.metrics import DETECTION_METRICS, METRICS
 from jaxstress.terminal import as_text
 
 if TYPE_CHECKING:
@@ -51,7 +51,8 @@ def span(metric: str, low: float, high: float) -> str:
 
 
 def print_run(run: "Run", out: Path) -> None:
-    shown = {name: METRICS[name] for name in run.main_metrics if name in run.metrics}
+    names = (run.headline, *run.main_metrics)
+    shown = {name: METRICS[name] for name in names if name in run.metrics}
 
     def cells(scores: Mapping[str, float]) -> list[str]:
         return [metric.text(scores.get(name, math.nan)) for name, metric in shown.items()]
@@ -71,6 +72,11 @@ def print_run(run: "Run", out: Path) -> None:
     task = run.objective.title
     console().print(f"{run.settings.model_title} on {run.data.name}: {task}", style="bold")
     console().print(table)
+    if rates := [n for n in DETECTION_METRICS if n in run.metrics]:
+        scores = (f"{name} {METRICS[name].text(run.metrics[name].mean)}" for name in rates)
+        of = getattr(run.objective, "positive", None) or "a class, on average"
+        console().print(f"For {of}: {', '.join(scores)}.")
+    _print_groups(run)
     for control, words in run.verdicts.items():
         console().print(f"{control.capitalize()} control: {words}")
     if run.withheld:
@@ -87,6 +93,20 @@ def print_run(run: "Run", out: Path) -> None:
     for line in time_taken(run.seconds).splitlines():
         console().print(line)
     console().print(f"Results are in {out}", soft_wrap=True)
+
+
+def _print_groups(run: "Run") -> None:
+    """Those of `--by`."""
+    metric, groups = METRICS[name := run.headline], run.breakdown
+    if groups is None:
+        return
+    for column in run.settings.by:
+        table = new_table(column, "subjects", heading(name), "95% interval")
+        for row in groups[groups["by"] == column].to_dict("records"):
+            mean, low, high = (row.get(name + end, math.nan) for end in ("", "_low", "_high"))
+            interval = span(name, low, high) if math.isfinite(low) else "-"
+            table.add_row(row["value"], str(row["subjects"]), metric.text(mean), interval)
+        console().print("", table, "")
 
 
 def time_taken(seconds: Mapping[str, float]) -> str:

@@ -43,8 +43,10 @@ def run(arguments: Sequence[str]) -> None:
     for metrics, control in ((CLASS_METRICS, "logistic"), (INDEX_METRICS, "ridge")):
         if metrics[0] in rows:
             _print_cases(rows.dropna(subset=metrics[0]), metrics, control)
+    protocol = rows["protocol"].str
     notes = {
-        "Repeated hold-out, not leave-one-subject-out": rows["protocol"] == "repeated-hold-out",
+        "Repeated hold-out, not leave-one-subject-out": protocol.endswith("repeated-hold-out"),
+        "A paper's protocol, which holds for no new person": protocol.startswith("paper"),
         "With auxiliary training data": rows["auxiliary"] != "",
     }
     for note, applies in notes.items():

@@ -34,15 +34,19 @@ METRICS = {
     "balanced_accuracy": Metric("Balanced accuracy"),
     "auroc": Metric("AUROC"),
     "calibration_error": Metric("Calibration error", sign=-1),
+    "sensitivity": Metric("Sensitivity"),
+    "specificity": Metric("Specificity"),
+    "precision": Metric("Precision"),
     "mae": Metric("MAE", sign=-1, places=2, points=1),
     "rmse": Metric("RMSE", sign=-1, places=2, points=1),
     "correlation": Metric("Correlation"),
 }
 # What tables show of a classifier and of the stress index. The headline comes first.
 CLASS_METRICS = ("accuracy", "macro_f1", "balanced_accuracy")
+DETECTION_METRICS = ("sensitivity", "specificity", "precision")
 INDEX_METRICS = ("mae", "rmse", "correlation")
 # These set classes against each other, so a run whose labels hold one class has none of them.
-BETWEEN_CLASSES = ("macro_f1", "balanced_accuracy", "auroc")
+BETWEEN_CLASSES = ("macro_f1", "balanced_accuracy", "auroc", "precision")
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,30 @@ def decision_scores(
         "macro_f1": float(np.mean(2 * hits[seen] / (true + called)[seen])),
         "balanced_accuracy": float(np.mean(hits[true > 0] / true[true > 0])),
     }
+
+
+def detection_scores(
+    counts: Int[np.ndarray, "truth predicted"], positive: int | None
+) -> dict[str, float]:
+    """The sensitivity, specificity and precision of one class against all others.
+
+    Without a `positive` class, each is the mean over the classes. A ratio of nothing is NaN.
+    """
+    hits, true, called = np.diag(counts), counts.sum(1), counts.sum(0)
+    others = counts.sum() - true
+    chosen = np.ones(len(counts), bool) if positive is None else np.arange(len(counts)) == positive
+    right, of = np.array([hits, others - called + hits, hits]), np.array([true, others, called])
+    return {
+        name: float(np.mean(right[n, own] / of[n, own])) if own.any() else np.nan
+        for n, (name, own) in enumerate(zip(DETECTION_METRICS, chosen & (of > 0), strict=True))
+    }
+
+
+def lower_tail(scores: Float[np.ndarray, " subject"], metric: str) -> dict[str, float]:
+    """The worst subject's score, and those that a tenth and a quarter of them do not reach."""
+    shares = {"worst": 0.0, "worst_tenth": 0.1, "worst_quarter": 0.25}
+    sign, known = METRICS[metric].sign, scores[~np.isnan(scores)]
+    return {name: float(sign * np.quantile(sign * known, share)) for name, share in shares.items()}
 
 
 def index_scores(

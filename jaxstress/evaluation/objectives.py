@@ -59,6 +59,13 @@ class Classes(_Named):
     def title(self) -> str:
         return " / ".join(self.names)
 
+    @property
+    def positive(self) -> str | None:
+        """The class that sensitivity is of: stress, or else the second of two."""
+        if self.watched in self.names:
+            return self.watched
+        return self.names[1] if len(self.names) == 2 else None
+
     def estimate(self, logits: Logits) -> Logits:
         return jax.nn.softmax(logits)
 
@@ -78,7 +85,9 @@ class Classes(_Named):
         return targets
 
     def scores(self, truth: Truth, estimates: Estimates) -> dict[str, float]:
-        return metrics.class_scores(truth, estimates)
+        counts = metrics.confusion(truth, self.decide(estimates), len(self.names))
+        positive = None if self.positive is None else self.names.index(self.positive)
+        return metrics.class_scores(truth, estimates) | metrics.detection_scores(counts, positive)
 
     def paired_scores(self, truth: Truth, decided: Truth) -> dict[str, float]:
         """The scores that need decisions alone, and that every subject has."""

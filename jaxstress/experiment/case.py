@@ -13,7 +13,9 @@ from jaxtyping import Float
 from jaxstress.errors import InputError
 from jaxstress.evaluation.groups import LeaveOneGroupOut
 from jaxstress.evaluation.splits import LeaveOneSubjectOut, Personal
+from jaxstress.experiment.breakdown import covariates
 from jaxstress.experiment.controls import score_controls
+from jaxstress.experiment.embeddings import embeddings_table
 from jaxstress.experiment.explain import explain
 from jaxstress.experiment.folds import run_trials, trials_of
 from jaxstress.experiment.identify import identify
@@ -47,6 +49,7 @@ def run_case(
 
     `seconds` is the time that was spent before.
     """
+    covariates(problem, seeded[0].by)  # so that a wrong column fails before the training
     started, before = time.perf_counter(), np.array([devices.trace_s, devices.compile_s])
     kept, trained_on, scores = _best_outcomes(problem, seeded, learner, picks, title)
     spent = {**(seconds or {}), "folds": (time.perf_counter() - started) / len(seeded)}
@@ -57,6 +60,7 @@ def run_case(
         found = {
             "explanation": explain(problem, job, outcomes, devices),
             "identification": identify(problem, own, outcomes, devices),
+            "embeddings": embeddings_table(problem, own, outcomes, devices),
             "parameters": max(_weights(problem, {each.model for each in own}), default=None),
             "by_position": by_position(problem, own[0].model, outcomes),
             "devices": Usage(

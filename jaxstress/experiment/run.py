@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxstress.evaluation.identity import Identification
-from jaxstress.evaluation.metrics import METRICS, Summary
+from jaxstress.evaluation.metrics import METRICS, Summary, lower_tail
 from jaxstress.evaluation.objectives import Objective, objective_of
 from jaxstress.evaluation.onset import Onset
 from jaxstress.evaluation.paired import Paired, gain_over, verdict
@@ -17,6 +17,9 @@ from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.evaluation.withheld import Withheld
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import scheme_of
+
+# The largest class may be this many times the smallest.
+EVEN_CLASSES = 1.25
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,16 @@ class Source:
     sensors: tuple[str, ...]
     classes: tuple[str, ...]
     origin: Origin | None = None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What the model learned from: its `features`, each scored label's class, and the `studies`."""
+
+    features: int
+    look_back_s: float
+    class_of: Mapping[str, str]
+    studies: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -120,6 +133,9 @@ class Run:
     `onset` is None unless recordings run on into a class called `stress`, or never have that class.
     `parameters` counts a network's trained weights. `identification` is measured with `dann` or
     `identify`. `warnings` are all that the run gave.
+    `breakdown` has the scores by label, by condition, by the columns of `settings.by`, and, as
+    `look_back_s`, by whether a slice's features cross a change of label. `curves` has a network's
+    loss by `fold`, `stage`, `part` and `step`. `embeddings` are there if the settings ask for them.
     """
 
     settings: Settings
@@ -139,6 +155,10 @@ class Run:
     devices: Usage | None = None
     by_position: ByPosition | None = None
     withheld: Withheld | None = None
+    inputs: Inputs | None = None
+    breakdown: pd.DataFrame | None = None
+    curves: pd.DataFrame | None = None
+    embeddings: pd.DataFrame | None = None
 
     @property
     def objective(self) -> Objective:
@@ -146,8 +166,20 @@ class Run:
 
     @property
     def main_metrics(self) -> tuple[str, ...]:
-        """The headline comes first."""
+        """Those that tables of runs show."""
         return self.objective.main_metrics
+
+    @property
+    def headline(self) -> str:
+        """The metric that summaries lead with. Accuracy does only if the classes are about even."""
+        sizes = [sum(row) for row in self.confusion or () if any(row)]
+        is_even = sizes and max(sizes) <= EVEN_CLASSES * min(sizes)
+        return "accuracy" if is_even else self.judged_by[0]
+
+    @property
+    def tails(self) -> dict[str, dict[str, float]]:
+        """How the worst subjects fare, by each metric."""
+        return {n: lower_tail(self.subjects[n].to_numpy(float), n) for n in self.metrics}
 
     @property
     def judged_by(self) -> tuple[str, ...]:
@@ -156,7 +188,7 @@ class Run:
 
     @property
     def worst_subject(self) -> str:
-        """By the headline."""
+        """By accuracy, or for the stress index by MAE."""
         return self._worst(self.main_metrics[0])
 
     @property

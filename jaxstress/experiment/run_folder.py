@@ -37,6 +37,8 @@ def write_run(run: Run, report: str, folder: Path) -> None:
     """`results.json` comes last, so a folder that has it is complete. Claim the folder first."""
     results = _results(run)
     write_table(run.predictions, folder / "predictions.csv")
+    if run.embeddings is not None:
+        write_table(run.embeddings, folder / "embeddings.csv")
     write_page(report, folder)
     write_json(results, folder / "results.json")
 
@@ -50,7 +52,9 @@ def _results(run: Run) -> dict[str, Any]:
     def summaries(metrics: Mapping[str, Summary]) -> dict[str, Any]:
         return {name: {"mean": s.mean, "sd": s.sd, "ci95": s.ci95} for name, s in metrics.items()}
 
-    subjects = run.subjects.astype(object).where(run.subjects.notna(), None)
+    def with_nulls(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.astype(object).where(frame.notna(), None)
+
     return {
         "format": FORMAT,
         "protocol": run.protocol,
@@ -58,7 +62,7 @@ def _results(run: Run) -> dict[str, Any]:
         "versions": versions(),
         "data": asdict(run.data),
         "metrics": summaries(run.metrics),
-        "subjects": subjects.to_dict("index"),
+        "subjects": with_nulls(run.subjects).to_dict("index"),
         "controls": {name: summaries(metrics) for name, metrics in run.controls.items()},
         "worst_subject": run.worst_subject,
         "identification": run.identification and asdict(run.identification),
@@ -78,6 +82,10 @@ def _results(run: Run) -> dict[str, Any]:
         "withheld": run.withheld
         and asdict(run.withheld)
         | {name: summaries(getattr(run.withheld, name)) for name in ("answered", "as_calm")},
+        "headline": run.headline,
+        "tails": run.tails,
+        "inputs": run.inputs and asdict(run.inputs),
+        "breakdown": [] if run.breakdown is None else with_nulls(run.breakdown).to_dict("records"),
     }
 
 

@@ -9,19 +9,22 @@ import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from jaxstress import ledger
+from jaxstress.data.formats.spellings import BINARY_CLASSES
 from jaxstress.evaluation.metrics import BETWEEN_CLASSES, Summary, confusion, summarise
 from jaxstress.evaluation.objectives import UNSCORED, Classes, Estimates
 from jaxstress.evaluation.onset import Onset, Watch, measure_onset
 from jaxstress.evaluation.withheld import Withheld
+from jaxstress.experiment.breakdown import breakdown
 from jaxstress.experiment.problem import Problem
-from jaxstress.experiment.run import Run, Source
+from jaxstress.experiment.run import Inputs, Run, Source
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.states.reasons import NAMES, OK
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import scheme_of
+from jaxstress.training import curves
 from jaxstress.training.learner import Outcome
 
-CALM = "non-stress"
+CALM = BINARY_CLASSES[0]
 
 Controls = Mapping[str, Mapping[str, Summary]]
 
@@ -33,6 +36,9 @@ class _Scored(NamedTuple):
     fold: Int[np.ndarray, " row"]
     truth: Shaped[np.ndarray, " row"]
     estimates: Float[np.ndarray, "row class"]
+
+    def where(self, kept: Shaped[np.ndarray, " _row"]) -> "_Scored":
+        return _Scored(*(column[kept] for column in self))
 
 
 def scored_run(
@@ -55,9 +61,19 @@ def scored_run(
         counts = confusion(scored.truth, decided, len(objective.names)).tolist()
     sensors = tuple(sensor.name for sensor in table.sensors)
     timeline = table.index().assign(**objective.columns(estimates), state=NAMES[table.state])
+    labels = set(table.label[scored.slices])
+    groups = breakdown(
+        problem, settings.by, scored.slices, lambda own: _score_subjects(problem, scored.where(own))
+    )
     return Run(
         settings=problem.as_used(settings),
         data=Source(problem.study.name, problem.study.simulated, sensors, objective.names),
+        inputs=Inputs(
+            len(table.columns),
+            float(problem.index["look_back_s"].max()),
+            {label: name for label, name in problem.targets.class_of.items() if label in labels},
+            tuple(each.name for each in problem.study.parts or [problem.study]),
+        ),
         metrics=_summaries(scores),
         subjects=scores.join([validation.add_prefix("validation_"), chosen.add_prefix("chosen_")]),
         controls=controls,
@@ -67,6 +83,8 @@ def scored_run(
         confusion=counts,
         onset=None if scheme_of(settings).shares_subjects else _onset(problem, estimates),
         withheld=_withheld(problem, scored),
+        breakdown=groups,
+        curves=_curves(outcomes),
         warnings=tuple(ledger.current().warnings),
         **{"explanation": None} | found,
     )
@@ -94,7 +112,7 @@ def _scored(problem: Problem, outcomes: Sequence[Outcome]) -> _Scored:
         estimates = outcome.estimates[kept].astype(np.float32)
         parts.append((outcome.tested[kept], np.full(kept.sum(), fold), truth[kept], estimates))
     rows = _Scored(*map(np.concatenate, zip(*parts, strict=True)))
-    return _Scored(*(column[np.argsort(rows.slices, kind="stable")] for column in rows))
+    return rows.where(np.argsort(rows.slices, kind="stable"))
 
 
 def _own_outcomes(problem: Problem, scored: _Scored, outcomes: Sequence[Outcome]) -> list[Outcome]:
@@ -140,12 +158,24 @@ def _summaries(scores: pd.DataFrame) -> dict[str, Summary]:
     }
 
 
+def _curves(outcomes: Sequence[Outcome]) -> pd.DataFrame | None:
+    frames = [
+        pd.DataFrame(each.curves, columns=curves.COLUMNS).assign(fold=fold)
+        for fold, each in enumerate(outcomes)
+        if each.curves is not None
+    ]
+    if not frames:
+        return None
+    rows = pd.concat(frames, ignore_index=True).astype({"stage": int, "part": int})
+    return rows.assign(part=np.take(curves.PARTS, rows["part"]))
+
+
 def _withheld(problem: Problem, scored: _Scored) -> Withheld:
     objective, states = problem.targets.objective, problem.table.state[scored.slices]
     is_ok, names = states == OK, objective.names
     answered, as_calm, by_class = {}, {}, {}
     if is_ok.any():
-        answered = _summaries(_score_subjects(problem, _Scored(*(each[is_ok] for each in scored))))
+        answered = _summaries(_score_subjects(problem, scored.where(is_ok)))
     if CALM in names:
         calm = np.where(is_ok[:, None], scored.estimates, np.equal(names, CALM))
         as_calm = _summaries(_score_subjects(problem, scored._replace(estimates=calm)))

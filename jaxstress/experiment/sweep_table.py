@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstress.evaluation.metrics import METRICS, summarise
+from jaxstress.evaluation.metrics import DETECTION_METRICS, METRICS, summarise
 from jaxstress.evaluation.onset import FALSE_ALARMS_PER_HOUR
 from jaxstress.experiment.run import Run
 from jaxstress.settings.flat import Settings
@@ -30,6 +30,7 @@ def sweep_table(finished: Iterable[tuple[Case, Sequence[Run]]]) -> pd.DataFrame:
     # Scripts read the first release's columns by position, so later ones come last.
     newest = table.filter(regex="^(movement_control|withheld|onset_)").columns
     last = [*table.drop(columns=newest).filter(regex="(worst|control)_balanced_accuracy"), *newest]
+    last += [*table.filter(regex=f"^({'|'.join(DETECTION_METRICS)})(_low|_high)?$")]
     return table[[*first, *table.columns.drop([*first, *last]), *last]]
 
 
@@ -48,7 +49,10 @@ def _summary(case: Case, runs: Sequence[Run]) -> Row:
     """Each subject's score is first averaged over seeds."""
     varied = {k: ",".join(v) if isinstance(v, list) else v for k, v in case.varied.items()}
     row = {"case": case.name, **varied, "data": runs[0].data.name, "seeds": len(runs)}
-    by_subject = {n: np.mean([run.subjects[n] for run in runs], axis=0) for n in runs[0].metrics}
+    by_subject = {
+        name: pd.concat([run.subjects[name] for run in runs], axis=1).mean(axis=1).to_numpy()
+        for name in runs[0].metrics
+    }
     for name, scores in by_subject.items():
         if summary := summarise(scores):
             low, high = summary.ci95

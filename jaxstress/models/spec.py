@@ -47,6 +47,7 @@ class ModelSpec(ABC):
     ignores: ClassVar[tuple[str, ...]] = ()
     predicts: ClassVar[tuple[str, ...]] = ("classes",)  # and, or, "index"
     published: ClassVar[Figures] = {}
+    cites: ClassVar[tuple[str, ...]] = ()  # keys of `report.references`, for a run's methods
     # Whether the trained model can be streamed again with any of its sensors, to explain it.
     explains: ClassVar[bool] = False
 

@@ -6,7 +6,6 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from jaxstress.data.recording import Study
@@ -14,7 +13,7 @@ from jaxstress.features.schema import SLICE_S
 from jaxstress.inference.diary import DAY_S, HOUR_S, Diary
 from jaxstress.inference.model import Model
 from jaxstress.report.charts import COLOURS, INK
-from jaxstress.report.figures import embedded, spans, veil_states
+from jaxstress.report.figures import Chart, new_figure, spans, styled, veil_states
 from jaxstress.report.html import templates
 
 MAX_TIMELINES = 62
@@ -43,7 +42,7 @@ def render_diaries(
     for diary in diaries:
         names, days = (diary.recording.subject, diary.recording.name), [*_days(diary)]
         drawn = [
-            (day["time"].iloc[0][:10] if diary.recording.started else "", embedded(_timeline(day)))
+            (day["time"].iloc[0][:10] if diary.recording.started else "", _timeline(day))
             for day in islice(days, left)
         ]
         left -= len(drawn)
@@ -62,9 +61,11 @@ def _days(diary: Diary) -> Iterator[pd.DataFrame]:
     return (day for _, day in diary.slices.groupby(is_long * (diary.slices["clock_s"] // DAY_S)))
 
 
-def _timeline(day: pd.DataFrame) -> Figure:
+@styled()
+def _timeline(day: pd.DataFrame) -> str:
+    """As the address of an image, so that a long recording's figures are not all held at once."""
     columns = [name for name in TITLES if name == "level" or day[name].notna().any()]
-    figure = Figure((10, 1.2 + 0.8 * len(columns)), layout="constrained")
+    figure = new_figure(1.2 + 0.8 * len(columns), 9)
     heights = [1.6] + [1] * (len(columns) - 1)
     strips = figure.subplots(len(columns), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     edges = (day["clock_s"].cummax().to_numpy() / HOUR_S, day["clock_s"].max() + SLICE_S)
@@ -73,9 +74,7 @@ def _timeline(day: pd.DataFrame) -> Figure:
     points = shown.groupby(np.arange(len(day)) // -(-len(day) // LINE_POINTS)).mean()
     for axes, name in zip(strips, columns, strict=True):
         axes.plot(points["clock_s"] / HOUR_S, points[name], color=INK, linewidth=0.8)
-        axes.set_ylabel(TITLES[name], rotation=0, ha="right", va="center", fontsize="small")
-        axes.tick_params(labelsize="small")
-        axes.spines[["top", "right"]].set_visible(False)
+        axes.set_ylabel(TITLES[name], rotation=0, ha="right", va="center")
     keys = veil_states(strips[0], day["state"].to_numpy(), hours)
     if day["alarm"].any():
         keys["episode"] = strips[0].broken_barh(
@@ -84,8 +83,8 @@ def _timeline(day: pd.DataFrame) -> Figure:
     strips[0].set(xlim=hours[[0, -1]], ylim=(-0.02, 1.16), yticks=(0, 0.5, 1))
     _clock_ticks(strips[-1], 60 * (hours[-1] - hours[0]))
     if keys:
-        figure.legend(keys.values(), keys, loc="outside upper right", ncols=5, frameon=False)
-    return figure
+        figure.legend(keys.values(), keys, loc="outside upper right", ncols=5)
+    return Chart("timeline", "", figure).address
 
 
 def _clock_ticks(axes: Axes, minutes: float) -> None:

@@ -16,21 +16,24 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from jaxstress.data.recording import Stretch
-from jaxstress.errors import InputError
+from jaxstress.errors import InputError, warn
 from jaxstress.report.charts import COLOURS, INK
 from jaxstress.report.sharing import shareable
 from jaxstress.storage.guard import output
 
-FORMATS = ("png", "svg", "pdf")
+# Each with the metadata that keeps its files the same from run to run.
+FORMATS: Any = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 # Patterns read in greyscale too.
 HATCHES = {"not-worn": "///", "poor-signal": "...", "active": "xxx", "unfamiliar": "\\" * 3}
 
-MARKERS = "os^DvPX"
+_PATTERNS = ("", "///", "...", "\\" * 3, "|||", "xx", "--")
+MARKERS = "os^DvPX<>p*h"
 DASHES = ("-", "--", ":", "-.")
 WIDTH_IN = 7.0  # that of a journal's page
 _STYLE: Any = {
@@ -41,6 +44,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.edgecolor": INK,
     "axes.axisbelow": True,
+    "hatch.linewidth": 0.5,
     "grid.color": "0.9",
     "legend.frameon": False,
     "lines.linewidth": 1.2,
@@ -57,7 +61,7 @@ Edges = Float[np.ndarray, " edge"]
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """A figure of results, which a page shows and a folder holds as `figures/name.svg` and `.pdf`.
+    """A figure of results, which a page shows and a folder holds in `figures/`.
 
     Draw it within `styled()`.
     """
@@ -68,13 +72,13 @@ class Chart:
 
     @cached_property
     def svg(self) -> bytes:
-        content = _rendered(self.figure, "svg", {"Date": None})
+        content = _rendered(self.figure, "svg")
         self.figure.set_layout_engine("none")  # laying out is half of the work
         return content
 
     @property
     def pdf(self) -> bytes:
-        return _rendered(self.figure, "pdf", {"CreationDate": None})
+        return _rendered(self.figure, "pdf")
 
     @property
     def address(self) -> str:
@@ -103,10 +107,12 @@ def series(index: int) -> dict[str, Any]:
 
 
 @styled()
-def _rendered(figure: Figure, form: str, metadata: dict[str, None]) -> bytes:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(content := io.BytesIO(), format=form, metadata=metadata)
+def _rendered(figure: Figure, form: str) -> bytes:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph")
+        figure.savefig(content := io.BytesIO(), format=form, dpi=130, metadata=FORMATS[form])
+    if form != "svg" and any("Glyph" in str(each.message) for each in caught):
+        warn(f"The font of {form.upper()} figures lacks some letters of your names. SVG has them.")
     return content.getvalue()
 
 
@@ -117,16 +123,34 @@ def plain(text: str, longest: int = 200) -> str:
     return text.replace("$", r"\$")
 
 
-def shade(
-    axes: Iterable[Axes], stretches: Sequence[Stretch], labels: Sequence[str], unit_s: float = 1
-) -> list[Patch]:
-    """Tint each stretch by its place in `labels`, and return the legend's entries."""
-    colours = {label: COLOURS[index % len(COLOURS)] for index, label in enumerate(labels)}
+def label_looks(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """How time with each label is shaded. `stress` is darkest, and patterns tell others apart."""
+    colours = [each for each in COLOURS if each != COLOURS[1]]
+    others = dict.fromkeys(name for name in labels if name != "stress")
+    looks = {
+        name: {
+            "facecolor": _tint(colours[number % len(colours)], 0.13),
+            "edgecolor": _tint(colours[number % len(colours)], 0.5),
+            "hatch": _PATTERNS[number % len(_PATTERNS)],
+        }
+        for number, name in enumerate(others)
+    }
+    stress = {"facecolor": _tint(COLOURS[1], 0.45)}
+    return {name: looks.get(name, stress) | {"linewidth": 0} for name in labels}
+
+
+def _tint(colour: str, strength: float) -> tuple[float, ...]:
+    """The colour thinned with white. In SVG, a transparent one would hide its pattern."""
+    return tuple(1 - strength * (1 - each) for each in to_rgb(colour))
+
+
+def shade(axes: Iterable[Axes], stretches: Sequence[Stretch]) -> list[Patch]:
+    """Shade each stretch by its label, and return the legend's entries."""
+    looks = label_looks([each.label for each in stretches if each.label])
     for each in axes:
-        for stretch in stretches:
-            span = (stretch.start_s / unit_s, stretch.end_s / unit_s)
-            each.axvspan(*span, color=colours[stretch.label], alpha=0.18, linewidth=0)
-    return [Patch(color=colours[label], alpha=0.3, label=plain(label)) for label in labels]
+        for stretch in (stretch for stretch in stretches if stretch.label):
+            each.axvspan(stretch.start_s, stretch.end_s, **looks[stretch.label])
+    return [Patch(label=plain(label), **look) for label, look in looks.items()]
 
 
 def spans(marked: ArrayLike, edges: Edges) -> list[tuple[float, float]]:
@@ -148,12 +172,6 @@ def veil_states(
     }
 
 
-def embedded(figure: Figure) -> str:
-    """The figure as the address of an image in a page."""
-    figure.savefig(content := io.BytesIO(), format="svg", metadata={"Date": None})
-    return f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
-
-
 def format_of(path: Path) -> str:
     suffix = path.suffix.lower().removeprefix(".")
     if suffix not in FORMATS:
@@ -162,6 +180,6 @@ def format_of(path: Path) -> str:
 
 
 def save(figure: Figure, path: Path) -> None:
-    suffix = format_of(path)
+    content = _rendered(figure, format_of(path))
     with output(path) as file:
-        figure.savefig(file, format=suffix, dpi=130)
+        file.write(content)

@@ -1,6 +1,6 @@
-"""A cache lab as one HTML page."""
+"""A cache lab as one HTML page, and as the tables and charts on it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -9,65 +9,106 @@ from matplotlib.figure import Figure
 
 from jaxstress.lab.scores import Plan
 from jaxstress.lab.tasks import CHANCE, TASKS
-from jaxstress.report.charts import COLOURS
-from jaxstress.report.figures import embedded, plain
+from jaxstress.report.figures import Chart, new_figure, plain, series, styled
 from jaxstress.report.html import templates
+from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
 
-MARKERS = "os^Dv"
 ACROSS = 3
+_VARIANT = Column("variant", "Variant", TEXT)
+_STUDY = (
+    *map(Column, ("accuracy", "balanced_accuracy"), ("Accuracy", "Balanced")),
+    Column("restarted_accuracy", "Restarted"),
+    *(Column("gain_over_none", "Over none", "+.3f"), Column("p_none", "p", P_VALUE)),
+    *(Column("gain_over_mean", "Over mean", "+.3f"), Column("p_mean", "p", P_VALUE)),
+)
+_SWAPS = (
+    Column("swapped_to", "Swapped to", TEXT),
+    Column("accuracy_change", "Change of accuracy", ".4f"),
+    Column("mean_drift", "Mean drift", ".4f"),
+    Column("largest_drift", "Largest drift", ".4f"),
+    Column("decisions_changed", "Decisions changed", ".4f"),
+)
+
+Exhibits = Mapping[str, Table | Chart]
 
 
-def render_lab(
-    tables: Mapping[str, pd.DataFrame], plan: Plan, study: Any, warnings: Sequence[str]
-) -> str:
-    """`study` is the real one with its settings, if there was one."""
+def lab_exhibits(tables: Mapping[str, pd.DataFrame], plan: Plan) -> Exhibits:
     caches = tables["caches"]
     means = caches.drop(columns="task").groupby("variant", sort=False, as_index=False).mean()
-    with_mean = pd.concat([caches, means.assign(task="mean of the tasks")])
-    costs = tables["costs"].melt(["variant", "context"], var_name="task")
-    return (
-        templates()
-        .get_template("lab.html")
-        .render(
-            tables={name: table.to_dict("records") for name, table in tables.items()},
-            variants=means.to_dict("records"),
-            tasks=TASKS,
-            plan=plan,
-            study=study,
-            warnings=warnings,
-            by_state=_figure(with_mean, "state_bytes", "accuracy", "State (bytes)"),
-            by_latency=_figure(with_mean, "step_us", "accuracy", "Time of a step (µs)"),
-            by_lag=_figure(tables["lags"], "lag", "accuracy", "Lag (slices)", plan.sequence_length),
-            by_context=_figure(costs, "context", "value", "Context (slices)"),
-        )
+    with styled():
+        found: list[Table | Chart] = [*_tables(tables, means), *_charts(tables, means, plan)]
+    return {each.name: each for each in found}
+
+
+def render_lab(exhibits: Exhibits, plan: Plan, study: Any, warnings: Sequence[str]) -> str:
+    """`study` is the real one with its settings, if there was one."""
+    page = templates().get_template("lab.html")
+    return page.render(shown=exhibits, tasks=TASKS, plan=plan, study=study, warnings=warnings)
+
+
+def _tables(tables: Mapping[str, pd.DataFrame], means: pd.DataFrame) -> Iterator[Table]:
+    def by_task(name: str, caption: str, score: str, costs: dict[str, str]) -> Table:
+        scores = tables["caches"].pivot_table(score, "variant", "task", dropna=False)
+        rows = means[["variant"]].join(scores, on="variant").join(means[[*costs]])
+        columns = [Column(task, task, ".2f") for task in TASKS]
+        columns += [Column(*each, COUNT) for each in costs.items()]
+        return Table(name, caption, rows, [_VARIANT, *columns])
+
+    costs = {"state_bytes": "State (bytes)", "flops": "FLOPs", "step_us": "Step (µs)"}
+    yield by_task("lab-tasks", "Accuracy on each simulated task.", "accuracy", costs)
+    caption = (
+        "At an equal size of state. Each variant has the context, or else the heads, that bring "
+        "its state closest to that of score without passing it."
     )
+    sizes = {"equal_state_bytes": "State (bytes)", "equal_context": "Context"}
+    yield by_task("lab-equal", caption, "equal_accuracy", sizes | {"equal_heads": "Heads"})
+    if "studies" in tables:
+        caption = (
+            "Means over subjects. Gains are in accuracy, and p is Wilcoxon's with Holm's "
+            "correction. Restarting empties a cache with no bound at each trained length."
+        )
+        yield Table("lab-study", caption, tables["studies"], [_VARIANT, *_STUDY])
+    if "swaps" in tables:
+        caption = "Another cache under the trained weights. Drift is the change of a probability."
+        yield Table("lab-swaps", caption, tables["swaps"], [_VARIANT, *_SWAPS])
 
 
-def _figure(rows: pd.DataFrame, x: str, y: str, title: str, mark: float | None = None) -> str:
-    """A panel per `task` and a line per `variant`, as the address of an image."""
+def _charts(tables: Mapping[str, pd.DataFrame], means: pd.DataFrame, plan: Plan) -> Iterator[Chart]:
+    scores = pd.concat([tables["caches"], means.assign(task="mean of the tasks")])
+    figure = _figure(scores, "state_bytes", "accuracy", "State (bytes)")
+    yield Chart("lab-state", "Accuracy on each task, by the bytes of the state.", figure)
+    figure = _figure(scores, "step_us", "accuracy", "Time of a step (µs)")
+    yield Chart("lab-latency", "Accuracy on each task, by the time of a step.", figure)
+    figure = _figure(tables["lags"], "lag", "accuracy", "Lag (slices)", plan.sequence_length)
+    caption = (
+        "Accuracy on each task, by lag. A point covers the lags from half of its own. The dotted "
+        "line is the length of a training sequence."
+    )
+    yield Chart("lab-lags", caption, figure)
+    costs = tables["costs"].melt(["variant", "context"], var_name="task")
+    figure = _figure(costs, "context", "value", "Context (slices)")
+    yield Chart("lab-costs", "State, arithmetic and time, by context.", figure)
+
+
+def _figure(rows: pd.DataFrame, x: str, y: str, title: str, mark: float | None = None) -> Figure:
+    """A panel per `task` and a line per `variant`."""
     panels = rows.groupby("task", sort=False)
     lines = -(-len(panels) // ACROSS)
-    figure = Figure((11, 0.6 + 2.9 * lines), layout="constrained")
+    figure = new_figure(0.5 + 2.3 * lines, 8.5)
     for number, (name, own) in enumerate(panels, 1):
         axes = figure.add_subplot(lines, ACROSS, number, title=name, xlabel=title, xscale="log")
         _draw(axes, own, x, y)
         if mark:
             axes.axvline(mark, color="0.5", linestyle=":")
     names = map(plain, rows["variant"].unique())
-    figure.legend(
-        axes.lines[: rows["variant"].nunique()], names, loc="outside right center", frameon=False
-    )
-    return embedded(figure)
+    figure.legend(axes.lines[: rows["variant"].nunique()], names, loc="outside right center")
+    return figure
 
 
 def _draw(axes: Axes, rows: pd.DataFrame, x: str, y: str) -> None:
     for index, (_, own) in enumerate(rows.groupby("variant", sort=False)):
-        style: dict = {
-            "color": COLOURS[index % len(COLOURS)],
-            "marker": MARKERS[index % len(MARKERS)],
-        }
-        axes.plot(own[x], own[y], fillstyle="none", linewidth=1, **style)
-    axes.grid(alpha=0.3)
+        axes.plot(own[x], own[y], fillstyle="none", **series(index))
+    axes.grid()
     if y == "accuracy":
         axes.set(ylabel="Accuracy", ylim=(CHANCE - 0.1, 1.03))
     else:

@@ -9,13 +9,14 @@ from matplotlib.figure import Figure
 
 from jaxstress.errors import warn
 from jaxstress.features.schema import SLICE_S
-from jaxstress.report.charts import INK, colours
-from jaxstress.report.figures import plain, veil_states
+from jaxstress.report.charts import INK
+from jaxstress.report.figures import label_looks, new_figure, plain, series, styled, veil_states
 from jaxstress.report.levels import drawn, outputs
 
 MAX_STRIPS = 40
 
 
+@styled()
 def prediction_figure(
     predictions: pd.DataFrame, classes: tuple[str, ...], episodes: pd.DataFrame | None
 ) -> Figure:
@@ -24,12 +25,12 @@ def prediction_figure(
     if len(recordings) > MAX_STRIPS:
         warn(f"The figure shows the first {MAX_STRIPS} of {len(recordings)} recordings.")
         recordings = recordings[:MAX_STRIPS]
-    colour = colours([*(label for label in predictions["label"].unique() if label), *classes])
-    figure = Figure(figsize=(12, 1.2 + 1.7 * len(recordings)), layout="constrained")
+    looks = label_looks([label for label in predictions["label"].unique() if label])
+    figure = new_figure(1 + 1.4 * len(recordings), 10)
     strips = figure.subplots(len(recordings), squeeze=False)[:, 0]
     keys: dict = {}
     for axes, rows in zip(strips, recordings, strict=True):
-        keys |= _strip(axes, rows, classes, colour)
+        keys |= _strip(axes, rows, classes, looks)
         if episodes is not None:
             names = ["subject", "recording"]
             for each in episodes[(episodes[names] == rows[names].iloc[0]).all(axis=1)].itertuples():
@@ -37,26 +38,26 @@ def prediction_figure(
                 keys["alarm"] = axes.axvspan(*span, ymin=0.95, color="#b00020", linewidth=0)
     strips[-1].set_xlabel("minutes")
     texts = [plain(name) for name in keys]
-    figure.legend(keys.values(), texts, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(keys.values(), texts, loc="outside lower center", ncols=6)
     return figure
 
 
 def _strip(
-    axes: Axes, rows: pd.DataFrame, classes: tuple[str, ...], colour: dict[str, str]
+    axes: Axes, rows: pd.DataFrame, classes: tuple[str, ...], looks: dict[str, dict]
 ) -> dict:
     """Returns the legend's entries."""
     keys: dict = {}
     minutes, label = np.arange(len(rows) + 1) * SLICE_S / 60, rows["label"].to_numpy(object)
-    for name in classes:
-        line = colour[name] if len(classes) > 1 else INK
+    for number, name in enumerate(classes):
+        line = series(number) if len(classes) > 1 else {"color": INK}
+        line.pop("marker", None)
         values, top = outputs(rows, name)
         key, unit = (f"p({name})", "probability") if top == 1 else ("predicted", "stress index")
-        keys[key] = axes.stairs(values, minutes, baseline=None, color=line)
+        keys[key] = axes.stairs(values, minutes, baseline=None, **line)
     edges = np.flatnonzero([True, *(label[1:] != label[:-1]), True])
     for start, end in pairwise(edges):
         if name := label[start]:
-            tint: dict = {"color": colour[name], "alpha": 0.18, "linewidth": 0}
-            keys[f"labelled {name}"] = axes.axvspan(minutes[start], minutes[end], **tint)
+            keys[f"labelled {name}"] = axes.axvspan(minutes[start], minutes[end], **looks[name])
     keys |= veil_states(axes, rows["state"].to_numpy(), minutes)
     title = ": ".join(dict.fromkeys(rows[["subject", "recording"]].iloc[0]))
     axes.set_title(plain(title), loc="left", fontsize="medium")

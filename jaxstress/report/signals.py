@@ -10,12 +10,13 @@ from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.screening import screen
 from jaxstress.features.table import RecordingFeatures
 from jaxstress.report.charts import COLOURS, INK
-from jaxstress.report.figures import plain, shade
+from jaxstress.report.figures import new_figure, plain, shade, styled
 
 COLUMNS = 2000
 MIN_SPAN_S = 1e-6
 
 
+@styled()
 def signals_figure(
     recording: Recording, found: RecordingFeatures, span_s: tuple[float, float] | None
 ) -> Figure:
@@ -28,7 +29,7 @@ def signals_figure(
         )
     if not found.sensors:
         raise InputError(f"{recording.name} of {recording.subject} has no sensor to draw.")
-    figure = Figure(figsize=(12, 1 + 1.4 * len(found.sensors)), layout="constrained")
+    figure = new_figure(1 + 1.4 * len(found.sensors), 12)
     rows = figure.subplots(len(found.sensors), sharex=True, squeeze=False)[:, 0]
     for axes, (name, features) in zip(rows, found.sensors.items(), strict=True):
         _trace(axes, recording.signals[name], start_s, end_s)
@@ -38,9 +39,8 @@ def signals_figure(
             axes.plot(times_s, height, "|", markersize=5, label=event, **style)
             axes.legend(loc="lower right", fontsize="small")
         axes.set_ylabel(plain(name))
-    labelled = [stretch for stretch in recording.stretches if stretch.label]
-    if handles := shade(rows, labelled, list(dict.fromkeys(each.label for each in labelled))):
-        figure.legend(handles=handles, loc="outside lower center", ncols=6, frameon=False)
+    if handles := shade(rows, recording.stretches):
+        figure.legend(handles=handles, loc="outside lower center", ncols=6)
     rows[0].set_title(plain(f"{recording.subject}: {recording.name}"))
     rows[-1].set(xlim=(start_s, end_s), xlabel="seconds")
     return figure

@@ -24,7 +24,7 @@ from jaxstress.lab.studies import on_study
 from jaxstress.lab.tables import tables_of
 from jaxstress.progress import track
 from jaxstress.registry import is_own, source_of
-from jaxstress.report.lab import render_lab
+from jaxstress.report.lab import lab_exhibits, render_lab
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import with_own_defaults
 from jaxstress.settings.unchosen import is_chosen
@@ -98,7 +98,9 @@ def cache_lab(
                 measure(place, [sources, seed, problem.digest()], work, seed=seed)
         tables = tables_of(rows)
         study = problem and (problem.study, settings)
-        folder.write_page(render_lab(tables, plan, study, [*ledger.current().warnings]))
+        exhibits = lab_exhibits(tables, plan)
+        folder.write_exhibits(exhibits.values())
+        folder.write_page(render_lab(exhibits, plan, study, [*ledger.current().warnings]))
         for name in sorted(tables, key="caches".__eq__):  # so a folder that has it is complete
             folder.write_table(f"{name}.csv", tables[name])
     return tables

@@ -42,6 +42,7 @@ def evaluate(
     classes: Sequence[str] | Mapping[str, str] = (),
     timezone: str = "",
     thresholds: Sequence[str] | Mapping[str, float] = (),
+    by: Sequence[str] = (),
 ) -> Run:
     """Score a model on each subject of a labelled study. Nothing is fitted to that study.
 
@@ -50,8 +51,9 @@ def evaluate(
     """
     model, started = as_model(model).with_thresholds(thresholds), time.perf_counter()
     reading: dict = {"sensors": sensors, "rate": rate, "columns": columns}
-    reading |= {"classes": classes, "timezone": timezone, "ignore": ()}
-    settings = replace(model.settings, **reading, explain=False, test_subjects=1, split="subject")
+    reading |= {"classes": classes, "timezone": timezone, "ignore": (), "by": by}
+    reading |= {"explain": False, "embeddings": False, "exclude": ()}
+    settings = replace(model.settings, **reading, test_subjects=1, split="subject")
     study = as_study(data, settings)
     task = task or preparation_of(settings).for_study(study).task
     settings, folder = replace(settings, task=task or Settings.task), OutFolder(out_folder(out))

@@ -19,7 +19,7 @@ from jaxstress.experiment.run_folder import write_page, write_run
 from jaxstress.models import MODELS
 from jaxstress.report.figures import Chart
 from jaxstress.report.methods import Methods
-from jaxstress.report.page import render
+from jaxstress.report.run.page import Report
 from jaxstress.report.tables import Table
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import Job, idle_names
@@ -55,7 +55,7 @@ class OutFolder:
         if self.path is None:
             return learner
         inputs = hashlib.sha256(problem.table.model_values().tobytes()).hexdigest()
-        keeps_weights = any(job.explain or job.identify for job in jobs)
+        keeps_weights = any(job.explain or job.identify or job.embeddings for job in jobs)
         return Resuming(learner, self.path, problem.digest() + inputs, keeps_weights)
 
     def kept(self, facts: Any, work: Callable[[], Any]) -> Any:
@@ -68,21 +68,25 @@ class OutFolder:
 
     def write_run(self, run: Run) -> None:
         if path := self._written:
-            write_run(run, render(run), path)
+            report = Report.of(run)
+            self.write_exhibits([*report.tables.values(), *report.charts.values()])
+            self.write_methods(report.methods)
+            write_run(run, report.page(), path)
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         if path := self._written:
             write_table(table, path / name)
 
-    def write_exhibits(self, exhibits: Iterable[Table | Chart]) -> None:
-        """Each table as CSV and LaTeX, and each chart as SVG and PDF."""
+    def write_exhibits(self, exhibits: Iterable[Table | Chart], pdf: bool = False) -> None:
+        """Each table as CSV and LaTeX, and each chart as SVG and, if asked, as PDF."""
         for each in exhibits if self._written else ():
             if isinstance(each, Table):
                 (self / each.folder).write_table(f"{each.name}.csv", each.rows)
                 (self / each.folder).write_file(f"{each.name}.tex", each.latex().encode())
             else:
                 (self / "figures").write_file(f"{each.name}.svg", each.svg)
-                (self / "figures").write_file(f"{each.name}.pdf", each.pdf)
+                if pdf:
+                    (self / "figures").write_file(f"{each.name}.pdf", each.pdf)
 
     def write_methods(self, methods: Methods) -> None:
         self.write_file("methods.md", methods.markdown().encode())
@@ -102,7 +106,8 @@ class OutFolder:
 def _comparable(identity: Any) -> Any:
     """Settings that an earlier release lacked were at their defaults, and idle ones don't count.
 
-    Nor does the number of folds at a time, so that a run that ran out of memory can go on.
+    Nor does the number of folds at a time, so that a run that ran out of memory can go on, nor do
+    the settings that only add outputs.
     """
     if not isinstance(identity, dict):
         return identity
@@ -110,7 +115,8 @@ def _comparable(identity: Any) -> Any:
         return {key: _comparable(each) for key, each in identity.items()}
     idle = idle_names(spec) if (spec := MODELS.if_loaded(name)) else ()
     whole = json.loads(json.dumps(asdict(Settings()))) | identity
-    return {key: each for key, each in whole.items() if key not in (*idle, "folds_per_device")}
+    free = (*idle, "folds_per_device", "by", "embeddings")
+    return {key: each for key, each in whole.items() if key not in free}
 
 
 def _has_slices(problem: Problem, predictions: Path) -> bool:

@@ -9,10 +9,15 @@ import pandas as pd
 from jaxstress.evaluation.metrics import CLASS_METRICS, Summary, class_scores, confusion, summarise
 from jaxstress.evaluation.onset import Watch, measure_onset
 from jaxstress.experiment.run import Explanation, Run, Source, Subset
+from jaxstress.report.run.page import Report
 from jaxstress.settings.flat import Settings
 
 WRIST = ("wrist_acc", "wrist_bvp", "wrist_eda", "wrist_temp")
 BINARY = ("non-stress", "stress")
+
+
+def render(run):
+    return Report.of(run).page()
 
 
 def summary(mean, half_width=0.02):

@@ -1,50 +1,58 @@
+from dataclasses import replace
+from itertools import combinations
+from xml.etree import ElementTree
+
 import numpy as np
-import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from matplotlib.colors import to_rgb
 
-from jaxstress.report.charts import attention_maps, line_path, round_axis
-from jaxstress.report.timeline import LINE_POINTS, timeline_of
-from tests.report.builders import BINARY
-
-
-@given(st.lists(st.integers(-(10**9), 10**9).map(lambda whole: whole / 1e6)))
-def test_an_axis_holds_zero_and_every_value(values):
-    axis = round_axis([*values, None, np.nan])
-    assert 2 <= len(axis.ticks) <= 7
-    assert all(0 <= axis.percent(value) <= 100 for value in [0, *values])
+from jaxstress import InputWarning
+from jaxstress.report.figures import label_looks, series
+from jaxstress.report.run.attention import attention_charts, shrunk
+from jaxstress.report.run.page import Report
+from jaxstress.report.run.timeline import GAP_SLICES, averaged, places_of
+from tests.report import builders
 
 
-def test_a_line_breaks_at_a_missing_value():
-    path = line_path(np.array([0, 0.25, 0.5, 1]), np.array([0, 1, np.nan, 0.5]))
-    assert path == "M0,200 0,200 500,0M2000,100 2000,100"
+def test_a_second_recording_follows_the_first_after_a_gap():
+    places = places_of(np.array([0.0, 6, 18, 0, 6]))
+    assert places.tolist() == [0, 1, 3, 4 + GAP_SLICES, 5 + GAP_SLICES]
 
 
-def frame(start_s, label, stress):
-    columns = {"start_s": start_s, "label": label, "p_stress": stress}
-    return pd.DataFrame({"subject": "S2", "recording": "day"} | columns)
-
-
-def test_labels_and_probabilities_share_one_clock():
-    slices = frame([0, 6, 12, 24], ["", "stress", "stress", "stress"], [np.nan, 0.25, 1, 0])
-    (strip,) = timeline_of(slices, BINARY).subjects["S2"]
-    assert strip.minutes.high == 0.5
-    assert strip.bands == {"stress": "M400,0V200H1200V0zM1600,0V200H2000V0z"}
-    assert strip.lines == {"stress": "M600,150 600,150 1000,0M1800,200 1800,200"}
-
-
-def test_a_long_recording_is_averaged():
-    index = np.arange(2 * LINE_POINTS)
-    timeline = timeline_of(frame(6 * index, "", index % 2), BINARY)
-    points = timeline.subjects["S2"][0].lines["stress"].split()[1:]
-    assert timeline.point_s == 12
-    assert [point.split(",")[1] for point in points] == ["100"] * LINE_POINTS
+def test_a_long_recording_is_averaged_and_breaks_where_nothing_is_known():
+    found = averaged(np.array([0, 1, 2, 3, 6]), np.array([0, 1, np.nan, 0.25, 1]), 2)
+    np.testing.assert_array_equal(found, [0.5, 0.25, np.nan, 1, np.nan])
 
 
 def test_a_long_context_is_averaged_apart_from_its_summary():
-    maps = attention_maps([[[[0.0, 0.04] * 4 + [0.1, 0.04] * 4 + [0.22]]]], context=16)
-    assert maps.shades == [[[[0.0] * 4 + [0.25] * 4 + [1.0]]]]
-    assert (maps.lightest, maps.darkest) == pytest.approx((0.02, 0.22))
-    assert maps.averaged
-    assert maps.has_summary
+    weights = np.array([[[[0.0, 0.04] * 4 + [0.1, 0.04] * 4 + [0.22]]]])
+    np.testing.assert_allclose(shrunk(weights, 16).ravel(), [0.02] * 4 + [0.07] * 4 + [0.22])
+
+
+def test_a_summary_key_is_named():
+    run = replace(builders.run(), explanation=builders.explanation(queries=1, keys=6))
+    (chart,) = attention_charts(run)
+    assert "summary of all earlier slices; the query is the newest" in chart.caption
+
+
+def test_lines_and_labels_differ_without_colour():
+    assert len({(series(n)["marker"], series(n)["linestyle"]) for n in range(12)}) == 12
+
+    def grey(look):
+        return np.dot(to_rgb(look["facecolor"]), [0.299, 0.587, 0.114])
+
+    for one, other in combinations(label_looks(["stress", *"abcdefg"]).values(), 2):
+        assert one.get("hatch", "") != other.get("hatch", "") or abs(grey(one) - grey(other)) > 0.1
+
+
+@pytest.mark.draws
+def test_a_figure_shows_its_tables_numbers_and_keeps_users_text():
+    name = "$x^2$ </text>&休息"
+    report = Report.of(builders.run([name, "S3"], classes=("stress", "_" + name)))
+    bars = report.charts["subjects"].figure.axes[0].patches
+    assert [each.get_width() for each in bars] == sorted(report.run.subjects["accuracy"])
+    for chart in ("subjects", "timeline"):
+        texts = ElementTree.fromstring(report.charts[chart].svg).itertext()
+        assert name in texts
+    with pytest.warns(InputWarning, match="lacks some letters"):
+        assert report.charts["subjects"].pdf.startswith(b"%PDF")

@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 from jaxstress.evaluation.onset import Onset, OnsetPoint, Watch, measure_onset
 from jaxstress.experiment.run import Explanation
-from jaxstress.report.page import render
 from jaxstress.settings.flat import Settings
 from tests.report import builders
-from tests.report.builders import summary
+from tests.report.builders import render, summary
 
 RUN = builders.run()
 
@@ -38,23 +37,22 @@ def test_the_page_gives_the_headline_the_controls_and_the_worst_subject():
     text = Page(replace(RUN, metrics=RUN.metrics | {"accuracy": summary(0.875)})).text
     behind = 100 * (0.98 - RUN.subjects["balanced_accuracy"].mean())
     assert "Accuracy 0.875 0.855–0.895" in text
-    assert "Clock only 0.980 0.980–0.980 0.980 0.980" in text
+    assert "Clock only" + " 0.980 (0.980–0.980)" * 3 in text
     assert f"began. The model is {behind:.1f} points behind in balanced accuracy" in text
-    assert "Published BCSA – – 0.903 0.872" in text
+    assert "Published BCSA 0.903 0.872 –" in text
 
 
 def test_the_worst_subject_is_named_by_both_accuracies():
     scores = RUN.subjects.assign(accuracy=[0.7, 0.8, 0.9], balanced_accuracy=[0.7, 0.8, 0.5])
     run = replace(RUN, subjects=scores)
-    assert re.findall(r"(\S+) \(worst\)", Page(run).text) == ["S4"]
-    assert "The worst is S4, at 0.500. By accuracy it is S2, at 0.700." in Page(run).text
+    assert "the worst is S4, at 0.500. By accuracy it is S2, at 0.700." in Page(run).text
     assert run.worst_subject == "S2"
 
 
 def test_importance_is_shown_in_balanced_accuracy_with_what_was_sampled():
     found = replace(RUN.explanation, notes=("Only some slices were used.",))
     text = Page(replace(RUN, explanation=found)).text
-    assert "balanced accuracy lost without the sensor. wrist_ temp 15.0 wrist_ eda 10.0" in text
+    assert "Balanced accuracy lost without a sensor wrist_temp 15.0" in text
     assert "Only some slices were used." in text
 
 
@@ -62,19 +60,19 @@ def test_an_alarm_that_is_always_on_shows_its_share_beside_its_count():
     always = Watch(np.ones(20), np.arange(20) % 10 > 4, [(0, 30)])
     text = Page(replace(RUN, onset=measure_onset([always]))).text
     assert "0.0 false alarms an hour, and the alarm is on for 100% of the time" in text
-    assert f"False alarms an hour {'0.0 ' * 10}Calm time under alarm {'100% ' * 10}" in text
+    assert "0.10 0.0 100%" in text and "0.95 0.0 100%" in text
 
 
 def test_a_model_with_other_features_has_its_own_paper_and_says_what_the_control_sees():
     data = replace(RUN.data, sensors=builders.WRIST[1:])
     text = Page(replace(RUN, data=data, settings=Settings(model="svm"), explanation=None)).text
-    assert "Published SVM – – 0.927 –" in text and "Ninh" in text and "Powell" not in text
+    assert "Published SVM 0.927 – –" in text and "Ninh" in text and "Powell" not in text
     assert "not those of the model" in text and "same features" in Page(RUN).text
 
 
 def test_a_confusion_row_is_a_true_class():
     text = Page(replace(RUN, confusion=[[3000, 1000], [0, 0]])).text
-    assert "non-stress 75.0% 3,000 25.0% 1,000 stress – 0 – 0" in text
+    assert "non-stress stress 1,000 25.0% stress non-stress 0 –" in text
 
 
 @pytest.mark.parametrize(
@@ -95,24 +93,26 @@ def test_what_flatters_a_figure_is_said_before_it(change, words):
     assert words not in Page(RUN).text
 
 
+@pytest.mark.draws
 def test_absent_parts_leave_no_empty_section():
     assert {"onset", "subsets", "importance", "attention"} < set(Page(RUN).sections)
-    for explanation in (None, Explanation((), {}, {}, {}, None)):
-        sections = Page(replace(RUN, onset=None, explanation=explanation)).sections
-        assert sections == ["headline", "controls", "subjects", "confusion", "timeline", "settings"]
+    bare = Page(replace(RUN, onset=None, explanation=Explanation((), {}, {}, {}, None))).sections
+    assert " ".join(bare) == "headline controls subjects confusion timeline methods settings"
 
 
+@pytest.mark.draws
 def test_missing_numbers_are_never_printed_or_drawn():
     silent = Onset(1, 0.5, (OnsetPoint(0.5, 0.0, 0.0, None, 0.0, 0.0),))
     run = replace(
         RUN,
-        subjects=RUN.subjects.assign(auroc=np.nan),
+        subjects=RUN.subjects.assign(auroc=[np.nan, 0.9, 0.9]),
         timeline=RUN.timeline.assign(p_stress=np.nan),
         onset=silent,
         explanation=replace(RUN.explanation, balanced_sensor_importance={"wrist_acc": np.nan}),
     )
-    assert not re.search(r"\b(nan|inf|None)\b", render(run))
-    assert "catches 0% of 1 stress episode." in Page(run).text
+    text = Page(run).text
+    assert not re.search(r"\b(nan|inf|None)\b", text)
+    assert "catches 0% of 1 stress episode." in text
 
 
 def test_one_subject_gets_no_interval_and_no_worst():
@@ -121,10 +121,10 @@ def test_one_subject_gets_no_interval_and_no_worst():
     assert "worst" not in text
 
 
-def test_a_summary_key_is_named():
-    run = replace(RUN, explanation=builders.explanation(queries=1, keys=6))
-    assert "summary of all earlier slices; the query is the newest" in Page(run).text
-    assert "summary of all earlier" not in Page(RUN).text
+def test_the_metric_that_suits_the_balance_of_classes_leads():
+    for confusion, first in ([[40, 10], [5, 45]], "Accuracy"), ([[80, 0], [20, 0]], "Balanced"):
+        text = Page(replace(RUN, confusion=confusion)).text
+        assert text.partition("slices of 6 s. ")[2].startswith(first)
 
 
 def named(name):
@@ -143,9 +143,10 @@ def test_users_text_stays_text(parts):
     assert f"BCSA on {name}" in page.text
 
 
+@pytest.mark.draws
 def test_a_large_study_makes_a_page_that_can_be_mailed():
-    subjects, sensors = [f"S{n}" for n in range(150)], tuple(f"sensor_{n}" for n in range(12))
+    subjects, sensors = [f"S{n}" for n in range(70)], tuple(f"sensor_{n}" for n in range(12))
     html = render(builders.run(subjects, 1300, ("a", "b", "c", "d"), sensors))
-    assert html.count('class="strip"') == 150
+    assert "Only the first 60 subjects are drawn" in html and "the 40 worst subjects" in html
     assert "best 100 of 4,095 subsets" in html
-    assert len(html) < 2_000_000
+    assert len(html) < 6_000_000

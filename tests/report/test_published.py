@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from jaxstress.experiment.run import Source
-from jaxstress.report import page
+from jaxstress.report.run import scores
 from jaxstress.settings.flat import Settings
 from tests.report.builders import BINARY, WRIST, run
 
@@ -11,7 +11,7 @@ WESAD = Source("WESAD", False, WRIST, BINARY)
 
 
 def published(data, settings):
-    return page.published(replace(run(), data=data, settings=settings))
+    return scores.published(replace(run(), data=data, settings=settings))
 
 
 @pytest.mark.parametrize(
@@ -56,3 +56,8 @@ def test_no_figure_is_given_for_anything_else(change, task):
 def test_a_model_is_set_beside_its_own_paper(model, task, sensors, expected):
     found = published(replace(WESAD, sensors=sensors), Settings(model=model, task=task))
     assert (found and found.scores) == expected
+
+
+def test_an_error_on_the_linear_index_stands_beside_no_figure():
+    settings = Settings(task="qsi", linear_index=True)
+    assert published(replace(WESAD, sensors=WRIST[1:3]), settings) is None

@@ -3,9 +3,9 @@ from dataclasses import replace
 import pytest
 
 from jaxstress import Settings
-from jaxstress.report.page import render
 from jaxstress.report.sharing import shareable, used_settings
 from tests.report import builders
+from tests.report.builders import render
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ def test_other_slashes_stay(text):
 
 
 def test_no_part_of_the_page_names_a_folder(tmp_path):
-    folder = tmp_path / "King, Ada" / "v1.2 final"
+    folder = tmp_path / "King, Augusta" / "v1.2 final"
     folder.mkdir(parents=True)
     run = builders.run([f"{folder}/S2", "S3"], name=f"{folder}/study")
     run = replace(
@@ -40,7 +40,7 @@ def test_no_part_of_the_page_names_a_folder(tmp_path):
         warnings=(f"{folder}/S2.csv: <b>odd</b>.",),
     )
     html = render(run)
-    assert not [part for part in (tmp_path.name, "Ada", "v1.2") if part in html]
+    assert not [part for part in (tmp_path.name, "Augusta", "v1.2") if part in html]
     assert "also trained on more.csv" in html and "<li>S2.csv: &lt;b&gt;odd" in html
 
 

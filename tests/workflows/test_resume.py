@@ -19,7 +19,7 @@ KILLER = """
 import os, random, signal, sys, time
 from pathlib import Path
 import sklearn.linear_model, sklearn.tree, sklearn.dummy
-import jaxstress.report.page, matplotlib.backends.backend_svg
+import jaxstress.report.run.page, matplotlib.backends.backend_svg
 from jaxstress import compare, loso
 from tests.workflows.test_resume import LOGISTIC, small_study
 

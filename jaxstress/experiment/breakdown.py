@@ -1,0 +1,108 @@
+"""A run's scores within groups of slices: by label, condition or covariate, and near changes."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int, Shaped
+
+from jaxstress.errors import InputError, choose, warn
+from jaxstress.evaluation.metrics import summarise
+from jaxstress.experiment.problem import Problem
+from jaxstress.features.schema import SLICE_S
+
+# The groupings that every run has. No user's column can have one of these names.
+LABEL, CONDITION, LOOK_BACK = "label", "condition", "look_back_s"
+STEADY, CROSSING = "within one label", "across a change of label"
+NO_VALUE = "(none)"
+MAX_GROUPS = 50
+# A column of more different numbers than this, such as age, is cut into thirds of the people.
+MAX_NUMBERS = 10
+
+Names = Shaped[np.ndarray, " slice"]
+# Each subject's count of `slices` and scores, on the rows that a mask keeps.
+Scoring = Callable[[Bool[np.ndarray, " row"]], pd.DataFrame]
+
+
+def covariates(problem: Problem, by: Sequence[str]) -> dict[str, pd.Categorical]:
+    """Each slice's group by each of those columns. A column that cannot be used is refused."""
+    index, found = problem.index, {}
+    offered = dict.fromkeys(["study", "recording", LABEL, *problem.table.details])
+    for name in by:
+        choose("column for --by", name, offered)
+        if name not in (LABEL, CONDITION):
+            found[name] = _grouped(index[name].where(index["scored"]), index["subject"])
+            if (count := len(found[name].categories)) > MAX_GROUPS:
+                raise InputError(
+                    f"The column {name} of {problem.study.name} has {count} values, and --by takes "
+                    f"{MAX_GROUPS} at most. Add a column that groups them."
+                )
+    return found
+
+
+def breakdown(
+    problem: Problem, by: Sequence[str], slices: Int[np.ndarray, " row"], scoring: Scoring
+) -> pd.DataFrame:
+    """A row per group: `by`, `value`, `subjects`, `slices`, and each mean with its 95% interval."""
+    rows = []
+    for name, groups in _groupings(problem, by):
+        own = groups[slices].remove_unused_categories()
+        if len(own.categories) > MAX_GROUPS:
+            warn(f"There are over {MAX_GROUPS} values of {name}, so they are not scored apart.")
+            continue
+        for value in own.categories:
+            scores = scoring(own == value)
+            row = {"by": name, "value": value, "subjects": len(scores)}
+            rows.append(row | {"slices": int(scores.pop("slices").sum())} | _means(scores))
+    return pd.DataFrame(rows)
+
+
+def crosses_a_change(
+    label: Names, recording: Int[np.ndarray, " slice"], look_back_s: float
+) -> Bool[np.ndarray, " slice"]:
+    """The slices whose features also see time with another label, or with none."""
+    changes = np.flatnonzero((label[1:] != label[:-1]) | (np.diff(recording) != 0)) + 1
+    began = np.maximum.accumulate(np.bincount(changes, changes, len(label))).astype(int)
+    within = (began > 0) & (recording[began - 1] == recording)
+    return within & (np.arange(len(label)) - began < math.ceil(look_back_s / SLICE_S) - 1)
+
+
+def _groupings(problem: Problem, by: Sequence[str]) -> Iterator[tuple[str, pd.Categorical]]:
+    table = problem.table
+    yield LABEL, _in_order(table.label)
+    if CONDITION in table.details:
+        named = table.details[CONDITION].to_numpy(object)
+        yield CONDITION, _in_order(np.where(named == "", table.label, named))
+    crossing = crosses_a_change(table.label, table.recording, problem.index[LOOK_BACK].max())
+    yield LOOK_BACK, pd.Categorical.from_codes(crossing * 1, [STEADY, CROSSING])
+    yield from covariates(problem, by).items()
+
+
+def _in_order(names: Names) -> pd.Categorical:
+    return pd.Categorical(names, pd.unique(names))
+
+
+def _grouped(values: pd.Series, subject: pd.Series) -> pd.Categorical:
+    values = values.mask(values == "")
+    if not pd.api.types.is_numeric_dtype(values):
+        groups = pd.Categorical(values)
+    elif values.nunique() <= MAX_NUMBERS:
+        groups = pd.Categorical(values).rename_categories("{:.15g}".format)
+    else:
+        once_a_person = values[~pd.concat([subject, values], axis=1).duplicated()]
+        edges = once_a_person.quantile([1 / 3, 2 / 3], interpolation="lower").to_numpy()
+        third = pd.Series(np.searchsorted(edges, values)).where(values.notna())
+        ranges = values.groupby(third).agg(["min", "max"])
+        names = [f"{low:.15g} to {high:.15g}" for low, high in ranges.to_numpy()]
+        groups = pd.Categorical(third).rename_categories(names)
+    return groups.set_categories(dict.fromkeys([*groups.categories, NO_VALUE])).fillna(NO_VALUE)
+
+
+def _means(scores: pd.DataFrame) -> dict[str, float]:
+    row: dict[str, float] = {}
+    for name, column in scores.items():
+        if summary := summarise(column):
+            low, high = summary.ci95 if column.count() > 1 else (np.nan, np.nan)
+            row |= {name: summary.mean, f"{name}_low": low, f"{name}_high": high}
+    return row

@@ -1,0 +1,75 @@
+"""What the folds' networks make of each slice before they decide."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import attrgetter, itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxstress.experiment.problem import Problem
+from jaxstress.nn.network import Network, variable_shapes
+from jaxstress.settings.resolve import Job
+from jaxstress.training.devices import Devices
+from jaxstress.training.learner import Outcome
+from jaxstress.training.replay import replay
+
+_EMBEDDINGS = attrgetter("embeddings")
+
+# The slices to stream, and each slice's segment.
+Wanted = tuple[Bool[np.ndarray, " slice"], Int[np.ndarray, " slice"]]
+
+
+def embeddings_table(
+    problem: Problem, jobs: Sequence[Job], outcomes: Sequence[Outcome], devices: Devices
+) -> pd.DataFrame | None:
+    """A row per scored slice: its keys, `label`, `fold`, then `<sensor>.0` and so on.
+
+    Each fold's network has axes of its own. An absent sensor's cells are NaN.
+    """
+    if not all(job.embeddings for job in jobs):
+        return None
+    table, index, parts = problem.table, problem.table.index(), []
+
+    def as_tested(outcome: Outcome) -> Wanted:
+        tested, segment = np.zeros(len(table), bool), np.zeros(len(table), np.int32)
+        tested[outcome.tested], segment[outcome.tested] = True, outcome.segment
+        return tested, segment
+
+    found = embedded(problem, jobs, outcomes, [*map(as_tested, outcomes)], devices)
+    for fold, (outcome, rows) in enumerate(zip(outcomes, found, strict=True)):
+        names = [f"{sensor.name}.{n}" for sensor in table.sensors for n in range(rows.shape[-1])]
+        cells = pd.DataFrame(rows.reshape(len(rows), -1), outcome.tested, names)
+        part = index.iloc[outcome.tested].assign(fold=fold).join(cells)
+        parts.append(part[problem.index["scored"].to_numpy()[outcome.tested]])
+    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+
+
+def embedded(
+    problem: Problem,
+    jobs: Sequence[Job],
+    outcomes: Sequence[Outcome],
+    wanted: Sequence[Wanted],
+    devices: Devices,
+) -> Iterator[Float[np.ndarray, "slice sensor embed"]]:
+    """Each fold's embeddings of its wanted slices, with NaN for an absent sensor."""
+    table, classes = problem.table, len(problem.targets.objective.names)
+    data = devices.share((table.model_values(), table.present))
+    models: list[Any] = [job.model for job in jobs]
+    networks = [model.network(table.sensors, classes) for model in models]
+    for network, alike in groupby(zip(networks, outcomes, wanted, strict=True), itemgetter(0)):
+        for group in devices.groups(alike, 4 * len(table) * _embedded_floats(network)):
+            folds = ((o.variables, *own, o.sensors) for _, o, own in group.members)
+            streamed = devices.map(replay, (network, _EMBEDDINGS), data, *group.split(folds))
+            for rows, (_, outcome, own) in zip(group.fetch(streamed), group.members, strict=True):
+                present = table.present[own[0]] & outcome.sensors
+                yield np.where(present[..., None], rows[: len(present)], np.nan)
+
+
+def _embedded_floats(network: Network) -> int:
+    """Of one slice."""
+    inputs = np.zeros((1, 1, sum(network.widths)), np.float32)
+    return jax.eval_shape(network.apply, variable_shapes(network), inputs).embeddings.size

@@ -1,0 +1,1 @@
+"""The report of a run: its tables, its charts, its methods and its page."""

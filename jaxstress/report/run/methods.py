@@ -1,0 +1,172 @@
+"""The methods paragraph of a run, from its settings as they were used."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+from jaxstress.evaluation.metrics import BOOTSTRAP_DRAWS, METRICS
+from jaxstress.experiment.run import Run, versions
+from jaxstress.features.schema import SLICE_S
+from jaxstress.models.spec import NetworkSpec
+from jaxstress.report.methods import Methods, Sentence, listed
+from jaxstress.report.references import OF_DATASET
+from jaxstress.report.run.scores import CONTROLS
+from jaxstress.report.sharing import used_settings
+from jaxstress.settings.flat import OWN_FEATURES
+from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
+
+_BASELINES = {
+    "mean": "its mean was subtracted from each feature",
+    "z-score": "each feature was standardised by its mean and SD",
+    "level": "its mean was subtracted from heart rates and other levels",
+}
+# Settings of training that are named unless they are zero.
+_REGULARISERS = {
+    "weight_decay": "a weight decay of {:g} (divided by n for n > 1 thousand training slices)",
+    "input_noise": "input noise with an SD of {:g}",
+    "offset_noise": "per-sequence offsets with an SD of {:g}",
+    "sensor_dropout": "sensor dropout of {:g}",
+    "dropout": "dropout of {:g}",
+    "attention_dropout": "attention dropout of {:g}",
+}
+# The sentences tell of these, or they do not change a result. All others are listed by name.
+_TOLD = {"model", "sensors", "task", "classes", "features", "look_back", "seed", "split", "folds"}
+_TOLD |= {"calibration", "calibration_method", "paper_protocol", "auxiliary", "class_balance"}
+_TOLD |= {"steps", "batch", "learning_rate", "focal_gamma", "dann", "validation_share", "exclude"}
+_TOLD |= {"patience", "stop_on", "test_subjects", "by", "embeddings", "explain", "identify"}
+_TOLD |= {"folds_per_device", "timezone", *_REGULARISERS}
+
+
+def methods_of(run: Run) -> Methods:
+    return Methods([*_data(run), *_features(run), *_model(run), *_protocol(run), *_scoring(run)])
+
+
+def _data(run: Run) -> Iterator[Sentence]:
+    studies = run.inputs.studies if run.inputs else [run.data.name]
+    source = "a simulated study" if run.data.simulated else listed(studies)
+    people = f"{len(run.subjects)} {'person' if len(run.subjects) == 1 else 'people'}"
+    cites = [] if run.data.simulated else [OF_DATASET[n] for n in studies if n in OF_DATASET]
+    text = f"We analysed {people} from {source}, with the signals {listed(run.data.sensors)}"
+    yield Sentence(text, cites)
+    if run.settings.regresses:
+        yield Sentence("The target was a stress index from 0 to 100, from questionnaires", ["qsi"])
+    else:
+        class_of = run.inputs.class_of if run.inputs else {}
+        labels = {n: [each for each in class_of if class_of[each] == n] for n in run.data.classes}
+        named = (n if own in ([], [n]) else f"{n} ({listed(own)})" for n, own in labels.items())
+        yield Sentence(f"The classes were {listed(named)}")
+
+
+def _features(run: Run) -> Iterator[Sentence]:
+    settings, text = run.settings, f"Recordings were cut into slices of {SLICE_S:g} s"
+    if run.inputs:
+        kind = "" if settings.features == OWN_FEATURES else f" of the set {settings.features}"
+        text += (
+            f", each described by {run.inputs.features:,} features{kind} from at most the last "
+            f"{run.inputs.look_back_s:g} s of signal"
+        )
+    yield Sentence(text)
+    baseline = _BASELINES[settings.calibration_method]
+    if calibration := calibration_of(settings):
+        yield Sentence(
+            f"Each person's first {calibration.seconds:g} s of usable rest were a baseline and "
+            f"were not scored: {baseline}"
+        )
+    elif run.paper_protocol.normalises:
+        yield Sentence(f"Each person had a baseline of their own: {baseline}")
+
+
+def _model(run: Run) -> Iterator[Sentence]:
+    settings, model = run.settings, model_of(run.settings)
+    weights = f", with {run.parameters:,} weights" if run.parameters else ""
+    yield Sentence(f"The model was {model.title}{weights}", model.cites)
+    used = used_settings(settings)
+    if isinstance(model, NetworkSpec):
+        yield from _training(run, used)
+    if settings.class_balance:
+        power = "" if settings.class_balance == 1 else f" to the power {settings.class_balance:g}"
+        groups = "The halves of the index" if settings.regresses else "Classes"
+        yield Sentence(f"{groups} were weighted by their inverse frequency{power}")
+    chosen = [name.removeprefix("chosen_") for name in run.subjects.filter(like="chosen_")]
+    if chosen:
+        yield Sentence(f"Each fold chose its own {listed(chosen)}")
+    others = {n: v for n, v in used.items() if v and n not in {*_TOLD, *chosen}}
+    pairs = (f"{name} = {_value(value)}" for name, value in others.items())
+    yield Sentence(f"The further settings were {listed([*pairs, f'seed = {settings.seed}'])}")
+
+
+def _training(run: Run, used: dict[str, Any]) -> Iterator[Sentence]:
+    given = asdict(settings := run.settings)
+    steps, rate = settings.steps, settings.learning_rate
+    if settings.start_from:
+        steps, rate = settings.fine_tune_steps, settings.fine_tune_learning_rate
+    stops = settings.stop_on != "none" and "validation_step" in run.subjects
+    yield Sentence(
+        f"It was {'fine-tuned' if settings.start_from else 'trained'} for "
+        f"{'up to ' * stops}{steps:,} steps of AdamW in batches of {settings.batch}, with a "
+        f"learning rate that fell from {rate:g} to zero along a cosine",
+        ["adamw"],
+    )
+    focal = not settings.regresses and settings.focal_gamma > 0
+    loss = f"a focal loss with an exponent of {settings.focal_gamma:g}" if focal else ""
+    parts = [loss or ("the absolute error" if settings.regresses else "cross-entropy")]
+    parts += [text.format(given[name]) for name, text in _REGULARISERS.items() if used.get(name)]
+    yield Sentence(f"Training used {listed(parts)}", ["focal"] * focal)
+    if used.get("dann"):
+        text = f"An adversary of strength {settings.dann:g} trained it not to tell people apart"
+        yield Sentence(text, ["dann"])
+    if stops:
+        whose = "test" if run.paper_protocol.stops_on_test else "validation"
+        yield Sentence(
+            f"It stopped after {settings.patience:,} steps without a better {settings.stop_on} on "
+            f"the {whose} slices, and kept the best weights"
+        )
+
+
+def _protocol(run: Run) -> Iterator[Sentence]:
+    settings, paper = run.settings, run.paper_protocol
+    if origin := run.data.origin:
+        yield Sentence(f"One model, trained on {origin.trained_on}, scored every subject")
+        if origin.seen_subjects:
+            yield Sentence(f"{len(origin.seen_subjects)} of them were in its training data")
+        return
+    scheme = scheme_of(settings)
+    yield Sentence(f"The protocol was {scheme.name}. {scheme.describe().removesuffix('.')}")
+    if scheme.validation_share and not paper.stops_on_test:
+        share = f"{scheme.validation_share:.0%}"
+        yield Sentence(f"In each fold, {share} of the training data was set aside for validation")
+    if settings.auxiliary:
+        yield Sentence(f"The model, but no control, also trained on {settings.auxiliary}")
+    if paper:
+        yield Sentence(paper.describe().removesuffix("."))
+    else:
+        yield Sentence("Features were standardised on each fold's training slices alone")
+
+
+def _scoring(run: Run) -> Iterator[Sentence]:
+    slices, first = int(run.subjects["slices"].sum()), METRICS[run.headline].noun
+    yield Sentence(
+        f"We scored {slices:,} slices, by {first} first, for each subject apart"
+        + f"; we report means over subjects with 95% percentile intervals from {BOOTSTRAP_DRAWS:,} "
+        "bootstrap samples" * (len(run.subjects) > 1)
+    )
+    if run.settings.by:
+        yield Sentence(f"Scores were also taken by {listed(run.settings.by)}")
+    if controls := [CONTROLS.get(name, name).lower() for name, t in run.gains.items() if t]:
+        yield Sentence(
+            f"The model was compared with controls ({listed(controls)}) by two-sided Wilcoxon "
+            "signed-rank tests over subjects, with Holm's correction",
+            ["wilcoxon", "holm"],
+        )
+    found = versions()
+    yield Sentence(
+        f"The analysis used jaxstress {found['jaxstress']}, JAX {found['jax']}, scikit-learn "
+        f"{found['scikit-learn']} and SciPy",
+        ["jaxstress", "jax", "scikit-learn", "scipy"],
+    )
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(str, value))})"
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,68 @@
+"""A run as one HTML page that needs no network and no script, and as the exhibits on it."""
+
+from dataclasses import dataclass
+
+from jaxstress.evaluation.objectives import Index
+from jaxstress.evaluation.splits import LeaveOneSubjectOut
+from jaxstress.experiment.run import Run, versions
+from jaxstress.report.figures import Chart, styled
+from jaxstress.report.html import templates
+from jaxstress.report.methods import Methods
+from jaxstress.report.run.attention import attention_charts
+from jaxstress.report.run.behaviour import behaviour_tables
+from jaxstress.report.run.charts import charts_of
+from jaxstress.report.run.methods import methods_of
+from jaxstress.report.run.scores import CONTROLS, metrics_of, published, score_tables
+from jaxstress.report.run.timeline import timeline_charts
+from jaxstress.report.sharing import used_settings
+from jaxstress.report.tables import Table
+from jaxstress.settings.flat import OWN_FEATURES
+from jaxstress.settings.resolve import model_of, scheme_of
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that is shown of a run. Its `tables` and `charts` are by name."""
+
+    run: Run
+    tables: dict[str, Table]
+    charts: dict[str, Chart]
+    methods: Methods
+
+    @classmethod
+    def of(cls, run: Run) -> "Report":
+        found = (*score_tables(run), *behaviour_tables(run))
+        tables = {each.name: each for each in found if len(each.rows)}
+        return cls(run, tables, _charts(run, tables), methods_of(run))
+
+    def page(self) -> str:
+        run, settings, scheme = self.run, self.run.settings, scheme_of(self.run.settings)
+        return (
+            templates()
+            .get_template("page.html")
+            .render(
+                **vars(self),
+                settings=settings,
+                used_settings=used_settings(settings),
+                calibration_s=0 if run.paper_protocol.normalises else settings.calibration,
+                model=model_of(settings).title,
+                scheme=scheme,
+                usual_scheme=isinstance(scheme, LeaveOneSubjectOut),
+                personal=scheme.shares_subjects,
+                index=isinstance(run.objective, Index),
+                same_features=settings.features == OWN_FEATURES
+                and not (settings.without or settings.only),
+                metrics=metrics_of(run),
+                controls={name: CONTROLS.get(name, name) for name in run.controls},
+                verdicts=run.verdicts,
+                published=published(run),
+                subjects={str(name): row for name, row in run.subjects.to_dict("index").items()},
+                versions=versions(),
+            )
+        )
+
+
+@styled()
+def _charts(run: Run, tables: dict[str, Table]) -> dict[str, Chart]:
+    charts = (*charts_of(run, tables), *timeline_charts(run), *attention_charts(run))
+    return {each.name: each for each in charts}

@@ -1,0 +1,182 @@
+"""The tables of a run's scores: beside the controls, by subject and by group of slices."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxstress.evaluation.metrics import METRICS, Summary, summarise
+from jaxstress.evaluation.objectives import Classes
+from jaxstress.evaluation.paired import holm
+from jaxstress.evaluation.roc import mean_roc
+from jaxstress.experiment.breakdown import CONDITION, LABEL, LOOK_BACK
+from jaxstress.experiment.run import Run
+from jaxstress.models.published import BEST_INDEX, Published
+from jaxstress.report.levels import drawn
+from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
+from jaxstress.settings.resolve import model_of
+
+CONTROLS = {
+    "majority": "Majority class",
+    "clock": "Clock only",
+    "movement": "Movement only",
+    "logistic": "Logistic regression",
+    "mean": "Training mean",
+    "ridge": "Ridge regression",
+}
+_SIZES = (Column("subjects", "n", COUNT), Column("slices", "Slices", COUNT))
+_OVER_SUBJECTS = "Means over subjects, with 95% bootstrap intervals."
+
+
+def score_tables(run: Run) -> Iterator[Table]:
+    yield from (_scores(run), _beside_controls(run), _subjects(run))
+    if any(run.gains.values()):
+        yield _tests(run)
+    if run.breakdown is not None:
+        yield from _groups(run, run.breakdown)
+    if isinstance(run.objective, Classes):
+        yield from (_confusion(run), _roc(run))
+    else:
+        yield _reported(run)
+
+
+def metrics_of(run: Run) -> list[str]:
+    """The headline comes first."""
+    return [*dict.fromkeys([run.headline, *(name for name in METRICS if name in run.metrics)])]
+
+
+def published(run: Run) -> Published | None:
+    """None unless the model's paper has this study, this task and exactly these sensors."""
+    if run.settings.regresses and run.settings.linear_index:
+        return None  # the paper's errors are on a wider scale
+    data, figures = run.data, {**BEST_INDEX, **model_of(run.settings).published}
+    case = (data.name, frozenset(data.sensors), run.settings.task)
+    return None if data.simulated or data.origin or run.settings.classes else figures.get(case)
+
+
+def column_of(metric: str, name: str = "", heading: str = "") -> Column:
+    return Column(name or metric, heading or METRICS[metric].title, f".{METRICS[metric].places}f")
+
+
+def _shown(run: Run, *names: str) -> list[Column]:
+    """The headline, and those of the `names` that the run has."""
+    return [column_of(each) for each in metrics_of(run) if each in (run.headline, *names)]
+
+
+def _with_interval(name: str, found: Summary | None, subjects: int) -> dict[str, float]:
+    if found is None:
+        return {}
+    low, high = found.ci95 if subjects > 1 else (np.nan, np.nan)
+    return {name: found.mean, f"{name}_low": low, f"{name}_high": high}
+
+
+def _scores(run: Run) -> Table:
+    rows = [
+        {"metric": METRICS[name].title, "subjects": (count := run.subjects[name].count())}
+        | _with_interval("mean", run.metrics[name], count)
+        | {"sd": run.metrics[name].sd}
+        | run.tails[name]
+        for name in metrics_of(run)
+    ]
+    tail = {"worst_quarter": "Worst quarter", "worst_tenth": "Worst tenth", "worst": "Worst"}
+    numbers = {"mean": "Mean", "sd": "SD"} | tail if len(run.subjects) > 1 else {"mean": "Score"}
+    columns = [column_of(run.headline, *each) for each in numbers.items()]
+    caption = f"{_OVER_SUBJECTS} A quarter and a tenth of the subjects do worse than those scores."
+    caption = caption if len(run.subjects) > 1 else "The scores of the one subject."
+    if "sensitivity" in run.metrics and isinstance(objective := run.objective, Classes):
+        of = f"are of {objective.positive}" if objective.positive else "are means over the classes"
+        caption += f" Sensitivity, specificity and precision {of}."
+    first = (Column("metric", "Metric", TEXT), _SIZES[0])
+    return Table("scores", caption, pd.DataFrame(rows), [*first, *columns])
+
+
+def _beside_controls(run: Run) -> Table:
+    def row(name: str, kind: str, scores: Mapping[str, Summary]) -> dict[str, Any]:
+        cells = (_with_interval(n, scores.get(n), len(run.subjects)) for n in metrics_of(run))
+        return {"method": name, "kind": kind} | {k: v for each in cells for k, v in each.items()}
+
+    rows = [row(model_of(run.settings).title, "model", run.metrics)]
+    rows += [row(CONTROLS.get(name, name), "control", each) for name, each in run.controls.items()]
+    if paper := published(run):
+        rows.append({"method": f"Published {paper.model}", "kind": "published", **paper.scores})
+    columns = [Column("method", "Method", TEXT), *_shown(run, *run.main_metrics)]
+    return Table("scores-controls", "The model beside its controls.", pd.DataFrame(rows), columns)
+
+
+def _tests(run: Run) -> Table:
+    rows = pd.DataFrame(
+        {"control": CONTROLS.get(control, control), "metric": METRICS[name].title} | asdict(test)
+        for name in run.judged_by
+        for control, tests in run.gains.items()
+        if (test := tests.get(name))
+    ).rename(columns={"difference": "gain", "low": "gain_low", "high": "gain_high"})
+    rows["p_holm"] = rows.groupby("metric")["p"].transform(lambda p: holm(p.tolist()))
+    columns = [Column("control", "Control", TEXT), Column("metric", "Metric", TEXT)]
+    columns += [Column("gain", "Gain", f"+.{METRICS[run.headline].places}f")]
+    columns += [Column("effect_size", "Effect size", "+.2f"), Column("p", "p", P_VALUE)]
+    caption = (
+        "The model's mean gain over each control, with its 95% interval, the rank-biserial effect "
+        "size, and Wilcoxon's signed-rank test. Holm's correction is over the controls."
+    )
+    return Table("tests", caption, rows, [*columns, Column("p_holm", "p (Holm)", P_VALUE)])
+
+
+def _subjects(run: Run) -> Table:
+    rising = METRICS[run.headline].sign > 0
+    rows = run.subjects.sort_values(run.headline, ascending=rising, kind="stable")
+    columns = _shown(run, *run.main_metrics, "auroc", "sensitivity", "specificity")
+    columns = [Column("subject", "Subject", TEXT), _SIZES[1], *columns]
+    rows = rows.rename_axis("subject").reset_index()
+    return Table("subjects", "Each subject's scores, the worst first.", rows, columns)
+
+
+def _groups(run: Run, rows: pd.DataFrame) -> Iterator[Table]:
+    def table(name: str, of: str, by: Sequence[str], columns: Sequence[Column]) -> Iterator[Table]:
+        if len(own := rows[rows["by"].isin(by)].dropna(axis=1, how="all")):
+            names = [Column("by", "By", TEXT)] * (own["by"].nunique() > 1 or name == "by-covariate")
+            names += [Column("value", "Group", TEXT), *_SIZES]
+            yield Table(name, f"Scores {of}. {_OVER_SUBJECTS}", own, [*names, *columns])
+
+    # A label has one class, so only the plain metric means anything there.
+    plain, usual = [column_of(run.main_metrics[0])], _shown(run, "sensitivity", "specificity")
+    yield from table("by-condition", "by original label and condition", (LABEL, CONDITION), plain)
+    own = [each for each in run.settings.by if each not in (LABEL, CONDITION)]
+    yield from table("by-covariate", "by covariate", own, usual)
+    of = "by whether the time that a slice's features look back on has one label"
+    yield from table("transitions", of, (LOOK_BACK,), usual)
+
+
+def _confusion(run: Run) -> Table:
+    names = pd.MultiIndex.from_product([run.data.classes] * 2, names=["truth", "predicted"])
+    rows = pd.DataFrame({"slices": np.ravel(run.confusion or 0)}, names).reset_index()
+    rows["share"] = rows["slices"] / rows.groupby("truth")["slices"].transform("sum")
+    columns = [Column("truth", "True class", TEXT), Column("predicted", "Predicted", TEXT)]
+    columns += [_SIZES[1], Column("share", "Share of the true class", ".1%")]
+    return Table("confusion", "The slices of all subjects, by their classes.", rows, columns)
+
+
+def _roc(run: Run) -> Table:
+    subject, label = (run.predictions[name].to_numpy(object) for name in ("subject", "label"))
+    curves = [
+        mean_roc(subject, label == name, run.predictions[f"p_{name}"].to_numpy()).assign(of=name)
+        for name in drawn(run.data.classes)
+    ]
+    columns = [Column("of", "Class", TEXT), Column("false_positive_rate", "1 - specificity", ".2f")]
+    columns += [Column("true_positive_rate", "Sensitivity")]
+    return Table("roc", "The points of the ROC curves.", pd.concat(curves), columns)
+
+
+def _reported(run: Run) -> Table:
+    groups = run.predictions.groupby(["condition", "subject"], sort=False)
+    rows = [
+        {"condition": name, "subjects": len(own)}
+        | _with_interval("reported", summarise(own["label"]), len(own))
+        | _with_interval("predicted", summarise(own["predicted"]), len(own))
+        for name, own in groups[["label", "predicted"]].mean().groupby("condition", sort=False)
+    ]
+    columns = [Column("condition", "Condition", TEXT), _SIZES[0]]
+    columns += [Column("reported", "Reported", ".1f"), Column("predicted", "Predicted", ".1f")]
+    caption = f"The index from the questionnaires, and the predicted one. {_OVER_SUBJECTS}"
+    return Table("index", caption, pd.DataFrame(rows), columns)

@@ -1,0 +1,84 @@
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from markdown_it import MarkdownIt
+
+from jaxstress import Settings
+from jaxstress.models import MODELS
+from jaxstress.report.methods import Methods, Sentence
+from jaxstress.report.references import REFERENCES
+from jaxstress.report.run.methods import methods_of
+from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table, latex_text
+from tests.report import builders
+from tests.workflows.builders import save_run
+
+HOSTILE = r"[a] \input{x} 50% & $1 #2 _b ^c ~d <e> |f *g `h"
+
+
+def test_a_cell_has_its_form_and_its_interval():
+    rows = {"x": [-0.0001, np.nan], "x_low": [-0.2, 0], "x_high": 0.1, "p": [1e-5, 0.5], "n": 1200}
+    columns = [Column("x", "", ".2f"), Column("p", "", P_VALUE), Column("n", "", COUNT)]
+    assert Table("t", "", pd.DataFrame(rows), columns).cells() == [
+        ["0.00 (-0.20 to 0.10)", "< 0.001", "1,200"],
+        ["–", "0.500", "1,200"],
+    ]
+
+
+@given(st.text(r"\{}$&%#_^~[]ab -1", max_size=20))
+def test_latex_gets_no_command_from_users_text(text):
+    rest = latex_text(text).replace("$-$", "")
+    for own in ("textbackslash{}", "textasciitilde{}", "textasciicircum{}", *"&%$#_{}"):
+        rest = rest.replace(f"\\{own}", "")
+    assert not set(rest.replace("{[}", "").replace("{]}", "")) & set(r"\{}$&%#_^~[]")
+
+
+@given(st.text(r"\*_`[]()<>&;~!ab", min_size=1, max_size=20))
+def test_markdown_prints_users_text_as_it_is(text):
+    paragraph = Methods([Sentence(f"On {text}")]).markdown().split("\n\n")[1]
+    (inline,) = MarkdownIt().parseInline(paragraph)
+    assert [(each.type, each.content) for each in inline.children] == [("text", f"On {text}.")]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_typesets_every_table_and_the_methods(tmp_path):
+    save_run(builders.run([HOSTILE, "S3"], classes=(HOSTILE, "stress"), name=HOSTILE), tmp_path)
+    long = pd.DataFrame({"a": [HOSTILE] * 99})
+    (tmp_path / "long.tex").write_text(Table("t", "µS", long, [Column("a", "", TEXT)]).latex())
+    parts = "".join(f"\\input{{{p.relative_to(tmp_path)}}}" for p in tmp_path.rglob("*.tex"))
+    (tmp_path / "all.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
+        + parts
+        + r"\bibliographystyle{plain}\bibliography{references}\end{document}"
+    )
+    for command in (["pdflatex", "-halt-on-error", "-draftmode", "all"], ["bibtex", "all"]):
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL)
+        assert done.returncode == 0, done.stdout[-2000:]
+    assert "Wilcoxon" in (tmp_path / "all.bbl").read_text()
+
+
+@pytest.mark.parametrize(
+    ("settings", "said", "unsaid"),
+    [
+        ({"steps": 77, "context": 9}, ["77 steps", "context = 9", "Powell, 2024"], ["up to"]),
+        ({"model": "logistic"}, ["slices alone"], ["AdamW", "context", "Powell"]),
+        ({"calibration": 60, "calibration_method": "z-score"}, ["first 60 s", "and SD"], []),
+        ({"focal_gamma": 2, "dann": 1}, ["Lin et al., 2017", "Ganin"], ["cross-entropy"]),
+        ({"split": "k-fold", "folds": 3}, ["k-fold", " 3 "], ["leave-one-subject-out"]),
+        ({"paper_protocol": "fit-on-everyone"}, ["no new person"], ["slices alone"]),
+    ],
+)
+def test_the_methods_follow_the_settings(settings, said, unsaid):
+    text = methods_of(replace(builders.run(), settings=Settings(**settings))).paragraph
+    assert [each for each in said if each not in text] == []
+    assert [each for each in unsaid if each in text] == []
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_cites_a_known_work(name):
+    assert MODELS[name].cites and set(MODELS[name].cites) <= set(REFERENCES)
