@@ -24,7 +24,7 @@ class Targets:
     """A class index per slice, or `UNSCORED`, and the subjects who have any scored slice.
 
     For the stress index, `values` are those of the whole study's index, and `rows` says which of
-    the questionnaire's rows rates each slice.
+    the questionnaire's rows rates each slice. Without those two, all folds share the `values`.
     """
 
     objective: Objective
@@ -77,13 +77,11 @@ def targets_of(
 ) -> Targets:
     """What each slice should be called. Training needs two classes, and scoring only one."""
     if isinstance(how.objective, Index):
-        return _index_targets(study, table, how.linear_index, how.ignore)
+        return _index_targets(study, table, how)
     labels = sorted(set(table.label) - {""})
     task = own_task(study, how)
-    if study.parts and task:
-        task = _of_pool(study, table, class_map(how.classes), task)
-    elif how.classes:
-        task = _mapped(study, labels, class_map(how.classes), task)
+    if how.classes or (study.parts and task):
+        task = _mapped(study, table, class_map(how.classes), task)
     task = task or Task(tuple(labels), {label: label for label in labels})
     if len(task.classes) > 2 and how.task == BINARY:
         raise InputError(
@@ -129,41 +127,40 @@ def _ignored(study: Study, table: FeatureTable, names: Sequence[str]) -> Bool[np
     return ignored
 
 
-def _mapped(study: Study, labels: list[str], given: Mapping[str, str], task: Task | None) -> Task:
-    """The task with the classes that the user has `given` to labels."""
-    named = set(given.values())
+def _mapped(study: Study, table: FeatureTable, given: Mapping[str, str], task: Task | None) -> Task:
+    """The task with the classes that the user has `given` to labels.
+
+    Any other label keeps the class that is named as it is or, in a pool, that its dataset gives it.
+    """
+    named, labels = set(given.values()), sorted({*table.label} - {""})
     own = BINARY_CLASSES if named <= set(BINARY_CLASSES) else tuple(sorted(named))
     classes = task.classes if task else own
-    known = {spelling_key(name): name for name in classes} | dict(given)
+    if study.parts and task:
+        kept = task.class_of
+        # A dataset's task leaves labels out on purpose, so only the other parts are warned of.
+        checked = {p.name: table.label[table.study == p.name] for p in study.parts if not p.tasks}
+    else:
+        kept, checked = {name: name for name in classes}, {study.name: table.label}
+    known = {spelling_key(label): name for label, name in kept.items()} | dict(given)
     class_of = {each: known[key] for each in labels if (key := spelling_key(each)) in known}
     if absent := sorted(given.keys() - set(map(spelling_key, labels))):
         warn(
             f"{study.name} has no label {', '.join(absent)}, which --classes names. Its labels "
             f"are {', '.join(labels) or 'none'}."
         )
-    if others := [label for label in labels if label not in class_of]:
-        warn(f"{study.name}: --classes gives no class to {', '.join(others)}, so it goes unscored.")
-    return Task(classes, class_of)
-
-
-def _of_pool(study: Study, table: FeatureTable, given: Mapping[str, str], task: Task) -> Task:
-    """Each dataset's labels keep their classes, unless the user has `given` them others."""
-    known = {spelling_key(label): name for label, name in task.class_of.items()} | dict(given)
-    labels = {*table.label} - {""}
-    class_of = {each: known[key] for each in labels if (key := spelling_key(each)) in known}
-    for name in {part.name: None for part in study.parts if not part.tasks}:
-        if others := sorted({*table.label[table.study == name]} - {"", *class_of}):
+    for name, found in checked.items():
+        if others := ", ".join(sorted({*found} - {"", *class_of})):
             warn(
-                f"{name}: {', '.join(others)} is none of the classes {', '.join(task.classes)}, "
-                "so it goes unscored. Give it one with --classes."
+                f"{name}: {others} is none of the classes {', '.join(classes)}. As --classes "
+                f"gives no class to {others}, it goes unscored."
             )
-    return Task(task.classes, class_of)
+    return Task(classes, class_of)
 
 
 def in_order_of(classes: Sequence[str], targets: Targets, study: Study) -> Targets:
     """The targets as indices into another study's classes."""
     check_classes(classes, targets.objective.names, study)
-    if targets.questionnaire is not None:
+    if isinstance(targets.objective, Index):
         return targets
     order = np.array([classes.index(name) for name in targets.objective.names], np.int32)
     values = np.where(targets.values == UNSCORED, UNSCORED, order[targets.values])
@@ -179,14 +176,13 @@ def check_classes(known: Sequence[str], classes: Sequence[str], study: Study) ->
         )
 
 
-def _index_targets(
-    study: Study, table: FeatureTable, linear: bool, ignore: Sequence[str]
-) -> Targets:
+def _index_targets(study: Study, table: FeatureTable, how: Preparation) -> Targets:
     assert study.questionnaire is not None
     questionnaire = study.questionnaire()
     rows = _rated_rows(table, questionnaire)
-    index = fit_index(questionnaire, linear=linear)(questionnaire)
-    rows[np.isnan(index[rows]) | ~table.present.any(1) | _ignored(study, table, ignore)] = UNSCORED
+    index = fit_index(questionnaire, linear=how.linear_index)(questionnaire)
+    unused = ~table.present.any(1) | _ignored(study, table, how.ignore)
+    rows[np.isnan(index[rows]) | unused] = UNSCORED
     subjects = np.unique(table.subject[rows != UNSCORED]).tolist()
     if not subjects:
         raise InputError(
@@ -197,7 +193,9 @@ def _index_targets(
         if subject not in subjects:
             warn(f"{study.name}: subject {name} has no rated slice and is left out.")
     values = np.where(rows == UNSCORED, UNSCORED, index[rows]).astype(np.float32)
-    return Targets(Index(), {}, values, subjects, questionnaire, rows, linear)
+    if how.paper_protocol.fits_on_everyone:
+        return Targets(Index(), {}, values, subjects)
+    return Targets(Index(), {}, values, subjects, questionnaire, rows, how.linear_index)
 
 
 def _rated_rows(table: FeatureTable, questionnaire: Questionnaire) -> Int[np.ndarray, " slice"]:

@@ -44,6 +44,15 @@ def test_a_test_subjects_answers_shape_neither_the_index_nor_their_predictions()
     assert same[labels.index].all() and not same.all()
 
 
+def test_fitted_on_everyone_all_folds_share_the_index_of_the_whole_questionnaire():
+    questionnaire = rated_study().questionnaire()
+    index = fit_index(questionnaire)(questionnaire)
+    run = loso(rated_study(), replace(RIDGE, paper_protocol="fit-on-everyone"))
+    for who, labels in run.predictions.groupby("subject")["label"]:
+        expected = np.unique(index[questionnaire.subjects == who])
+        assert np.unique(labels) == pytest.approx(expected, abs=1e-3)
+
+
 def test_a_repeated_hold_out_scores_every_fold_on_all_its_test_subjects():
     run = loso(rated_study(), replace(RIDGE, test_subjects=3))
     assert run.predictions.groupby("fold")["subject"].nunique().tolist() == [3] * 8
