@@ -37,7 +37,8 @@ class Options:
     factors: int | None = None
     """Default: four for the QSI thesis's items, else the count of eigenvalues above 1."""
     linear: tyro.conf.FlagCreatePairsOff[bool] = False
-    """Weight the factor scores themselves, as the QSI thesis does, not their percentiles."""
+    """Weight the factor scores themselves, not their percentiles. That is the QSI thesis's formula,
+    but a narrower scale than that of its results."""
 
 
 def run(arguments: Sequence[str]) -> None:

@@ -1,4 +1,8 @@
-"""The two published indices that the QSI thesis compares with, from a table of their terms."""
+"""The two published indices that the QSI thesis compares with, from a table of their terms.
+
+The thesis gives no units. SDNN is in ms here, and PSM's terms are in °C/s, bpm, s², s and µS, so
+heart rate dominates it. MSI needs ECG, and PSM also BVP, EDA and temperature.
+"""
 
 from typing import Any
 

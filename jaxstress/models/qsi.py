@@ -23,7 +23,10 @@ TAPS = 3
 
 
 class QsiNet(Memoryless):
-    """Dense blocks on all sensors' features. With `filters`, convolutions along them come first."""
+    """Dense blocks on all sensors' features. With `filters`, convolutions along them come first.
+
+    These pad with zeros, and pooling keeps an odd last value, so any number of features fits.
+    """
 
     filters: tuple[int, ...]
 

@@ -70,7 +70,8 @@ def fit_index(
     """Learn everything from `rows`, a mask or row numbers, and nothing from the others.
 
     An item that is constant there, or follows from other items, is dropped without a warning.
-    Factor scores are weighted as normal percentiles, or with `linear` as they are.
+    Factor scores are weighted as normal percentiles, or with `linear` as they are. The index of
+    other rows is clipped to 0 to 100.
     """
     answers = _answers_to_fit(questionnaire, rows)
     dropped = _useless(answers, questionnaire.items)

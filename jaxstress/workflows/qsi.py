@@ -30,7 +30,17 @@ FORMAT = 1
 
 @dataclass(frozen=True, eq=False)
 class StressIndex:
-    """`scores` is the table of `qsi.csv`, and `analysis` the content of `analysis.json`."""
+    """What `qsi` returns: the table of `qsi.csv`, and the content of `analysis.json`.
+
+    Attributes:
+        scores: `subject,condition,qsi`, and `repeat` if a subject rated a condition twice.
+        analysis: `format` and the settings; `alpha` (standardised), `alpha_raw`, `kmo` and
+            `bartlett_chi2`; the kept model's `chi2`, `df`, `p` and `rmsea`; `eigenvalues` and
+            `retention`; `loadings` and `uniqueness` by item; `factor_correlations`,
+            `variance_explained` and `weights`; `conditions`, `anova`, `notes` and `warnings`.
+            What is undefined is None. The ANOVA needs 2 to 30 conditions. It treats a subject's
+            rows as independent, so compare its F values, and do not rely on its p values.
+    """
 
     scores: pd.DataFrame
     analysis: dict[str, Any]
@@ -52,6 +62,24 @@ def qsi(
     `data` is WESAD, a table of items, or a study that has a questionnaire. `items` and `drop`
     choose the items, and `reverse` names those that fall as stress rises. `linear` weights the
     factor scores themselves, not their normal percentiles. With `out`, the files go there.
+
+    A table has the columns `subject` and `condition`, and 3 to 100 items, in up to 10 MB. Every
+    other column of numbers is an item, so `drop` ages and the like. `(R)` after a name reverses
+    it, and stress is the way that most items then point. A column `repeat` numbers a subject's
+    several ratings of one condition from 1. In a study, `condition` is a stretch's condition or
+    else its label, and a row without `repeat` rates all such stretches. A missing answer counts as
+    its item's mean, and a row that answers fewer than half of the items gets no index.
+
+    Of WESAD, only the `SX_quest.csv` files are needed. `items` chooses among its 32 PANAS, STAI
+    and SAM items, named as in `P16_Nervous`, `S1_AtEase` and `Valence`. The meditation after the
+    stress test is the condition `recovery meditation`.
+
+    These are errors: text among an item's numbers; two rows for one rating; two columns of one
+    name; an item that is constant or follows exactly from others, as a total does; fewer rows
+    than items + 2; more factors than the items can identify, or than 20. These give warnings: a
+    column of text, which is left out; fewer than 30 rows, or than 3 an item; a KMO below 0.6; an
+    unrelated column; a stray value such as 99; an index that may be upside down; and a Heywood
+    case, in which the fit leaves an item no variance of its own, and holds that share at 0.005.
     """
     if factors is not None and (not isinstance(factors, int) or factors < 1):
         raise InputError(f"There cannot be {factors!r} factors. Give a whole number from 1.")

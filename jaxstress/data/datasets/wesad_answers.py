@@ -1,4 +1,13 @@
-"""WESAD's self-reports: the PANAS, STAI and SAM rows of each `SX_quest.csv`."""
+"""WESAD's self-reports: the PANAS, STAI and SAM rows of each `SX_quest.csv`.
+
+The items are those of the QSI thesis, and as there none is reversed. Pleasant, Valence and AtEase
+load negatively, which lowers alpha but does not change the index.
+
+One answer of S5 is missing. With 0 in its place, the thesis's KMO, chi-squares and loadings come
+out to the digit. Its other tables seem to come from other sets of items: its eigenvalues and
+weights (shares of variance before rotation) from the 17 without `S3_Jittery`, and its factor
+correlations from the 17 without `P21_Stressed`.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -38,7 +47,8 @@ _PANAS = (
 )
 _FORMS = {
     # After the stress test, Angry and Irritated come before Sad. The published QSI takes the
-    # first 24 columns all the same, and so does this reader.
+    # first 24 columns all the same, and so does this reader. The true Sad is 1 in every row, and a
+    # constant cannot be analysed.
     "PANAS": _Form(_numbered("P", _PANAS), 5, (24, 26)),
     "STAI": _Form(_numbered("S", "AtEase Nervous Jittery Relaxed Worried Pleasant"), 4, (6,)),
     "DIM": _Form(("Valence", "Arousal"), 9, (2,)),
@@ -52,6 +62,7 @@ _ITEMS = (
     "S5_Worried", "S6_Pleasant", "Valence", "S1_AtEase", "P2_Distressed", "P14_Ashamed",
 )  # fmt: skip
 _FACTORS = 4
+# The thesis's composites name words that WESAD does not ask. These are the nearest that it does.
 _SCALES = {
     "Nervous": ("P16_Nervous",),
     "Composite A": ("P2_Distressed", "P16_Nervous"),

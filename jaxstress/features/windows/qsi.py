@@ -1,4 +1,7 @@
-"""The features that predict the QSI: eight of the heart, from ECG or pulse, and five of EDA."""
+"""The features that predict the QSI: eight of the heart, from ECG or pulse, and five of EDA.
+
+They are Table 4.2 of the QSI thesis. `HEART` and `_EDA` have their names and units.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
