@@ -9,6 +9,7 @@ SCHEMES: Registry[Any] = Registry(
     "evaluation.splits:Scheme",
     {
         "subject": "evaluation.splits:LeaveOneSubjectOut",
+        "subject-slices": "evaluation.splits:ValidateOnSlices",
         "study": "evaluation.groups:LeaveOneGroupOut",
         "k-fold": "evaluation.groups:KFold",
     },

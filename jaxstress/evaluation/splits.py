@@ -5,9 +5,9 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from jaxstress.features.schema import SLICE_S
 PERSONAL_TRAIN_SHARE = 0.6
 
 Mask = Bool[np.ndarray, " slice"]
+AnyScheme = TypeVar("AnyScheme", bound="Scheme")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,6 +127,21 @@ class LeaveOneSubjectOut(Scheme):
             yield self._hold_out(subject, pool, [own], own)
 
 
+class ValidateOnSlices(LeaveOneSubjectOut):
+    """Each subject is left out in turn, and a share of the other people's slices validates.
+
+    That share is drawn from each stretch, so the classes keep their proportions. Its windows
+    overlap those that train, so validation scores flatter. Test scores do not.
+    """
+
+    def splits(self, index: pd.DataFrame) -> Iterator[Split]:
+        for split in LeaveOneSubjectOut.splits(changed(self, validation_share=0), index):
+            draws = np.random.default_rng([self.seed, split.number or 0, 3]).random(len(index))
+            rank = pd.Series(draws).groupby(index["stretch"].to_numpy()).rank(pct=True)
+            aside = split.train & (rank.to_numpy() <= self.validation_share)
+            yield replace(split, train=split.train & ~aside, validate=aside)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RepeatedHoldOut(Scheme):
     """A fold per subject, which tests that subject and others drawn by the seed.
@@ -206,7 +222,7 @@ def by_time(index: pd.DataFrame, number: int) -> Split:
     return Split(train=train, test=test, segment=segment, others=~own, number=number)
 
 
-def changed(scheme: Scheme, **values: float) -> Scheme:
+def changed(scheme: AnyScheme, **values: float) -> AnyScheme:
     """`dataclasses.replace`, also for a subclass with an `__init__` of its own."""
     vars(twin := copy(scheme)).update(values)
     return twin

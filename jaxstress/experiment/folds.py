@@ -52,7 +52,8 @@ def trials_of(problem: Problem, scheme: Scheme, model: ModelSpec) -> Iterator[Tr
     for position, given in enumerate(scheme.splits(index.copy())):
         split: Any = paper.validating(_whole(scheme, given, len(table)))
         test, fold = split.test, position if split.number is None else split.number
-        hidden = np.where(test & ~split.validate, UNSCORED, targets.of_fold(test))
+        unseen = test & ~split.validate & (not paper.chooses_on_test)
+        hidden = np.where(unseen, UNSCORED, targets.of_fold(test))
         known = hidden != UNSCORED
         by_role = recording + np.cumsum([0, *np.diff(test)], dtype=np.int32)
         train = (split.train | auxiliary) & on_grid & known

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from jaxstress.caches.builtin import VARIANTS
 from jaxstress.caches.options import with_options
-from jaxstress.data.sensors import select_sensors
+from jaxstress.data.sensors import PLACES, select_sensors
 from jaxstress.errors import InputError
 from jaxstress.models.published import POWELL
 from jaxstress.models.spec import Defaults, NetworkSpec, widths_of
@@ -119,5 +119,10 @@ class BcsaSpec(NetworkSpec):
             with contextlib.suppress(InputError):
                 if len(chosen := select_sensors(kinds, [group])) < len(kinds):
                     stages.append(replace(tuning, sensors=chosen))
+        # MUSED's two other devices. WESAD's EMG is part of its chest device.
+        apart = [name for name in sorted(kinds) if not name.startswith(PLACES)]
+        for kind in ("emg", "fnirs"):
+            if 0 < len(chosen := tuple(n for n in apart if kinds[n] == kind)) < len(kinds):
+                stages.append(replace(tuning, sensors=chosen))
         cached = Stage(self, cold_slices=RESET_AFTER_CONTEXTS * self.context).fine_tuning()
         return [*stages, cached.changed(steps=self.cache_tune_steps)]

@@ -1,7 +1,9 @@
 """A classifier per signal, fused by validation accuracy (Tavella 2026, section 2.3)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain, groupby
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -12,7 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective
-from jaxstress.features.table import Sensor
+from jaxstress.evaluation.paper import CHOOSE_ON_TEST
+from jaxstress.features.table import FeatureTable, Sensor
+from jaxstress.models.fusion_grid import LEAST_WEIGHT, grid_search
 from jaxstress.models.moment.patches import PATCHES
 from jaxstress.models.spec import PLAIN, Defaults, NetworkSpec, widths_of
 from jaxstress.nn.bcsa.predictors.base import weighted_mean_of_present
@@ -20,13 +24,12 @@ from jaxstress.nn.layers import Parallel
 from jaxstress.nn.memoryless import Memoryless
 from jaxstress.nn.network import Output
 from jaxstress.nn.noise import Noise, dropped
+from jaxstress.training.learner import Learner, Outcome, Trial
 
 # Table 2.3. Other kinds, and early fusion, are treated as the pulse.
 HIDDEN = (256, 128)
 DROPOUTS = {"eda": (0.6, 0.5), "bvp": (0.6, 0.3), "ecg": (0.7, 0.5)}
 POOL_HIDDEN = 128
-# A branch that was always wrong must still decide when it is alone.
-LEAST_ACCURACY = 1e-3
 
 
 class PatchPool(nn.Module):
@@ -46,13 +49,15 @@ class LateFusion(Memoryless):
     """A sensor's columns are its `patches`, one after the other.
 
     `early` joins the pooled sensors for one classifier, whose embedding is then every sensor's.
-    `own_dropout` takes the settings' rate in place of the table's.
+    `own_dropout` takes the settings' rate in place of the table's. `weights` replace the sensors'
+    validation accuracies.
     """
 
     kinds: tuple[str, ...]
     patches: tuple[int, ...]
     early: bool = False
     own_dropout: bool = False
+    weights: tuple[float, ...] = ()
 
     def setup(self) -> None:
         self.accuracy = self.variable("validation", "accuracy", jnp.ones, len(self.widths))
@@ -74,7 +79,8 @@ class LateFusion(Memoryless):
         logits, embeddings = (x.swapaxes(0, 1) for x in self._classify(pooled, self.kinds, noise))
         # Equations 2.6 to 2.8. No gradient passes, so each branch learns from its own loss alone.
         chances = jax.nn.softmax(jax.lax.stop_gradient(logits))
-        fused = weighted_mean_of_present(chances, jnp.log(self.accuracy.value), present)
+        weights = jnp.array(self.weights) if self.weights else self.accuracy.value
+        fused = weighted_mean_of_present(chances, jnp.log(weights), present)
         return Output(jnp.log(fused + 1e-12), logits, embeddings)
 
     def fit_validation(
@@ -91,7 +97,7 @@ class LateFusion(Memoryless):
         slices = counted.sum((0, 1))
         accuracy = (counted & right).sum((0, 1)) / jnp.maximum(slices, 1)
         typical = accuracy.sum() / jnp.maximum((slices > 0).sum(), 1)
-        self.accuracy.value = jnp.maximum(jnp.where(slices > 0, accuracy, typical), LEAST_ACCURACY)
+        self.accuracy.value = jnp.maximum(jnp.where(slices > 0, accuracy, typical), LEAST_WEIGHT)
 
     def _classify(
         self,
@@ -112,6 +118,10 @@ class LateFusion(Memoryless):
 class LateFusionSpec(NetworkSpec):
     early_fusion: bool
     features: str
+    fusion_weights: tuple[str, ...] = ()
+    paper_protocol: tuple[str, ...] = ()
+    identify: bool = False
+    embeddings: bool = False
 
     ignores = ("attention_dropout",)
     defaults: ClassVar[Defaults] = {
@@ -128,13 +138,49 @@ class LateFusionSpec(NetworkSpec):
         "branch_loss_weight": 1.0,
     }
 
+    @property
+    def chooses_on_test(self) -> bool:
+        return CHOOSE_ON_TEST in self.paper_protocol
+
+    @property
+    def weight_of(self) -> dict[str, float]:
+        """The `fusion_weights` by sensor."""
+        pairs = (each.rpartition("=") for each in self.fusion_weights)
+        with suppress(ValueError):
+            weights = {name.strip(): float(weight) for name, _, weight in pairs}
+            if all(0 <= each <= 1 for each in weights.values()):
+                return weights
+        raise InputError(f"fusion_weights must be from 0 to 1: {','.join(self.fusion_weights)}.")
+
     def check(self, objective: Objective) -> None:
+        if self.weight_of and self.early_fusion:
+            raise InputError("Early fusion has one classifier. Leave out --fusion-weights.")
+        needs_network = self.dann or self.identify or self.embeddings
+        if self.chooses_on_test and (self.early_fusion or self.fusion_weights or needs_network):
+            raise InputError(
+                "choose-on-test chooses the weights of late fusion, and keeps no network. Leave "
+                "out --early-fusion, --fusion-weights, --dann, --identify and --embeddings."
+            )
         if not (self.early_fusion or self.branch_loss_weight):
             raise InputError(
                 "Late fusion learns by its branches alone. Raise --branch-loss-weight."
             )
 
+    def check_sensors(self, sensors: Sequence[Sensor]) -> None:
+        names = [each.name for each in sensors]
+        if self.fusion_weights and self.weight_of.keys() != set(names):
+            raise InputError(f"fusion_weights must name each of {', '.join(names)}, and no other.")
+
+    @staticmethod
+    def search(learner: Learner, table: FeatureTable, trials: Iterable[Trial]) -> Iterable[Outcome]:
+        groups = groupby(trials, lambda t: t.model.chooses_on_test and t.model)
+        return chain.from_iterable(
+            grid_search(learner, table, list(alike)) if searches else learner(table, alike)
+            for searches, alike in groups
+        )
+
     def network(self, sensors: Sequence[Sensor], outputs: int) -> LateFusion:
+        weights = (max(self.weight_of.get(each.name, 0), LEAST_WEIGHT) for each in sensors)
         return LateFusion(
             classes=outputs,
             widths=widths_of(sensors),
@@ -142,4 +188,5 @@ class LateFusionSpec(NetworkSpec):
             patches=tuple(PATCHES[s.kind] if self.features == "moment" else 1 for s in sensors),
             early=self.early_fusion,
             own_dropout=self.dropout > 0,
+            weights=tuple(weights) if self.fusion_weights else (),
         )

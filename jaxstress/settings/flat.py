@@ -20,6 +20,7 @@ OWN_FEATURES = "jaxstress"
 QSI = "qsi"
 BINARY = "binary"
 OWN_LABELS = "labels"
+_BY_SUBJECT = ("subject", "subject-slices")
 _CHOICES = {
     "stop_on": ("loss", "accuracy", "none"),
     "calibration_method": ("mean", "z-score", "level"),
@@ -56,8 +57,8 @@ class InputSettings(Reading):
     """How files become features."""
 
     features: str = unchosen(OWN_FEATURES)
-    """jaxstress, or a paper's: fusion-net, qsi, indices, raw or moment. Default: the model's.
-    Or your own set, as module:Name."""
+    """jaxstress, or a paper's: powell, fusion-net, fusion-net-scaled, qsi, indices, raw or moment.
+    Default: the model's. Or your own set, as module:Name."""
     window: float = within(60.0, 6, MAX_WINDOW_S)
     """Seconds of signal behind each of another paper's features."""
     raw_rate: int = within(64, 16, 512)
@@ -108,6 +109,7 @@ class Settings(InputSettings):
     """For the qsi task, weigh the factor scores as they are, like `jaxstress qsi --linear`."""
     split: str = unchosen("subject")
     """What is left out in turn: subject, study, k-fold, or each value of a column of study.csv.
+    subject-slices is subject, but validates on a share of the training subjects' slices.
     Or your own scheme, as module:Name."""
     folds: int = within(5, 2, 1000)
     """For the k-fold split."""
@@ -132,8 +134,9 @@ class Settings(InputSettings):
     stress_share: float = within(0.0, 0, 0.99)
     """Thin out the other training slices at random until stress is this share. 0 keeps all."""
     paper_protocol: tuple[str, ...] = ()
-    """Only to copy a paper: whole-recording, whole-baseline, stop-on-test or fit-on-everyone,
-    joined by commas. Each lets test data in, so the run holds for no new person."""
+    """Only to copy a paper: whole-recording, whole-baseline, signal-z-scores, task-z-scores,
+    within-label, stop-on-test, choose-on-test or fit-on-everyone, joined by commas.
+    Each lets test data in, so the run holds for no new person."""
     seed: int = within(0, 0, 2**31 - 1)
     """Draws validation subjects, initial weights and batches."""
 
@@ -178,6 +181,9 @@ class Settings(InputSettings):
     """BCSA modules on top of each other."""
     early_fusion: bool = False
     """For late-fusion and moment: one classifier on all signals, in place of one for each."""
+    fusion_weights: tuple[str, ...] = pairs("SENSOR=WEIGHT, such as wrist_eda=0.3")
+    """For those too: each sensor's say, as SENSOR=WEIGHT joined by commas. Default: its accuracy
+    on the validation subjects."""
 
     attx_encoder: str = unchosen("vgg")
     """AttX's encoder of each signal: vgg or resnet."""
@@ -260,7 +266,7 @@ class Settings(InputSettings):
             raise InputError("dann and identify compare people. Leave out the personal recipe.")
         if (max(self.shift, 6) / min(self.shift, 6)) % 1:
             raise InputError(f"shift must be a divisor or a multiple of 6 s, not {self.shift:g}.")
-        if self.shift < 6 and (self.recipe == "personal" or self.split != "subject"):
+        if self.shift < 6 and (self.recipe == "personal" or self.split not in _BY_SUBJECT):
             raise InputError("Any split but by subject needs a shift of 6 s or more.")
         if self.recipe == "personal" and (
             self.regresses or self.auxiliary or self.test_subjects > 1

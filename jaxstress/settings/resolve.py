@@ -82,9 +82,11 @@ class Job:
 def resolve(settings: Settings) -> Job:
     """The job of these settings. It imports any of the user's code that they name."""
     settings = with_own_defaults(settings)
-    model = model_of(settings)
+    model, preparation = model_of(settings), preparation_of(settings)
+    if preparation.paper_protocol.chooses_on_test and "paper_protocol" not in names_in(model):
+        raise InputError(f"{model.title} has nothing for choose-on-test to choose. Leave it out.")
     return Job(
-        preparation=preparation_of(settings),
+        preparation=preparation,
         scheme=scheme_of(settings),
         model=model,
         streamed=filled(Streamed, settings),
@@ -131,14 +133,17 @@ def calibration_of(settings: Settings) -> Calibration | None:
 
 
 def preparation_of(settings: Settings) -> Preparation:
+    features = feature_set(settings)
+    window_s = features.look_back if isinstance(features, Streamed) else features.window
+    paper = PaperProtocol.of(settings.paper_protocol, window_s)
     return filled(
         Preparation,
         settings,
         reading=filled(Reading, settings),
-        features=feature_set(settings),
+        features=paper.features(features),
         calibration=calibration_of(settings),
         thresholds=Thresholds.of(settings.thresholds),
-        paper_protocol=PaperProtocol.of(settings.paper_protocol),
+        paper_protocol=paper,
         task=settings.task if is_chosen(settings.task) else None,
     )
 

@@ -59,6 +59,14 @@ def test_late_fusion_is_equations_2_1_to_2_8(seed):
     np.testing.assert_allclose(softmax(fused[0], 1), expected, atol=1e-5)
 
 
+def test_given_weights_take_the_place_of_the_validation_accuracies():
+    variables, *inputs = example(LATE, 0)
+    given = LATE.clone(weights=tuple(variables["validation"]["accuracy"]))
+    expected = jitted(LATE)(variables, *inputs).logits
+    found = jitted(given)(variables | {"validation": {"accuracy": np.ones(3)}}, *inputs).logits
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
 def test_early_fusion_classifies_the_joined_sensors():
     variables, features, present = example(EARLY, 0)
     seen = features[0] * present[0].repeat(SHAPE["widths"], 1)

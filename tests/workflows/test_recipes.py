@@ -22,6 +22,16 @@ def test_the_thesis_recipe_has_the_stages_of_table_4_5():
     assert stages[-1].cold_slices == 25
 
 
+def test_museds_emg_and_fnirs_each_have_a_stage_and_wesads_emg_has_none():
+    def groups(**kinds):
+        sensors = [Sensor(name, kind, ()) for name, kind in kinds.items()]
+        return [each.sensors for each in model_of(Settings(recipe="thesis")).stages(sensors)[2:-1]]
+
+    mused = groups(wrist_eda="eda", neck_emg="emg", shoulder_emg="emg", head_hhb="fnirs")
+    assert mused == [("wrist_eda",), ("neck_emg", "shoulder_emg"), ("head_hhb",)]
+    assert groups(chest_emg="emg", chest_ecg="ecg") == []
+
+
 def test_only_tuning_through_the_cache_trains_the_pool():
     def pool(steps):
         model = train(small_study(), replace(QUICK, recipe="thesis", cache_tune_steps=steps))

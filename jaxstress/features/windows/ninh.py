@@ -10,7 +10,7 @@ from jaxstress.features.windows.base import Known, breaks
 from jaxstress.features.windows.pipeline import Columns, Piped, Pipeline, Signals, as_recorded
 from jaxstress.features.windows.pulse import cleaned_pulse, pulse_beats_s
 from jaxstress.features.windows.statistics import Named, Series
-from jaxstress.features.windows.tonic_phasic import responses, tonic_and_phasic
+from jaxstress.features.windows.tonic_phasic import FLAT_US, responses, tonic_and_phasic
 from jaxstress.features.windows.variability import beside_gaps, normal_intervals_ms, variability
 from jaxstress.features.windows.wavelets import without_artefacts
 
@@ -70,6 +70,13 @@ def cleaned_eda(raw_us: Signals, rate_hz: int) -> Signals:
     return signal.sosfiltfilt(low_pass, without_artefacts(raw_us), padlen=padding)
 
 
+def _scaled_eda(raw_us: Signals, rate_hz: int) -> Signals:
+    """Each window from 0 to 1. A flat one is 0."""
+    cleaned = cleaned_eda(raw_us, rate_hz)
+    span = np.ptp(cleaned, axis=1, keepdims=True)
+    return (cleaned - cleaned.min(1, keepdims=True)) / np.where(span < FLAT_US, np.inf, span)
+
+
 def _of_level(level: Series, rate_hz: int, known: Known) -> Named:
     trend = 60 * rate_hz * stats.slope(level)
     return stats.summary("", level) | {"range": np.ptp(level), "slope": trend}
@@ -118,3 +125,15 @@ class Ninh(Piped):
         "temp": Pipeline(_TEMP, as_recorded, _of_level),
     }
     kinds = tuple(pipelines)
+
+
+class ScaledNinh(Ninh):
+    """With each window's EDA scaled from 0 to 1, as the paper has it. That hides its level."""
+
+    pipelines: ClassVar = Ninh.pipelines | {
+        "eda": Pipeline(
+            tuple((names, unit.replace("µS", "range"), scale) for names, unit, scale in _EDA),
+            _scaled_eda,
+            _of_eda,
+        )
+    }

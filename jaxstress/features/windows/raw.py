@@ -1,21 +1,24 @@
 """Filtered waveforms as features: the inputs of AttX (Bhatti et al., section IV-B).
 
-The paper z-scores each person's whole recording, which uses later samples. Here waves in a device's
-own unit are divided by their root mean square over the trailing span. EDA and temperature keep
-their physical units, and are left to the scaler of the training subjects.
+The paper z-scores each person's whole recording, as `by_signal` does for a paper's protocol. That
+uses later samples, so otherwise waves in a device's own unit are divided by their root mean square
+over the trailing span, and EDA and temperature are left to the scaler of the training subjects.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import signal
 
 from jaxstress.dsp.resample import Resampler
 from jaxstress.errors import InputError
 from jaxstress.features.schema import Feature
 from jaxstress.features.sets import FeatureSet, Rows, Windows
+from jaxstress.features.table import FeatureTable
+from jaxstress.features.transform import Baseline
 from jaxstress.features.windows.base import bridged
 
 KINDS = ("ecg", "bvp", "eda", "resp", "temp")
@@ -49,15 +52,20 @@ def samples_of(window_s: float, rate_hz: int) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class Raw(FeatureSet):
-    """A window's samples at `raw_rate`: a channel after another, each oldest first."""
+    """A window's samples at `raw_rate`: a channel after another, each oldest first.
+
+    Unless they are `scaled`, waves keep their device's unit, and nothing is on a log scale.
+    """
 
     kinds = KINDS
     window: float = 10.0
     raw_rate: int = 64
+    scaled: bool = True
 
     def features(self, kind: str) -> tuple[Feature, ...]:
+        span_s = math.ceil(self.window) + SETTLE_S
         return tuple(
-            Feature(f"{name}_{sample}", unit, math.ceil(self.window) + SETTLE_S, log_scale)
+            Feature(f"{name}_{sample}", unit, span_s, log_scale if self.scaled else None)
             for name, unit, log_scale in _CHANNELS[kind]
             for sample in range(samples_of(self.window, self.raw_rate))
         )
@@ -67,11 +75,32 @@ class Raw(FeatureSet):
             Resampler(rate_hz, self.raw_rate),
             samples_of(self.window, self.raw_rate),
         )
-        channels = _filtered(kind, windows[..., 0], rate_hz)
+        channels = _filtered(kind, windows[..., 0], rate_hz, self.scaled)
         return np.concatenate([_newest(each, resampler, samples) for each in channels], axis=1)
 
 
-def _filtered(kind: str, spans: Spans, rate_hz: int) -> list[Spans]:
+def by_signal(table: FeatureTable, slices: Sequence[Int[np.ndarray, " own"]]) -> FeatureTable:
+    """The table with one mean and SD for all samples of a signal, from each person's `slices`.
+
+    EDA is z-scored before its split. Features that are not samples keep their baselines.
+    """
+    assert table.baselines is not None
+    means, sds = map(np.copy, table.baselines)
+    for sensor, end in zip(table.sensors, np.cumsum(table.widths), strict=True):
+        names = [each.name.rpartition("_") for each in sensor.features]
+        if not all(sample.isdigit() for *_, sample in names):
+            continue
+        columns, channels = slice(end - len(names), end), len({name for name, *_ in names})
+        is_first = np.array([name == names[0][0] for name, *_ in names])
+        for subject, own in enumerate(slices):
+            whole = table.values[own, columns].reshape(len(own), channels, -1).sum(1, dtype=float)
+            if len(known := whole[np.isfinite(whole)]):
+                means[subject, columns] = known.mean() * is_first
+                sds[subject, columns] = known.std() or 1
+    return replace(table, baselines=Baseline(means, sds))
+
+
+def _filtered(kind: str, spans: Spans, rate_hz: int, scaled: bool) -> list[Spans]:
     """EDA and temperature arrive at 4 Hz, so the paper's low-passes would remove nothing."""
     whole = _filled(spans)
     if kind == "temp":
@@ -80,6 +109,8 @@ def _filtered(kind: str, spans: Spans, rate_hz: int) -> list[Spans]:
         phasic = _butterworth(whole, _PHASIC_HZ, "highpass", rate_hz)
         return [whole - phasic, phasic]
     waves = _butterworth(whole, _BANDS_HZ[kind], "bandpass", rate_hz)
+    if not scaled:
+        return [waves]
     rms = np.sqrt(np.mean(waves**2, axis=1, keepdims=True, where=~np.isnan(spans)))
     return [waves / np.where(rms > 0, rms, np.nan)]
 

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective
+from jaxstress.evaluation.paper import CHOOSE_ON_TEST
 from jaxstress.features.table import FeatureTable, Sensor
 from jaxstress.features.windows.raw import samples_of
 from jaxstress.models.attx.connection import senders_of
@@ -32,6 +33,7 @@ class AttXSpec(NetworkSpec):
     window: float
     raw_rate: int
     validation_share: float
+    paper_protocol: tuple[str, ...] = ()
 
     smaller = "--batch, --raw-rate or --attx-width"
     defaults: ClassVar[Defaults] = {
@@ -57,13 +59,20 @@ class AttXSpec(NetworkSpec):
     def searches(self) -> bool:
         return (self.attx_fusion, self.attx_type) == ("connected", "search")
 
+    @property
+    def chooses_on_test(self) -> bool:
+        return CHOOSE_ON_TEST in self.paper_protocol
+
     def check(self, objective: Objective) -> None:
         if self.features != "raw":
             raise InputError(f"attx needs the raw features, not {self.features}. Leave them out.")
         samples_of(self.window, self.raw_rate)
         if self.attx_fusion == "score" and not self.branch_loss_weight:
             raise InputError("Score fusion learns by its branches. Raise --branch-loss-weight.")
-        if self.searches and (not self.validation_share or self.recipe == "personal"):
+        if self.chooses_on_test and not self.searches:
+            raise InputError("choose-on-test chooses AttX's connections. Add --attx-type search.")
+        validates = self.validation_share and self.recipe != "personal"
+        if self.searches and not (validates or self.chooses_on_test):
             raise InputError(
                 "A search needs validation subjects. Add --validation-share 0.2, and do not use "
                 "the personal recipe."

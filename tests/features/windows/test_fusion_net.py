@@ -42,6 +42,14 @@ def test_there_are_as_many_features_as_in_the_paper():
     assert [len({each.name for each in features_of(k).features}) for k in KINDS] == [36, 30, 6]
 
 
+def test_scaled_eda_runs_from_0_to_1_whatever_its_level_and_gain():
+    chosen = windowed("eda", "fusion-net-scaled")
+    windows = np.stack([conductance(), 5 + 3 * conductance(), np.full(240, 2.0)])[..., None]
+    first, second, flat = chosen.measure(windows, 4)
+    np.testing.assert_allclose(first, second, atol=0.01)
+    np.testing.assert_allclose([first[1:3], flat[1:3]], [[0, 1], [0, 0]])  # min and max
+
+
 def test_temperature_of_a_ramp():
     ramp = 30 + TIME_S / 100
     expected = {"mean": ramp.mean(), "sd": ramp.std(), "min": 30, "max": 30.5975}
