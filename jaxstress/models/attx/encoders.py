@@ -44,7 +44,11 @@ class VGGStage(Stage):
 
 
 class ResNetStage(Stage):
-    """Two bottleneck blocks. The first strides in its long convolution, which can filter first."""
+    """Two bottleneck blocks. The first strides in its long convolution, which can filter first.
+
+    The paper leaves these open: every convolution is normalised, and a shortcut that strides is
+    projected.
+    """
 
     @nn.compact
     def __call__(self, waves: Waves, worn: Worn, training: bool) -> Filtered:
