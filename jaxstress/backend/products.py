@@ -49,8 +49,7 @@ def multiply_add(first: Array, second: Array, axes: Axes) -> Array:
     """`contract` as a loop, with the summed axes kept. For use inside a primitive.
 
     Under a plain `jax.jit` on a CPU, jaxlib 0.10.2 sums a large product wrongly if it fuses a
-    broadcast with it (JAX's issue 39103). It fuses nothing through `reduce_precision`, which here
-    changes no bit.
+    broadcast with it. It fuses nothing through `reduce_precision`, which here changes no bit.
     """
     shape = jnp.broadcast_shapes(first.shape, second.shape)
     if math.prod(shape) < SAFE_FLOATS * math.prod(shape[axis] for axis in axes):

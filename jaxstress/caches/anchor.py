@@ -32,6 +32,9 @@ class Anchor(NewestQuery):
     """`KV`, plus the mean key and value of the stream's first two minutes.
 
     Lets a query compare the present with how this person began, however long ago that was.
+
+    It counts its 20 slices from a block's first valid one, and averages those that are valid. Its
+    attention weights have one key more than the context, with the summary last.
     """
 
     @property

@@ -259,7 +259,21 @@ LAWS: dict[str, Law] = {
 def check_variant(variant: Variant | type[Variant]) -> None:
     """Raise one `InputError` that lists each law that the variant breaks, and how.
 
-    It warns if a cache with no bound acts otherwise after hours than it does after minutes.
+    The laws are tried on random inputs with gaps, to 1e-4 of the largest output:
+
+    - Fixed shapes: `step` keeps the state's structure, shapes and dtypes. The other laws are tried
+      only if this one holds.
+    - Finite outputs: none is NaN or infinite, even from an empty window.
+    - Streaming: `parallel` equals `step` taken slice by slice, and so do `take_out`, `work` and
+      `put_back`.
+    - Causality: no output depends on a later slice.
+    - Warm-up: an invalid slice's inputs change no valid slice's output, and leading invalid slices
+      act like a fresh state.
+    - Reach: no output depends on slices beyond `reach`, apart from the `pinned` ones.
+    - Gradients: through `parallel`, they are finite and reach every weight array.
+    - vmap: `step` and `parallel` run under `jax.vmap`, and `step` gives the same outputs there.
+    - Long stream: over four hours of slices, outputs stay finite and a bounded cache forgets. One
+      with no bound gives a warning if it grows, or stops heeding new slices.
 
     Args:
         variant: A class, which is tried at its default sizes, or an instance with others.

@@ -20,7 +20,9 @@ Memory = Float[Array, "head key_size value_size *stream"]
 class Delta(Variant):
     """A matrix from keys to values, in which each slice corrects what its key recalls.
 
-    Each slice decides how much it writes, and how much of the whole it forgets.
+    This is the gated delta rule (Yang, Kautz and Hatamizadeh, 2025). Each slice decides how much it
+    writes, and how much of the whole it forgets. The state's size does not depend on the context,
+    and there are no attention weights to read out.
 
     Attributes:
         decay: The share of the memory that a slice keeps, before training changes that.

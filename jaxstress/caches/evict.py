@@ -29,8 +29,10 @@ class Slots(NamedTuple):
 
 @dataclass(frozen=True)
 class Evict(NewestQuery):
-    """`KV` with further slots. A slice that leaves the window takes the least attended of those,
-    if it has had more attention itself.
+    """`KV` with further slots for the most attended of the older slices.
+
+    A slice that leaves the window takes the least attended of those slots, if it has had more
+    attention itself, as in H2O (Zhang et al., 2023).
 
     Attributes:
         budget: How many slots lie beside the window.

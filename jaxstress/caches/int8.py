@@ -53,7 +53,12 @@ def quantise(vectors: Float[Array, "head size *slot"]) -> Quantised:
 
 @dataclass(frozen=True)
 class Int8(NewestQuery):
-    """`KV` with 8-bit keys and values. Gradients pass straight through the rounding."""
+    """`KV` with 8-bit keys and values. Gradients pass straight through the rounding.
+
+    Each head and slice has a scale, which is a power of two, and projections are in fixed point. So
+    streaming and training round equal inputs alike. Inside a model, a block's inputs can differ in
+    their last bit between the two, which on rare slices moves a stored integer by one.
+    """
 
     def project(
         self,

@@ -24,7 +24,11 @@ class Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class Linear(Variant):
-    """Linear attention, whose state is decaying sums of a size that no context changes."""
+    """Linear attention, whose state is decaying sums of a size that no context changes.
+
+    It follows Katharopoulos et al. (2020), with a learned decay for each head. The context only
+    sets the decays that training starts from. It has no attention weights to read out.
+    """
 
     @property
     def reach(self) -> None:

@@ -50,7 +50,11 @@ class Work(NamedTuple):
 
 @dataclass(frozen=True)
 class Prefix(Bidirectional):
-    """The weights and outputs of `Score`, with a step that touches one row of its large state."""
+    """The weights and outputs of `Score`, with a step that touches one row of its large state.
+
+    It keeps each query's partial sums, so a step's time grows with the context and not with its
+    square.
+    """
 
     def init(self) -> PrefixCache:
         vectors = jnp.zeros((self.heads, self.head_size, self.context))

@@ -45,6 +45,10 @@ class Variant(ABC):
     Subclass this and write `init` and `step`. One law holds: `scan(step)` equals `parallel`.
     A slice with `valid` false takes up its slot, but must not affect any later output. The model
     ignores the output while none of the last `context` slices is valid; it only has to be finite.
+
+    `valid` is false when either of the block's sensors is absent. The fields `embed`, `heads` and
+    `context` come from the settings. Repeat `@dataclass(frozen=True)` only to add fields, and give
+    those defaults.
     """
 
     embed: int = 16

@@ -29,6 +29,9 @@ class Score(Bidirectional):
 
     Position is a bias on the distance between slices, so a cached score never goes stale.
 
+    A block keeps the queries, keys and values of its window of S slices, and their S × S scores.
+    Every query attends to every key, and the S outputs are attention-pooled to one.
+
     Example:
         >>> cache = Score(embed=8, heads=2, context=5)
         >>> params, one = cache.init_params(jax.random.key(0)), jnp.ones(8)

@@ -34,6 +34,19 @@ def simulate(
     order of their conditions. A person depends on the seed and their number, not on `subjects`.
     `chest` adds WESAD's six chest sensors at 700 Hz, and leaves the wrist signals as they are.
     Everyone rates their stress, relaxation, valence and arousal after each stretch.
+
+    Its parameters are not fitted to people, so a score on it says nothing about them.
+
+    - Each session opens with rest. Stress, amusement and a second rest follow, each after an
+      unlabelled pause.
+    - Arousal follows the condition after a delay of 5 to 20 s, builds gradually, and also drifts by
+      itself. It raises heart rate, skin conductance and the rate of skin responses, and lowers
+      heart-rate variability, pulse height and skin temperature. Amusement arouses a quarter as much
+      as stress.
+    - Every fourth person is a weak responder, and stronger responders tend to report more stress.
+    - Bouts of movement show in the accelerometer, and disturb the pulse wave and EDA.
+    - With `chest`, a session may last 240 minutes. The ECG has P, QRS and T waves whose height
+      follows the breath. Stress quickens and deepens breathing, and raises muscle activity.
     """
     shortest, longest = MINUTES_RANGE
     if chest:

@@ -1,4 +1,17 @@
-"""Long recordings in brief: the bouts of wear, and a row for each hour or named window."""
+"""Long recordings in brief: the bouts of wear, and a row for each hour or named window.
+
+Scorable time is that in state `ok`, and `stress_share` is the share of it that is called stress. A
+figure is blank if less than `--least-coverage` of its hour or window lies behind it.
+
+Files:
+    wear.csv: A row for each bout of wear: `subject,recording,start_s,end_s,duration_s,start,end`.
+    hourly.csv: A row for each hour of the clock, with those columns and `worn_min`, `active_min`,
+        `scorable_min`, `stress_share`, `episodes`, `heart_rate_bpm` and `conductance_us`.
+    windows.csv: The same figures for each named `window` on each day, and for each labelled
+        stretch.
+    episodes.csv: A row for each episode: `subject,recording,start_s,end_s,duration_s,peak`. The
+        `peak` is the highest probability, or the highest index.
+"""
 
 import re
 from collections.abc import Iterator, Sequence

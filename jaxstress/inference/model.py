@@ -1,4 +1,19 @@
-"""A trained model, and saving it."""
+"""A trained model, and saving it.
+
+A saved model is a folder:
+
+- `model.json` holds the `format`, the classes, the settings, each sensor's features, the
+  provenance, and SHA-256 checksums of itself and of every other file. The provenance names the
+  training subjects.
+- `weights-<id>/` is an Orbax checkpoint of the weights and the scaler. Nothing is pickled.
+- A changed, truncated or missing file is an error. Settings that an older model lacks take their
+  defaults. Features are matched by name, unit and look-back, and one that this release does not
+  compute is an error.
+- A save writes new weights, syncs them to disk, and then replaces `model.json`. So after a crash or
+  a full disk, the folder holds the old model or the new one. Saves to one folder take turns, except
+  on Windows and on file systems without locks.
+- A folder that holds something other than a model is refused, before training starts.
+"""
 
 import hashlib
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,16 @@
-"""A lab's measurements as tables. Each has a column `variant`, and is a mean over seeds."""
+"""A lab's measurements as tables. Each has a column `variant`, and is a mean over seeds.
+
+Files:
+    caches.csv: A row for each task, with `accuracy`, `chance`, `state_bytes`, `flops` and
+        `step_us`. Then come the `score`, which is 0 at chance and 1 without error, the SD over
+        seeds, and the accuracy at an equal size of state.
+    lags.csv: A row for each task and lag, up to 128 slices.
+    costs.csv: A row for each context that `--contexts` lists.
+    studies.csv: With `--data`, the scores on that study, and paired tests against each control.
+    swaps.csv: With `--data`, a row for each other cache that fits the trained weights, with the
+        drift of the outputs.
+    report.html: All of it, with accuracy against state size, latency and lag.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

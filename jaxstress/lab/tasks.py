@@ -3,6 +3,17 @@
 Each has two sensors and two classes that are equally likely, so chance is 0.5. The noise is too
 small to hide anything, so a model with perfect memory makes no error. A stream is a series of
 trials, and a slice's lag is how far back the last thing lies that its answer needs.
+
+Zoology is by Arora et al. (2023), and MAD-Lab by Poli et al. (2024). The tasks go through BCSA and
+`fit` as real data does, in sequences of 48 slices. `recall` is scored at lags of 3 and 4, and the
+others at 11 to 20. `--difficulty` multiplies those lags.
+
+Tasks:
+    response: When one sensor responds, was the other's last event a rise or a fall?
+    baseline: Is the level above or below that of the stream's first rest?
+    order: Which sensor had its event first?
+    dropout: Was a sensor high or low before it dropped out?
+    recall: Which value came with the key that the other sensor now shows?
 """
 
 from collections.abc import Callable

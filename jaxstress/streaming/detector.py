@@ -145,6 +145,7 @@ class Detector:
 
     @property
     def state(self) -> State:
+        """All that it remembers, as NumPy arrays whose shapes are fixed, but for a held chunk."""
         origin_s, slices, buffers, clocks = self._timeline.state
         return State(
             origin_s,

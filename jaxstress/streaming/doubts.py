@@ -1,4 +1,10 @@
-"""The warnings about a live stream. Each kind has its own allowance for each sensor."""
+"""The warnings about a live stream. Each kind has its own allowance for each sensor.
+
+A warning names the likely unit if a chunk's median points to another: S, kOhm or Ohm, °F or K, mg,
+m/s² or 1/64 g, or intervals in ms. So does one for stamps in ms, µs or ns. A resistance under 100
+kOhm cannot be told from a conductance. Each warning comes once for each sensor, and that of a jump
+up to ten times.
+"""
 
 import math
 from collections import Counter

@@ -1,4 +1,16 @@
-"""A model's streaming step as a `jax.export`, which needs neither jaxstress nor Flax to run."""
+"""A model's streaming step as a `jax.export`, which needs neither jaxstress nor Flax to run.
+
+The JSON file beside it lists the `columns`, `sensors`, `classes`, the shapes of the `state`, and
+the `jax_version` that wrote it. For the stress index, its `output` is `index`, and the step gives
+one number from 0 to 100.
+
+Inputs:
+    values: A float32 for each column, with NaN where it is missing. These are the features that
+        `jaxstress features` writes with the model's `--features`, `--window` and `--look-back`.
+    present: A bool for each sensor, which says whether it is usable. With none, the probabilities
+        are NaN.
+    baseline: Only for a calibrated model: the float32 numbers of `measure_baseline`.
+"""
 
 from dataclasses import asdict
 from functools import partial

@@ -1,4 +1,20 @@
-"""Lab Streaming Layer as a source: streams are found, read and lost while the detector runs."""
+"""Lab Streaming Layer as a source: streams are found, read and lost while the detector runs.
+
+- A stream's sensors are read from its channel labels, as a table's columns are. Failing that, its
+  type and name make it one sensor.
+- `--columns` sets the meaning of a label or of a stream's name, as in `Band=wrist_acc[mg]`.
+  `NAME:2=ecg` maps a stream's second channel, and `2=ecg` does so for any stream that is not
+  understood without it.
+- Stated units are converted. An accelerometer without one is judged from gravity over its first 10
+  s, and beat intervals from their size. Any other channel must be in its kind's unit.
+- Three streams of one axis each, such as EmotiBit's `ACC_X`, `ACC_Y` and `ACC_Z`, are one sensor.
+- Stamps are corrected to this machine's clock. A stream that starts over 10 minutes from LSL's
+  clock, as in Unix time, is moved onto it, and its drift is not corrected.
+- A sensor stays with the first stream that fed it, by name, type and source id.
+- A stream with no regular rate is used if it holds beat intervals (`RR`, `IBI`). Other such
+  streams, and text, are ignored.
+- While all streams are silent, decisions go on without a prediction.
+"""
 
 import contextlib
 import time

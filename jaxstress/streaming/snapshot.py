@@ -1,4 +1,9 @@
-"""A detector's state in a file: a line of JSON, the arrays' bytes, and the SHA-256 of both."""
+"""A detector's state in a file: a line of JSON, the arrays' bytes, and the SHA-256 of both.
+
+Nothing is pickled. A damaged or malformed file, or another model's, is refused. The format is 3. A
+file of an older format goes on with a fresh heart-rate tracker and fresh states, as if it had met
+no gap.
+"""
 
 import hashlib
 import json

@@ -1,4 +1,31 @@
-"""Stamped chunks of several sensors in, whole slices out, whatever the clocks do."""
+"""Stamped chunks of several sensors in, whole slices out, whatever the clocks do.
+
+A slice closes once every connected sensor has reached its end, or any is the lag past it. The lag
+may be 600 s at most.
+
+- A sensor that joins late, stalls or drops out leaves a gap, and the others decide meanwhile. NaN,
+  infinite and implausible values are gaps too.
+- Samples whose slice has closed, or whose times were pushed already, are dropped with a warning.
+- A chunk whose stamp is within the jitter of the expected time follows the last one. To mark a
+  shorter gap, push NaN or set the jitter to 0.
+- A chunk that is further off, as from a drifting clock, moves to the nearest sample time. That
+  leaves a gap or drops the overlap.
+- A stamp more than a day from the stream's time, or a wrong number of channels, raises `InputError`
+  and leaves the state unchanged.
+
+A chunk is held if it starts over 3 s, and over its own length, after it was due, or if it ends over
+30 s plus the lag before that. The same sensor's next stamp decides what becomes of it:
+
+- If that returns to the time before, the held chunk is dropped with a warning.
+- If it bears out a jump forwards, there is a gap, with a warning if the whole stream skips over 30
+  s.
+- If it bears out a jump back, the samples follow the last ones, with a warning. `origin_s` goes
+  back too, so that `start_s` runs on.
+
+A sensor whose clock does not jump with another's is moved along by the same time until it does,
+with a warning. A held chunk is also taken when the other sensors reach its time, or at `flush()`,
+unless it is shorter than a slice and over 30 s off.
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,14 @@
-"""Time-stamped samples and beat intervals to evenly spaced series, with NaN in the gaps."""
+"""Time-stamped samples and beat intervals to evenly spaced series, with NaN in the gaps.
+
+- The rate comes from the stamps, and sensors with rows of their own each get their own rate.
+- Rows with rounded, jittered or repeated stamps are spaced evenly. If that strays by over two steps
+  and 50 ms, each sample takes the latest row.
+- Stamps that are cut to the minute are timed from where the minute changes.
+- Stamps that were put on arrival may come in bursts, be late, or step back by up to 0.2 s. The rows
+  stay in order, and a pause is a gap only if later stamps do not catch up.
+- A signal may have 100 million samples with its gaps. Beyond 10 million, gaps may not make over
+  1,000 samples of each row.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float

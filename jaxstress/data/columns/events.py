@@ -1,4 +1,9 @@
-"""What a table says besides its samples: stretches from its labels, and tags from its markers."""
+"""What a table says besides its samples: stretches from its labels, and tags from its markers.
+
+A `label` column gives stretches, unless a `study.csv` labels the recording. Spellings that differ
+only in case or spaces are merged with a warning. A `marker`, `event`, `trigger`, `tag` or
+`annotation` column gives a tag wherever it takes on a new value other than 0 or -1.
+"""
 
 from collections import Counter
 from pathlib import Path

@@ -1,4 +1,13 @@
-"""Beat intervals, listed or stamped, to the series that holds the last completed one."""
+"""Beat intervals, listed or stamped, to the series that holds the last completed one.
+
+The series has 16 Hz, and is NaN from 2.5 s after a beat. Missed beats give a warning. Intervals
+that are stamped by packet are timed by their sum, which is set again after a loss. Those that a
+`blocker` or `artifact` column flags are gaps.
+
+One column with no header holds intervals if the file's name has `rr`, `nn`, `ibi`, `ppi`, `hrv` or
+`interval`. It is also taken so, with a warning, if there is no `--rate` and the numbers vary as
+intervals do.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,21 @@
-"""What a column's or a channel's name says: its kind of sensor, its place and its unit."""
+"""What a column's or a channel's name says: its kind of sensor, its place and its unit.
+
+Names are matched in any case, and unknown columns are listed as ignored. Besides each kind's own
+words, these are known: `x,y,z` for the axes of `acc`, leads such as `II` and `MLII` for `ecg`, Mind
+Monitor's `RAW_TP9` for `eeg`, `O2Hb` for `fnirs`, and `RR interval`, `RR [ms]` or a lone `RR` for
+`ibi`. A heart-rate series cannot stand in for an ECG or a pulse wave, and is refused.
+
+A sensor is named for its kind, after `wrist_` or `chest_` if the column says so. Several of a kind
+add their own words, as in `emg_trap`. Of several ECG leads, `II` or else the first is `ecg`.
+
+Write a unit as `ECG [uV]`, `ECG (uV)`, `ecg_uV`, or in a row below the names. It may be spelled
+out, as `microvolts` or `m/(s^2)`. A unit that is stated but unknown gives a warning. An
+accelerometer without one is judged from gravity.
+
+`--columns NAME=KIND` maps any column to a kind, a sensor's name, an axis (`acc_x`), `time`,
+`label`, `tag`, `blocker` or `ignore`. A sensor that it names replaces a device's default one.
+Without a header, the columns are named `1`, `2` and so on.
+"""
 
 import re
 from collections.abc import Mapping, Sequence

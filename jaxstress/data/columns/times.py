@@ -1,4 +1,12 @@
-"""A table's time column, in whatever form it is written, to seconds."""
+"""A table's time column, in whatever form it is written, to seconds.
+
+A `time` or `timestamp` column may hold seconds, milliseconds, Unix times, clock times or
+date-times. A guessed unit is noted, a doubtful one warns, and an ambiguous date is an error.
+
+A table without one needs `--rate`, unless a line above the header states the sampling rate. Of
+several stated rates, the sensor's own counts. There is no default. Beside a rate, a time column
+that rises by 1 counts samples.
+"""
 
 import re
 from collections.abc import Sequence

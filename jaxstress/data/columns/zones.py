@@ -1,6 +1,19 @@
 """Local times to elapsed time, across the changes of the clock in spring and autumn.
 
 A date-time without a zone stays so. Its `fold` is 1 in the second pass of a repeated hour.
+
+With a `timezone` such as `Europe/Paris`:
+
+- Stamps of a table or a Polar file that skip or repeat the hour give the time that truly passed.
+- Stamps that run straight through the change are read as they are, with a warning. If the labels
+  come from that clock too, give its offset (`+01:00`) as the `timezone`.
+- A recording that lies wholly in the repeated hour, or an EDF or WFDB start in it, is taken to be
+  in the first pass, with a warning.
+- A `start` or `end` in the repeated hour takes the reading that fits the recording. If several fit,
+  an error asks for the offset, as in `2024-10-27 02:30:00+01:00`. One in the skipped hour is an
+  error.
+
+Without a `timezone`, a skipped hour is a gap with a warning, and a repeated one is an error.
 """
 
 from collections.abc import Iterable

@@ -1,4 +1,21 @@
-"""MUSED (Powell 2024, appendix A.3): a pickle per subject of labelled data frames by device."""
+"""MUSED (Powell 2024, appendix A.3): a pickle per subject of labelled data frames by device.
+
+A subject's `SX/SX.pkl` may lack any sensor. `empatica` gives the four wrist sensors. `polar` gives
+`chest_ecg` at 130 Hz, `chest_acc` and `chest_ibi`. `quattrocento` gives `shoulder_emg` (upper
+trapezius) and `neck_emg` (mastoid) at 2048 Hz. `myndsns` or `myndsens` gives the fNIRS sensors
+`head_o2hb`, `head_hhb` and `head_oxy` at 10 Hz.
+
+- Sensors are aligned by the changes in their labels. One whose changes do not line up within 3 s is
+  left out with a warning.
+- Beat intervals are timed by their own sum. If their labels then do not line up, `chest_ibi` is
+  left out with a note.
+- Powell gives two rates (25 and 20 Hz) and two units for the chest accelerometer. The labels decide
+  the rate, and gravity decides between g, 1/64 g and mg.
+- The fNIRS of S2 and S3 is compromised, and Powell leaves both subjects out. They are read with a
+  note, so to follow Powell, move their folders away.
+
+It has been run on generated pickles only, never on the real files.
+"""
 
 import re
 from collections.abc import Iterator

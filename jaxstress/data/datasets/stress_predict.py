@@ -1,6 +1,11 @@
 """Stress-Predict (Iqbal et al., Sensors 2022): E4 exports, labelled from its processed table.
 
 The exports' own tags are not used, because they are wrong for four subjects.
+
+`Raw_data` gives the four wrist sensors. The table in `Processed_data` has a row per second, and
+does not list S01, who therefore has no labels. The dataset has the MIT licence.
+
+It has been run on all 35 subjects.
 """
 
 from dataclasses import replace

@@ -1,4 +1,27 @@
-"""`study.csv`: a row for each labelled stretch of any recording, or one for each recording."""
+"""`study.csv`: a row for each labelled stretch of any recording, or one for each recording.
+
+Only `subject` and `recording` are needed. With `label` alone, each file has one label. Subjects may
+have different sensors. Overlapping stretches are an error. So is a stretch outside its recording,
+but an overrun of under 6 s is clipped. The file may have 500,000 cells.
+
+Columns:
+    subject: The person. Spellings that differ only in case or spaces are merged with a warning. So
+        are those of a label.
+    recording: A path from this file, to a table or to a device's file or folder.
+    start, end: Seconds from the recording's first sample, date-times, Unix times or tags. An empty
+        cell means the recording's own start or end.
+    label: The class. `NA` is empty. `--task binary` is refused if there are more than two.
+    condition: What the person did. A study with times and no labels has its conditions as labels.
+    rate: Hz, for a table with no time column. It overrides `--rate`.
+    timezone: `Europe/Paris` or `+01:00`: the zone of date-times that name none, here and in the
+        recording. If it is empty where times with and without a zone meet, UTC is assumed with a
+        warning.
+    exclude: The reason to leave the row out. Empty, `no`, `false` and `0` keep it. An excluded
+        stretch is also cut from other rows of its name, and from a file's own labels.
+
+Any other column is yours. A dot in its name becomes `_`, since only features have one. A name that
+jaxstress uses, such as `time`, `fold` or `p_x`, gets `user_` in front.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,12 @@
-"""UBFC-Phys (Meziati Sabour et al., IEEE Trans. Affective Computing 2021): its wrist signals."""
+"""UBFC-Phys (Meziati Sabour et al., IEEE Trans. Affective Computing 2021): its wrist signals.
+
+Each subject has three recordings of 180 s: T1 `rest`, T2 `speech` and T3 `arithmetic`.
+`bvp_sN_TK.csv` is `wrist_bvp` at 64 Hz, and `eda_sN_TK.csv` is `wrist_eda` at 4 Hz. The videos are
+not needed. The files may lie in one folder, or in a folder or zip per subject. An absent file, or
+one of another length, gives a warning, and what is there is read.
+
+It has been run on 15 of the 56 subjects.
+"""
 
 import re
 from functools import partial

@@ -1,4 +1,11 @@
-"""BIDS physiological recordings: `_physio.tsv.gz`, its JSON sidecars, and `_events.tsv` as tags."""
+"""BIDS physiological recordings: `_physio.tsv.gz`, its JSON sidecars, and `_events.tsv` as tags.
+
+Sidecars are inherited, and a run's `recording-` files are joined. The files named `sub-01_...` are
+one subject, and `_scans.tsv` dates them. A `cardiac` column is `bvp`, unless it is described as an
+ECG.
+
+It has been tested on real recordings, and on generated events.
+"""
 
 import json
 import re

@@ -1,4 +1,12 @@
-"""BIOPAC AcqKnowledge: `.acq` files through the optional package bioread, and its text export."""
+"""BIOPAC AcqKnowledge: `.acq` files through the optional package bioread, and its text export.
+
+A channel called `Pulse` is `bvp`, and calculated channels are ignored. Appended segments follow
+each other without their pauses. Markers become tags, except those of an analysis. An `.acq` file is
+dated in UTC from AcqKnowledge 4.4 on, and may hold 250 million samples. A text export needs its
+header, and is dated by its line `Recording on:`.
+
+It has been tested on real `.acq` files, and on text exports generated after third parties' code.
+"""
 
 import io
 import math
@@ -154,7 +162,7 @@ def _begins_with_counts(columns: list[Float[np.ndarray, " row"]], file: Entry) -
     dividers = 2 ** np.round(np.log2(rows / counts))
     if (dividers >= 1).all() and (np.abs(rows / dividers - counts) <= 1).all():
         return True
-    # In a file that was cut short they no longer fit, but still stand far above the samples.
+    # A truncated file has fewer rows than its counts say, but counts stand far above samples.
     stand_out = all(not (2 * np.abs(column[1:]) > column[0]).any() for column in filled)
     if stand_out:
         warn(f"{file.path}: its first row is read as counts of samples, but {rows:,} rows follow.")

@@ -1,4 +1,10 @@
-"""BrainVision: a `.vhdr` header, the samples that it describes, and the markers of a `.vmrk`."""
+"""BrainVision: a `.vhdr` header, the samples that it describes, and the markers of a `.vmrk`.
+
+The samples must be binary, not ASCII. Times are local. In a BIDS tree, the files named `sub-01_...`
+are one subject.
+
+It has been tested on generated files only.
+"""
 
 import re
 from contextlib import suppress

@@ -1,4 +1,12 @@
-"""WFDB records, and EDF and BDF files, through the optional packages wfdb and edfio."""
+"""WFDB records, and EDF and BDF files, through the optional packages wfdb and edfio.
+
+Both are dated in local time. In EDF and BDF, annotations, a `Marker` channel and BioSemi's `Status`
+give the tags, and BioSemi's `Plet` is `bvp`. For WFDB, give the `.hea` file, unpacked. A record of
+several segments is one recording of at most 100 million samples. The comments in its `.atr` file
+are tags, and the beats there are not.
+
+It has been tested on real EDF and WFDB files, and on generated EDF+D and BDF files.
+"""
 
 import re
 from contextlib import suppress

@@ -1,4 +1,15 @@
-"""Delimited tables with a column per channel and a row per instant."""
+"""Delimited tables with a column per channel and a row per instant.
+
+A table is one person's. The layouts of CLAS, CASE and StressID are known from third parties'
+loaders, and have been tested on generated files only. List their files in a `study.csv`:
+
+- CLAS takes a row per block, as `1,Part1/2_ecg.csv + Part1/2_gsr_ppg.csv,,,stress,256`. Its `gsr`
+  is resistance, in Ohm if the median is over 15,000 and else in kOhm. `--columns 'gsr=eda[kOhm]'`
+  settles that.
+- CASE takes a row per video, as `1,physiological/sub_1.csv,101.5,220,scary`. Its `daqtime` is in
+  ms.
+- StressID takes a row per task, as `a1,a1/a1_Math.txt,,,stress,500`. Its `RR` is `resp`.
+"""
 
 import re
 from dataclasses import replace

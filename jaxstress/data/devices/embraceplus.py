@@ -1,4 +1,11 @@
-"""Empatica EmbracePlus: finding its chunks in a folder tree, and joining them into recordings."""
+"""Empatica EmbracePlus: finding its chunks in a folder tree, and joining them into recordings.
+
+The chunks are Avro files of up to 20 MB, or the CSV files that Empatica's script makes of them.
+They give the four wrist sensors in UTC, and button presses become tags. A participant's recording
+ends after 24 hours, or where chunks start over 2 hours apart. A `study.csv` joins a whole folder.
+
+It has been tested only on files generated after third parties' code.
+"""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -1,6 +1,13 @@
 """EmotiBit: the packets on its SD card, or the file for each stream that DataParser makes of them.
 
 Either way a packet is stamped at its last sample, in milliseconds since the device started.
+
+The sensors are `eda`, `bvp` from the green light, `temp` from `T1`, and `acc`. `--columns PI=bvp`
+uses the infrared light instead. The device's own beat intervals are left out beside a waveform,
+unless you map them. Notes and LSL markers give the tags. The card's file is in local time, and
+DataParser's are in UTC.
+
+It has been tested on generated files only.
 """
 
 import re

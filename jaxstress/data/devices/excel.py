@@ -1,4 +1,10 @@
-"""Excel workbooks, through the optional package openpyxl. A sheet is read as its text would be."""
+"""Excel workbooks, through the optional package openpyxl. A sheet is read as its text would be.
+
+The largest sheet is read, and so are sheets with further sensors, which are aligned by their times.
+A workbook may have 20 million cells, and 500 MB unpacked.
+
+It has been tested on generated files only.
+"""
 
 import csv
 import io

@@ -1,4 +1,10 @@
-"""The beat intervals in a Garmin FIT activity, through the optional package fitdecode."""
+"""The beat intervals in a Garmin FIT activity, through the optional package fitdecode.
+
+The watch must have logged HRV. Times are in UTC, and each lap's start is a tag. A file may have 20
+MB.
+
+It has been tested on generated files only.
+"""
 
 import io
 from datetime import UTC, datetime

@@ -1,4 +1,10 @@
-"""iMotions' exports of sensor data: a block of `#` lines, then a row for each sample or event."""
+"""iMotions' exports of sensor data: a block of `#` lines, then a row for each sample or event.
+
+Shimmer's channels are read as Shimmer's, and others as in a table. Times are in UTC. Each stimulus
+and each `MarkerName` is a tag.
+
+It has been tested on generated files only.
+"""
 
 import re
 from dataclasses import replace

@@ -1,4 +1,10 @@
-"""Files of beat intervals: Polar's `.hrm`, and plain lists whose names say what they hold."""
+"""Files of beat intervals: Polar's `.hrm`, and plain lists whose names say what they hold.
+
+An `.hrm` file must hold R-R data, in at most 10 million cells. It is in local time, and its laps
+are tags.
+
+It has been tested on one real `.hrm` file, and on real lists.
+"""
 
 import re
 from collections import defaultdict

@@ -1,4 +1,10 @@
-"""Several devices' recordings joined on one clock."""
+"""Several devices' recordings joined on one clock.
+
+In a `study.csv`, write their paths with ` + ` between them. Each keeps its rates, and they are
+aligned by their clocks, or by times of day. Drift between clocks is not corrected. A file with no
+clock starts with the first file. `ecg.csv + eda.csv@12.5` starts the second 12.5 s after the first,
+whatever their clocks say. `rate` can be one for each file, as `256 + 4`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,11 @@
-"""MATLAB files: named vectors and matrices, also within structs, read as a table's columns."""
+"""MATLAB files: named vectors and matrices, also within structs, read as a table's columns.
+
+Any `labels` and `units` are used. The timing comes from `fs`, a sensor's own `fs_ecg`, a time
+vector or `--rate`. Files saved with `-v7.3` and `table` objects are not read. A file may unpack to
+1 GB.
+
+It has been tested on real files.
+"""
 
 import re
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,10 @@
-"""Movesense's CSV files: one stream each, whose kind is only in the title or the file's name."""
+"""Movesense's CSV files: one stream each, whose kind is only in the title or the file's name.
+
+A file, or the folder of one session, gives `ecg`, `ibi` and `acc`. A count of the ECG is 0.3815 µV.
+Unix stamps date the recording, or else its name or title does.
+
+It has been tested on generated files only.
+"""
 
 import re
 from contextlib import suppress

@@ -1,6 +1,13 @@
 """OpenSignals' text files, of BITalino, biosignalsplux and RespiBAN: a JSON header, then counts.
 
 The transfer functions are those of PLUX's biosignalsnotebooks, and for RespiBAN those of WESAD.
+
+The sensors are `ecg`, `eda`, `emg`, `eeg`, `bvp`, `resp`, `temp` and a three-axis `acc`.
+RespiBAN's, as in WESAD's `S2_respiban.txt`, have `chest_` in front. Times are local, skips of
+`nSeq` are gaps, and digital inputs give the tags. `--columns A3=eda` converts a `RAW` channel as
+EDA, and `A3=eda[uS]` takes it as converted already.
+
+It has been tested on one real BITalino ECG, and otherwise on generated files.
 """
 
 import json

@@ -1,4 +1,11 @@
-"""Polar Sensor Logger's text files: one stream each, stamped by the phone and by the sensor."""
+"""Polar Sensor Logger's text files: one stream each, stamped by the phone and by the sensor.
+
+A file, or the folder of one session, may hold ECG, ACC, RR, PPG and PPI. An H10's sensors have
+`chest_` in front. The sensor's clock gives the rate and the gaps, and the phone's gives the local
+start. Blocked intervals are gaps, and the marker file gives the tags.
+
+It has been tested on one real PPI file, and otherwise on generated files.
+"""
 
 import re
 from dataclasses import replace

@@ -1,4 +1,13 @@
-"""Shimmer's channels, and Consensys's exports, which put the unit's name before each of them."""
+"""Shimmer's channels, and Consensys's exports, which put the unit's name before each of them.
+
+A calibrated CSV export gives `eda`, `bvp`, `ecg` with any further leads, `resp`, `emg`, `acc` and
+the skin's `temp`, in Unix time. `Event_Marker` gives the tags. Conductance is preferred to
+resistance, and uncalibrated GSR and the barometer's temperature are not read. The device's own beat
+intervals are left out beside a waveform, unless you map them. `--columns Int_Exp_A12_CAL=bvp` reads
+the expansion port of every unit as a pulse wave.
+
+It has been tested on one real file, of GSR and acceleration.
+"""
 
 import re
 from collections.abc import Sequence

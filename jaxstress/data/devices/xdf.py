@@ -1,4 +1,12 @@
-"""XDF, in which Lab Streaming Layer is recorded, through the optional package pyxdf."""
+"""XDF, in which Lab Streaming Layer is recorded, through the optional package pyxdf.
+
+A stream's sensors are known by its channel labels, its type or its name. `--columns` maps a label,
+a stream, or `Stream 2` for that stream's second channel. The stamps give the rate, and losses of
+over 0.2 s are gaps. Marker streams give the tags. The recording is dated by the file's creation,
+which can be seconds off. In a BIDS tree, the files named `sub-01_...` are one subject.
+
+It has been tested on generated files only.
+"""
 
 import io
 import re

@@ -1,4 +1,16 @@
-"""Folders, zips and gzips as one read-only tree, so that no reader needs to tell them apart."""
+"""Folders, zips and gzips as one read-only tree, so that no reader needs to tell them apart.
+
+File names may be in any case, the data may lie one folder down, and zips may hold zips. Hidden
+files and `__MACOSX` are skipped. A name that is not UTF-8 is read as Latin-1. Any file but a WFDB
+record may be gzipped.
+
+Larger inputs than these are refused before they are parsed:
+
+- A zip may have 8 GB packed, 64 GB unpacked and 100,000 files. One inside another may have 500 MB
+  packed.
+- Beyond 64 MB, a file in a zip, a gzip or a workbook may unpack to 200 times its packed size.
+- A binary file may have 1 GB.
+"""
 
 import io
 import lzma

@@ -2,6 +2,9 @@
 
 NumPy's own constructors would let a pickle build object arrays over raw memory, so the names that
 it may use lead to stand-ins that accept only numbers.
+
+Arrays from Python 2 or 3 and NumPy 1 or 2 are accepted, and for MUSED also the numeric columns of
+data frames. A pickle that names anything else is refused. A file may have 2 GB.
 """
 
 import math

@@ -1,4 +1,17 @@
-"""Delimited text to cells and numbers. Every reader parses text through this module."""
+"""Delimited text to cells and numbers. Every reader parses text through this module.
+
+- The text may be UTF-8, UTF-16, UTF-32 or Latin-1, with a BOM and with any line ends.
+- Commas, semicolons, tabs, bars or spaces may part the cells, which may be quoted. Decimal commas
+  are read, unless commas also part the cells.
+- Blank lines, `#` lines and title lines above the header are skipped. Blank lines within a lone
+  column give a warning.
+- `NaN`, `NA`, `#N/A`, `#DIV/0!`, `null`, `inf` and an empty cell are a missing sample. So is a row
+  of empty cells between samples, with a warning.
+- Other words, extra cells, and numbers with both points and commas are an error that names the
+  line.
+- A file may have 500 MB, 100 million cells, 2,000 columns, and lines of 1 MB. A list such as a
+  questionnaire may have 500,000 cells.
+"""
 
 import codecs
 import csv
