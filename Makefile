@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Packages are installed without bytecode, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint
+.PHONY: run test lint docs reference
 
 run: $(VENV)/.installed
 	$(BIN)/jaxstress loso $(if $(DATA),"$(DATA)")
@@ -19,6 +19,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+reference: $(VENV)/.installed
+	$(BIN)/python -m reference
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
@@ -26,6 +32,6 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile -e .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile -e ".[dev]"
+$(VENV)/.installed-dev $(VENV)/.installed-docs: $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile -e ".[$*]"
 	touch $@

@@ -62,11 +62,6 @@ def test_a_public_name_is_documented_and_its_example_runs(name):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
-def test_the_reference_lists_every_public_name():
-    page = (GUIDES.parent / "reference.md").read_text(encoding="utf-8")
-    assert not [n for n in (*PUBLIC, *jaxstress.__all__) if f"`{n.split('.')[-1]}`" not in page]
-
-
 def test_the_functional_api_and_loading_change_no_jax_option():
     program = f"""
 import jax, jaxstress

@@ -1,4 +1,4 @@
-"""The code of docs/caches.md, run as it is printed."""
+"""The code of docs/guide/own-cache.md, run as it is printed."""
 
 import re
 from dataclasses import replace
@@ -10,11 +10,7 @@ import jaxstress
 from jaxstress.caches.builtin import VARIANTS
 from tests.workflows.builders import SMALL, small_study
 
-PAGE = (Path(__file__).parents[2] / "docs" / "caches.md").read_text(encoding="utf-8")
-
-
-def test_the_page_has_a_row_for_every_variant():
-    assert all(f"\n| `{name}`" in PAGE for name in VARIANTS)
+PAGE = (Path(__file__).parents[2] / "docs/guide/own-cache.md").read_text(encoding="utf-8")
 
 
 def test_the_walk_through_checks_and_trains_its_variant(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ RING = np.sin(np.arange(640, dtype="<f4")).tobytes()
 @pytest.fixture
 def documented(tmp_path, monkeypatch):
     """What the example of a reader in the docs defines."""
-    page = (Path(__file__).parents[2] / "docs/data.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/guide/data.md").read_text()
     code = re.search(r"## Adding a format.*?```python\n(.*?)```", page, re.S)[1]
     monkeypatch.chdir(write(tmp_path, {"rings.zip": zipped({"p1.ring": RING})}))
     exec(code, defined := {})

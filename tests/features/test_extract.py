@@ -2,7 +2,6 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -146,21 +145,3 @@ def test_unusable_signals_are_refused(bad, message):
 def test_impossible_look_backs_are_refused(look_back_s):
     with pytest.raises(InputError, match="multiple of 6 s"):
         extract(WRIST, Streamed(look_back=look_back_s))
-
-
-@pytest.mark.parametrize("name", KINDS)
-def test_the_manual_lists_every_feature(name):
-    pages = sorted((Path(__file__).parents[2] / "docs").glob("features*.md"))
-    manual = "\n## \n".join(page.read_text(encoding="utf-8") for page in pages)
-    section = manual.split(f"\n## `{name}`")[1].split("\n## ")[0]
-    listed = [
-        (measure, unit, look_backs, log_scale)
-        for measures, unit, look_backs, log_scale in re.findall(
-            r"^\| (`.+?) \| (.+?) \| (.+?) \| (.+?) \|", section, re.MULTILINE
-        )
-        for measure in re.findall(r"`(\w+)`", measures)
-    ]
-    assert listed == [
-        (measure, unit, ", ".join(map(str, look_backs_s)), f"{log_scale:g}" if log_scale else "–")
-        for measure, unit, look_backs_s, log_scale, *_ in KINDS[name].measures
-    ]

@@ -78,7 +78,7 @@ def estimates(predictions):
 
 
 def run_export(path, rows):
-    """An export's output for each row of features, by the recipe of docs/saved-models.md."""
+    """An export's output for each row of features, by the recipe of docs/guide/models.md."""
     about = read_json(f"{path}.json")
     program = jax.export.deserialize(bytearray(Path(path).read_bytes()))
     step = jax.jit(program.call, compiler_options=compiler_options())

@@ -14,7 +14,7 @@ from jaxstress import extract_features, load_model, measure_baseline, predict
 from tests.cli.builders import call
 from tests.workflows.builders_saved import P, small_model, visitor
 
-PAGE = (Path(__file__).parents[2] / "docs/saved-models.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/guide/models.md").read_text().split("## Export")[1]
 BLOCKED = "import sys; sys.modules.update(jaxstress=None, flax=None)\n"
 DRIVER = """
 stored = np.load("inputs.npz")
