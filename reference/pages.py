@@ -272,7 +272,8 @@ def _class(name: str, owner: type) -> Blocks:
     node, written = definition(owner), fields_of(owner)
     parts = [f"{n}: {f.annotation}{f.default and ' = '}{f.default}" for n, f in written.items()]
     made = [source.signature(name, m) for m in source.methods(node) if m.name == "__init__"]
-    yield fenced(made[0] if made else source.call(name, parts))
+    if made or parts:
+        yield fenced(made[0] if made else source.call(name, parts))
     yield prose(doc(node))
     yield "\n".join(f"- `{n}`: {escaped(f.doc)}" for n, f in written.items() if f.doc)
     for method in source.methods(node):

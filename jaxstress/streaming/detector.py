@@ -145,7 +145,10 @@ class Detector:
 
     @property
     def state(self) -> State:
-        """All that it remembers, as NumPy arrays whose shapes are fixed, but for a held chunk."""
+        """All that it remembers, as NumPy arrays whose shapes are fixed, but for a held chunk.
+
+        It can be set, and an impossible state is refused.
+        """
         origin_s, slices, buffers, clocks = self._timeline.state
         return State(
             origin_s,
