@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import MISSING, fields
 from functools import partial
 from importlib import import_module
+from inspect import ismodule
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -75,7 +76,7 @@ def pages() -> dict[str, str]:
         "files": _page("Stored files", FILES),
         "api": api(jaxstress),
     }
-    packages = [name for name in dir(jaxstress) if name not in jaxstress.__all__]
+    packages = [name for name in dir(jaxstress) if ismodule(getattr(jaxstress, name))]
     found |= {f"api-{name}": api(getattr(jaxstress, name)) for name in packages}
     return {
         f"{name}.md": "\n\n".join(filter(None, [title, MARK, *blocks])) + "\n"
