@@ -79,3 +79,15 @@ def test_a_docstring_becomes_markdown():
     )
     assert section(docstring, "Args") == {"low": "Two lines.", "high": "Two lines."}
     assert table(["a", "b"], [["x|y", ""]]) == "| a | b |\n| --- | --- |\n| x\\|y | – |"
+
+
+def test_every_feature_and_threshold_has_a_meaning():
+    for name in ("features.md", "states.md"):
+        meanings = re.findall(r"^\| `.*\| (.*) \|$", text_of(FOLDER / name), re.M)
+        assert meanings and not [each for each in meanings if each.startswith(("–", "Missing"))]
+
+
+def test_the_code_names_only_pages_that_exist():
+    sources = [*ROOT.glob("jaxstress/**/*.py"), *ROOT.glob("experiments/*.toml")]
+    named = {name for each in sources for name in re.findall(r"docs/[\w/-]+\.md", text_of(each))}
+    assert not [name for name in named if not (ROOT / name).exists()]

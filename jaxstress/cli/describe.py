@@ -26,6 +26,8 @@ class Options(Reading):
     """Leave out what has too little good signal: RULE=LIMIT joined by commas, as usable=0.8."""
     thresholds: tuple[str, ...] = ()
     """What states such as not-worn are judged by, as NAME=VALUE joined by commas."""
+    pdf: bool = False
+    """Also write each figure as PDF, for LaTeX."""
     config: Path | None = None
     """TOML file of settings; flags override it."""
 
@@ -34,10 +36,8 @@ def run(arguments: Sequence[str]) -> None:
     options = parse("describe", Options, arguments)
     if not options.data:
         raise InputError("Give the study to describe, as in: jaxstress describe DATA --out DIR.")
-    names = [*(each.name for each in fields(Reading)), "exclude", "thresholds"]
-    flags = {
-        name: value for name in names if (value := getattr(options, name)) not in (None, (), "")
-    }
+    names = [*(each.name for each in fields(Reading)), "exclude", "thresholds", "pdf"]
+    flags = {name: value for name in names if (value := getattr(options, name))}
     settings = replace(read_settings(options.config) if options.config else Settings(), **flags)
     start_jax()
     from jaxstress.report.description import tables_of

@@ -22,6 +22,8 @@ class Options(Applying):
     """The model's class for each label of this data, as LABEL=CLASS joined by commas."""
     by: tuple[str, ...] = ()
     """Also score each value of these columns of the study, such as sex, joined by commas."""
+    pdf: bool = False
+    """Also write each figure as PDF, for LaTeX."""
     out: Path | None = None
     """Folder for the results. Default: a new one under runs/."""
 
@@ -37,6 +39,7 @@ def run(arguments: Sequence[str]) -> None:
         task=options.task,
         classes=options.classes,
         by=options.by,
+        pdf=options.pdf,
         out=out,
         **options.reading(),
     )

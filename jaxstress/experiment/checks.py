@@ -35,9 +35,10 @@ def checked(settings: Settings | None) -> tuple[Settings, Job]:
         raise InputError(f"{model.title} cannot go on from a general model. Choose a network.")
     elif settings.recipe not in ("streaming", "personal"):
         raise InputError(f"{model.title} has no recipe {settings.recipe!r}. Leave it out.")
-    if job.identify and not (network and _has_embeddings(network)):
+    if (job.identify or job.embeddings) and not (network and _has_embeddings(network)):
         raise InputError(
-            f"--dann and --identify need a network with embeddings, and {model.title} has none."
+            "--dann, --identify and --embeddings need a network with embeddings, and "
+            f"{model.title} has none."
         )
     usual, given = asdict(Settings(model=settings.model)), asdict(settings)
     if idle := sorted(name for name in idle_names(type(model)) if given[name] != usual[name]):

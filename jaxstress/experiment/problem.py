@@ -80,8 +80,9 @@ class Problem:
 def prepare(study: Study, how: Preparation) -> Problem:
     own_task(study, how)  # so that a wrong task fails before the features are computed
     study = screened(study, how)
-    table = feature_table(study, how.features, how.reading.sensors, how.thresholds)
-    if copies := list(shifted_copies(study, how)):
+    seen = how.paper_protocol.rewritten(study)
+    table = feature_table(seen, how.features, how.reading.sensors, how.thresholds)
+    if copies := list(shifted_copies(seen, how)):
         table = FeatureTable.join([*table.recordings, *copies])
     table = without_people(table, study)
     table = with_stand_ins(table, how.stand_ins, how.features) if how.stand_ins else table

@@ -15,6 +15,7 @@ from jaxstress.evaluation.onset import Onset
 from jaxstress.evaluation.paired import Paired, gain_over, verdict
 from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.evaluation.withheld import Withheld
+from jaxstress.experiment.exclusions import exclusions_frame
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import scheme_of
 
@@ -136,6 +137,7 @@ class Run:
     `breakdown` has the scores by label, by condition, by the columns of `settings.by`, and, as
     `look_back_s`, by whether a slice's features cross a change of label. `curves` has a network's
     loss by `fold`, `stage`, `part` and `step`. `embeddings` are there if the settings ask for them.
+    `exclusions` says who was left out, and why.
     """
 
     settings: Settings
@@ -159,6 +161,7 @@ class Run:
     breakdown: pd.DataFrame | None = None
     curves: pd.DataFrame | None = None
     embeddings: pd.DataFrame | None = None
+    exclusions: pd.DataFrame = field(default_factory=exclusions_frame)
 
     @property
     def objective(self) -> Objective:

@@ -84,6 +84,7 @@ def _results(run: Run) -> dict[str, Any]:
         | {name: summaries(getattr(run.withheld, name)) for name in ("answered", "as_calm")},
         "headline": run.headline,
         "tails": run.tails,
+        "exclusions": with_nulls(run.exclusions).to_dict("records"),
         "inputs": run.inputs and asdict(run.inputs),
         "breakdown": [] if run.breakdown is None else with_nulls(run.breakdown).to_dict("records"),
     }

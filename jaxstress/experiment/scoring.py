@@ -84,6 +84,7 @@ def scored_run(
         onset=None if scheme_of(settings).shares_subjects else _onset(problem, estimates),
         withheld=_withheld(problem, scored),
         breakdown=groups,
+        exclusions=problem.exclusions,
         curves=_curves(outcomes),
         warnings=tuple(ledger.current().warnings),
         **{"explanation": None} | found,

@@ -1,4 +1,8 @@
-"""From a recording to the features of each sensor and slice."""
+"""From a recording to the features of each sensor and slice.
+
+Each signal is resampled causally to its kind's rate. That delays it by one input sample, and by two
+output samples more if the rate falls. A recording may last from 6 s to 14 days.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -42,7 +46,7 @@ class Scanned(NamedTuple):
 def extractor_of(features: FeatureSet, kind: str) -> Extractor:
     """What measures the set's features of one kind, offline and live."""
     if isinstance(features, Streamed):
-        return Extractor(KINDS[kind], features.features(kind), features.look_back)
+        return Extractor(KINDS[kind], features.features(kind), features.look_back_of(kind))
     measure = partial(features.measure, kind)
     return Windowed(_UNMEASURED[kind], features.features(kind), measure=measure)
 

@@ -76,7 +76,7 @@ def step(
     chex.assert_shape(samples, [kind.slice_shape for kind in kinds])
     helpers = helper_places({each.name: each.kind for each in state.sensors})
     streams, values, present, _ = stream.step_all(
-        kinds, helpers, state.look_back_s, state.streams, samples
+        kinds, helpers, [state.look_back_s] * len(kinds), state.streams, samples
     )
     return replace(state, streams=streams), Measured(values, present)
 

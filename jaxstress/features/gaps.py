@@ -2,6 +2,14 @@
 
 A gap hides more than its own length: a beat, a breath or a skin response is seen only if the
 signal is unbroken all through it. The time before a sensor's first sample is no gap.
+
+NaN and implausible samples are gaps, and filters resume at the level of the first sample after one.
+A sensor is absent from a slice of which less than half is valid, and all its features are then
+missing. A sensor that is absent throughout gives a warning.
+
+Each count and sum is divided by the share of its events that the gaps let through. It is missing if
+that is under 40%, or for `peak_rate` and `fall_rate` under 20%. Some other measures need a share of
+the valid time to come well after any gap, and are missing without that.
 """
 
 from typing import NamedTuple

@@ -31,6 +31,8 @@ class Feature:
 
 
 class Sensor(NamedTuple):
+    """A sensor's name, its kind, and the features that are its columns."""
+
     name: str
     kind: str
     features: tuple[Feature, ...]

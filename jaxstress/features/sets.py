@@ -96,11 +96,24 @@ class Streamed(FeatureSet):
                 f"{SLICE_S:g} s up to {max(LOOK_BACKS_S)} s, such as 6, 30 or 60."
             )
 
+    def look_back_of(self, kind: str) -> float:
+        return self.look_back
+
     def features(self, kind: str) -> tuple[Feature, ...]:
         from jaxstress.features import stream
         from jaxstress.features.kinds.builtin import KINDS
 
-        return tuple(stream.layout(KINDS[kind], self.look_back))
+        return tuple(stream.layout(KINDS[kind], self.look_back_of(kind)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Powell(Streamed):
+    """The same features, of which only the pulse's and the breath's span more than one slice."""
+
+    look_back: float = 30.0
+
+    def look_back_of(self, kind: str) -> float:
+        return self.look_back if kind in ("bvp", "resp") else SLICE_S
 
 
 FEATURE_SETS: Registry[Any] = Registry(
@@ -109,6 +122,8 @@ FEATURE_SETS: Registry[Any] = Registry(
     {
         "jaxstress": "features.sets:Streamed",
         "fusion-net": "features.windows.ninh:Ninh",
+        "fusion-net-scaled": "features.windows.ninh:ScaledNinh",
+        "powell": "features.sets:Powell",
         "moment": "models.moment.features:Embeddings",
         "indices": "features.windows.formulas:Terms",
         "qsi": "features.windows.qsi:Qsi",

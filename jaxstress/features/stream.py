@@ -1,4 +1,16 @@
-"""One sensor's features as `init` and `step`, a slice at a time: the same offline and live."""
+"""One sensor's features as `init` and `step`, a slice at a time: the same offline and live.
+
+A row uses no sample later than its slice, so cutting a recording short changes no earlier row. The
+filters and features are those of Tables 4.1 and 4.2 of Powell (2024), run causally, with a few
+additions. Near a recording's start, and around gaps, a feature uses the part of its look-back that
+exists. Filters remember a little more than the look-back. Standard deviations divide by the count.
+
+EDA, temperature and acceleration are measured alike at the chest and at the wrist, so that a
+feature means the same at both. Powell smooths the chest's at 700 Hz instead, with Savitzky–Golay
+filters of 11 samples (31 for acceleration) and a 5 Hz low-pass for EDA. Here the resampler's
+low-pass, at 1.8 Hz or for acceleration 14.4 Hz, takes their place. It is narrower, so levels agree,
+while spreads and extremes leave out faster noise.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -93,13 +105,14 @@ def step(
 def step_all(
     kinds: Sequence[Kind],
     helpers: Sequence[int | None],
-    look_back_s: float,
+    look_backs_s: Sequence[float],
     states: Sequence[State],
     slices: Sequence[Samples],
 ) -> tuple[list[State], Float[Array, " column"], Bool[Array, " sensor"], Float[Array, " sign"]]:
     """`step` for several sensors, with NaN for gaps and for missing features."""
     given, rows = [split_gaps(jnp.asarray(samples)) for samples in slices], []
-    for kind, helper, state, own in zip(kinds, helpers, states, given, strict=True):
+    sensors = zip(kinds, helpers, look_backs_s, states, given, strict=True)
+    for kind, helper, look_back_s, state, own in sensors:
         state, output = step(kind, state, *own, None if helper is None else given[helper])
         rows.append((state, picked(kind, look_back_s, output.table), output.present, output.signs))
     stepped, values, present, signs = zip(*rows, strict=True)

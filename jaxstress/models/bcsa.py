@@ -50,6 +50,7 @@ class BcsaSpec(NetworkSpec):
         "offset_noise": 0.3,
         "class_balance": 0.3,
     }
+    cites = ("powell",)
     published = POWELL
     explains = True
     smaller = "--context or --batch, or choose a cache that grows slowly, such as kv or linear"

@@ -76,6 +76,7 @@ class GradientBoosting(Regressor):
 
 
 class XGBoost(Regressor):
+    cites = ("xgboost",)
     published = of_qsi("XGBoost", "4.8", 12.84)
 
     def check(self, objective: Objective) -> None:

@@ -68,6 +68,7 @@ def _terms(
 class Msi(Regressor):
     """A straight line maps the formula to the stress index."""
 
+    cites = ("qsi",)
     index_defaults = QSI | {"features": "indices"}
     inputs = staticmethod(msi)
 

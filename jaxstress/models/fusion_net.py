@@ -80,6 +80,7 @@ class FusionNetSpec(NetworkSpec):
     embed: int
 
     sums_branch_losses = True
+    cites = ("ninh",)
     published = of_ninh("fusion network", 0.9450)
     defaults: ClassVar[Defaults] = {
         **PLAIN,

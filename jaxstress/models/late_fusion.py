@@ -123,6 +123,7 @@ class LateFusionSpec(NetworkSpec):
     identify: bool = False
     embeddings: bool = False
 
+    cites: ClassVar[tuple[str, ...]] = ("tavella",)
     ignores = ("attention_dropout",)
     defaults: ClassVar[Defaults] = {
         **PLAIN,

@@ -55,6 +55,7 @@ class QsiNet(Memoryless):
 class QsiMlpSpec(NetworkSpec):
     filters: ClassVar[tuple[int, ...]] = ()
     predicts = ("classes", "index")
+    cites = ("qsi",)
     published = of_qsi("QSI-MLP", "4.9", 10.14)
     # A study has a few dozen ratings, which the network would learn by heart without the noise.
     defaults: ClassVar[Defaults] = {

@@ -78,6 +78,8 @@ class ModelSpec(ABC):
 class EstimatorSpec(ModelSpec):
     """A model with scikit-learn's `fit` and `predict`, which takes one slice's z-scores."""
 
+    cites: ClassVar[tuple[str, ...]] = ("scikit-learn",)
+
     @abstractmethod
     def estimator(self, objective: Objective) -> Any:
         """A new one that is not fitted."""

@@ -38,6 +38,9 @@ REFERENCES = {
         "Scikit-learn: Machine Learning in Python",
         "Journal of Machine Learning Research 12, 2825–2830",
     ),
+    "xgboost": Reference(
+        "Chen, Guestrin", "2016", "XGBoost: A Scalable Tree Boosting System", "KDD"
+    ),
     "adamw": Reference(
         "Loshchilov, Hutter", "2019", "Decoupled Weight Decay Regularization", "ICLR"
     ),

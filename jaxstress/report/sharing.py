@@ -41,9 +41,11 @@ def used_settings(settings: Settings) -> dict[str, Any]:
         "thresholds",
         "stand_ins",
         "start_from",
+        "fusion_weights",
         "train_subjects",
     )
     optional += ("only", "ignore", "exclude", "stress_share", "paper_protocol", "by", "embeddings")
+    optional += ("pdf",)
     used = {
         **{name: bool(getattr(settings, name)) for name in optional},
         "folds": settings.split == "k-fold",

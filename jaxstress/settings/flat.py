@@ -153,6 +153,8 @@ class Settings(InputSettings):
     """Also score each value of these columns of the study, such as sex, joined by commas."""
     embeddings: bool = False
     """Also give each scored slice's embedding, from the model that was trained without it."""
+    pdf: bool = False
+    """Also write each figure as PDF, for LaTeX. SVG files are always written."""
 
     model: str = "bcsa"
     """bcsa, logistic, fusion-net, forest, svm, attx, late-fusion, moment, qsi-mlp or qsi-cnn.

@@ -155,7 +155,7 @@ def names_in(*groups: Any) -> set[str]:
 
 # The settings of any run, whatever its model. Candidates of a search must share them.
 SHARED = names_in(InputSettings, Preparation, RepeatedHoldOut, KFold, Job) - {"model"}
-SHARED |= {"split", "start_from"}
+SHARED |= {"split", "start_from", "pdf"}
 
 
 def idle_names(spec: type[ModelSpec]) -> set[str]:

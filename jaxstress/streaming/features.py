@@ -28,18 +28,19 @@ class FeatureStepper:
     """All of a model's sensors in one call, worn or not, so one that joins compiles nothing."""
 
     def __init__(self, model: Model) -> None:
-        features, look_back_s = feature_set(model.settings), model.settings.look_back
+        features = feature_set(model.settings)
         self._extractors = [extractor_of(features, sensor.kind) for sensor in model.sensors]
         self._picks = [
             np.array(model.pick(sensor.name, each.features))
             for sensor, each in zip(model.sensors, self._extractors, strict=True)
         ]
         kinds = tuple(each.kind for each in self._extractors)
-        self._edges = [0, *accumulate(len(stream.layout(kind, look_back_s)) for kind in kinds)]
+        look_backs_s = tuple(each.look_back_s for each in self._extractors)
+        self._edges = [0, *accumulate(map(len, map(stream.layout, kinds, look_backs_s)))]
         self._gaps = [np.full(kind.slice_shape, np.nan) for kind in kinds]
         self._windows = [each.init() for each in self._extractors]
         helpers = helper_places({sensor.name: sensor.kind for sensor in model.sensors})
-        self._stepper = _stepper(kinds, helpers, look_back_s).fork()
+        self._stepper = _stepper(kinds, helpers, look_backs_s).fork()
 
     @property
     def state(self) -> FeatureState:
@@ -72,7 +73,7 @@ class FeatureStepper:
 
 @cache
 def _stepper(
-    kinds: tuple[Kind, ...], helpers: tuple[int | None, ...], look_back_s: float
+    kinds: tuple[Kind, ...], helpers: tuple[int | None, ...], look_backs_s: tuple[float, ...]
 ) -> Stepper:
     """At its first state. Fork it."""
     *edges, size = accumulate(kind.slice_samples * kind.channels for kind in kinds)
@@ -81,8 +82,8 @@ def _stepper(
         parts = zip(kinds, jnp.split(packed, edges), strict=True)
         slices = [part.reshape(kind.slice_shape) for kind, part in parts]
         states, values, present, signs = stream.step_all(
-            kinds, helpers, look_back_s, states, slices
+            kinds, helpers, look_backs_s, states, slices
         )
         return states, jnp.concatenate([values, signs, present])
 
-    return Stepper(step, [stream.init(kind, look_back_s) for kind in kinds], size)
+    return Stepper(step, [*map(stream.init, kinds, look_backs_s)], size)

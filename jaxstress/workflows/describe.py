@@ -28,8 +28,8 @@ def describe(
 
     Args:
         data: A study, the path of one, or a list to pool. Without conditions, its labels serve.
-        settings: Those that read the data count, and `thresholds` and `exclude`. The features are
-            always jaxstress's own.
+        settings: Those that read the data count, and `thresholds`, `exclude` and `pdf`. The
+            features are always jaxstress's own.
         out: A folder for the tables, the figures, the methods and a page.
         reference: The condition that changes are counted from. By default, that of the first rest.
     """
@@ -60,6 +60,6 @@ def _write(description: Description, folder: OutFolder) -> None:
         tables, charts = tables_of(description), paired_charts(description)
         methods, warnings = methods_of(description), [*ledger.current().warnings]
         page = render_description(description, tables, charts, methods, warnings)
-        folder.write_exhibits([*tables, *charts])
+        folder.write_exhibits([*tables, *charts], description.settings.pdf)
         folder.write_methods(methods)
         folder.write_page(page)

@@ -43,6 +43,7 @@ def evaluate(
     timezone: str = "",
     thresholds: Sequence[str] | Mapping[str, float] = (),
     by: Sequence[str] = (),
+    pdf: bool = False,
 ) -> Run:
     """Score a model on each subject of a labelled study. Nothing is fitted to that study.
 
@@ -51,7 +52,7 @@ def evaluate(
     """
     model, started = as_model(model).with_thresholds(thresholds), time.perf_counter()
     reading: dict = {"sensors": sensors, "rate": rate, "columns": columns}
-    reading |= {"classes": classes, "timezone": timezone, "ignore": (), "by": by}
+    reading |= {"classes": classes, "timezone": timezone, "ignore": (), "by": by, "pdf": pdf}
     reading |= {"explain": False, "embeddings": False, "exclude": ()}
     settings = replace(model.settings, **reading, test_subjects=1, split="subject")
     study = as_study(data, settings)

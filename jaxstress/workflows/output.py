@@ -69,7 +69,9 @@ class OutFolder:
     def write_run(self, run: Run) -> None:
         if path := self._written:
             report = Report.of(run)
-            self.write_exhibits([*report.tables.values(), *report.charts.values()])
+            self.write_exhibits(
+                [*report.tables.values(), *report.charts.values()], run.settings.pdf
+            )
             self.write_methods(report.methods)
             write_run(run, report.page(), path)
 
@@ -115,7 +117,7 @@ def _comparable(identity: Any) -> Any:
         return {key: _comparable(each) for key, each in identity.items()}
     idle = idle_names(spec) if (spec := MODELS.if_loaded(name)) else ()
     whole = json.loads(json.dumps(asdict(Settings()))) | identity
-    free = (*idle, "folds_per_device", "by", "embeddings")
+    free = (*idle, "folds_per_device", "by", "embeddings", "pdf")
     return {key: each for key, each in whole.items() if key not in free}
 
 

@@ -49,7 +49,7 @@ def test_the_study_says_that_it_is_simulated():
     study = simulate()
     assert study.simulated
     assert "simulated" in study.name
-    assert set(study.tasks) == {"binary", "baseline-stress", "three-class"}
+    assert set(study.tasks) == {"binary", "baseline-stress", "three-class", "stressors"}
 
 
 def test_a_person_depends_only_on_the_seed_and_their_number():

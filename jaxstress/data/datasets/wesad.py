@@ -1,4 +1,19 @@
-"""WESAD (Schmidt et al., ICMI 2018): its pickles, or else its E4 exports and questionnaires."""
+"""WESAD (Schmidt et al., ICMI 2018): its pickles, or else its E4 exports and questionnaires.
+
+The dataset is for scientific, non-commercial use with credit. Give all of it, some subjects, or one
+subject's folder or pickle. Stretches are labelled `baseline`, `stress`, `amusement` and
+`meditation`.
+
+- `SX.pkl` gives the four wrist sensors, and `chest_acc`, `chest_ecg`, `chest_eda`, `chest_emg`,
+  `chest_resp` and `chest_temp` at 700 Hz, over the chest device's session.
+- Without it, `SX_E4_Data.zip` or that folder gives the wrist sensors over the whole E4 session,
+  which starts 15 to 24 minutes earlier. The times in `SX_quest.csv` are on the chest device's
+  clock. They are moved by a built-in offset for each subject, and 10 s are trimmed from both ends
+  of each condition, as in the official labels.
+
+It has been run on all 15 subjects' E4 exports, whose 75 stretches match the official label runs, on
+53 s of real chest signals, and on generated pickles. It has never met a complete official pickle.
+"""
 
 import math
 import re
@@ -28,6 +43,7 @@ TASKS = {
     "binary": published.binary_task(["baseline", "amusement"], ["stress"]),
     "baseline-stress": published.binary_task(["baseline"], ["stress"]),
     "three-class": published.task_of_labels("baseline", "stress", "amusement"),
+    "stressors": published.task_of_labels("stress", "amusement"),
 }
 
 _LABEL_OF_CODE = {1: "baseline", 2: "stress", 3: "amusement", 4: "meditation"}

@@ -1,4 +1,16 @@
-"""Acceleration: posture from the low-passed signal, movement from the unfiltered one."""
+"""Acceleration: posture from the low-passed signal, movement from the unfiltered one.
+
+Posture is the signal low-passed at 0.4 Hz (FIR, 64 taps), which removes most movement. `3d` is the
+length of the vector.
+
+Measures:
+    mean_x, mean_y, mean_z, mean_3d: The mean posture.
+    sd_x, sd_y, sd_z, sd_3d: The SD of the unfiltered signal.
+    integral_x, integral_y, integral_z, integral_3d: The integral of the absolute posture.
+    peak_frequency_x, peak_frequency_y, peak_frequency_z: The strongest frequency from 0.33 to 10
+        Hz, without gravity. It is zero on a still axis.
+    movement: The mean over slices of the root of the three axes' summed variances.
+"""
 
 from typing import Any, NamedTuple
 

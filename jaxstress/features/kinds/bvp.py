@@ -2,6 +2,40 @@
 
 Movement hides the beats at the wrist much of the time. So the heart rate is tracked from slice to
 slice, and beats are taken only from slices whose spectrum shows a clear pulse at that rate.
+
+The signal is band-passed from 0.7 to 3.7 Hz (Butterworth, order 3), and a flat slice is absent.
+Each slice's power spectrum is multiplied by frequency, to offset slow movement, and scaled to sum
+to 1. Its peak is the slice's pulse, unless the wave repeats at a longer period (autocorrelation
+over 0.7) and has that period's first three harmonics, as with a strong dicrotic wave. A gap would
+scatter the pulse's power as noise does, so for the spectrum alone, the first two harmonics are
+fitted and run on through it.
+
+A slice gives beats if 0.65 of its spectrum lies at the tracked rate and its second harmonic. A beat
+is the point after which the wave falls furthest in 0.16 s, within 0.65 periods either side. It lies
+near the systolic peak, and is confirmed 1.2 s later. An interval is normal if it lasts 0.7 to 1.3
+tracked periods.
+
+- A dicrotic wave over half the beat's height, midway between beats, can double the rate. A very
+  irregular rhythm has a low quality, and so no beats.
+- In WESAD's subjects S2 to S9, the features that need beats are missing in about four fifths of the
+  stress slices, and in under a tenth of the baseline and amusement slices. So `quality`, and
+  whether a feature is missing, tell a model about movement as well as stress.
+- Gaps flatter a poor pulse. With 2 s lost in the middle of each slice, white noise has a `quality`
+  of 0.46, not 0.32. With 3 s lost, a quarter of its slices pass for a pulse.
+- Rhythmic movement, such as running, can pass for a pulse in every rate but `heart_rate`.
+
+Measures:
+    pulse_rate: The peak of the slices' spectra, weighted by squared quality. Missing if white noise
+        could have made it.
+    steep_pulse_rate: The same up to 180 bpm, unweighted, with the spectra multiplied by frequency
+        once more. It resists movement better, but can read a pulse under 90 bpm as double.
+    peak_rate, fall_rate: The number of peaks, and of steepest falls, at least 0.33 s apart,
+        whatever the quality. Movement adds to both.
+    amplitude: The geometric mean of the slices' SDs.
+    amplitude_variation: The SD of the logarithms of those amplitudes.
+    quality: The mean share of a slice's spectrum at its pulse and the second harmonic.
+    heart_rate: The tracked rate. Missing where no pulse is followed.
+    heart_rate_uncertainty: The spread of the tracker's belief around it.
 """
 
 from functools import partial

@@ -1,4 +1,29 @@
-"""Electrodermal activity: its tonic level, its phasic part and skin conductance responses."""
+"""Electrodermal activity: its tonic level, its phasic part and skin conductance responses.
+
+The signal is low-passed at 1 Hz (Butterworth, order 6). The tonic level is that signal low-passed
+at 0.05 Hz (order 2), with the last sample held through a gap's first 3 s, and the phasic part is
+the remainder. A response (SCR) is a rise from trough to peak of at least 0.01 µS that takes 1 to 10
+s and stays steeper than 0.004 µS/s. Its event is the peak. Counts and sums are per minute of valid
+signal.
+
+Measures:
+    mean: The mean conductance.
+    sd: Its SD.
+    min, max: Its extremes.
+    range: Their difference.
+    slope: The slope of the least-squares line.
+    relative_slope: The slope over the mean.
+    tonic_mean: The mean tonic level.
+    tonic_sd: Its SD.
+    tonic_time_correlation: The tonic level's correlation with time.
+    phasic_sd: The SD of the phasic part.
+    relative_phasic_sd: The same over the mean tonic level.
+    scr_count: The number of responses.
+    scr_amplitude_mean: Their mean height. Missing if there is none.
+    scr_amplitude_sum: The sum of their heights.
+    scr_duration_sum: The sum of their rise times.
+    scr_area: The area between each rise and its trough's level.
+"""
 
 from typing import Any, NamedTuple
 

@@ -2,6 +2,34 @@
 
 Powell's 0.5 Hz low-pass filter removes the muscle's signal, so it feeds only the two `slow`
 measures. Each slice is reduced to a few numbers at once, which keeps the history small.
+
+That filter is a Butterworth of order 3. The Savitzky–Golay stage before it is left out, as it
+changes nothing so slow. All other measures use the signal high-passed at 20 Hz (order 4). Spectra
+are Welch's, from half-overlapping Hann windows of 1 s. The envelope is the RMS of each 0.1 s. A
+peak tops it for 0.2 s either side, and exceeds twice its lower quartile in the slice. Counts and
+sums are per minute of valid signal.
+
+- A slice is absent if under 10% of its samples differ from the one before, or if over 10% stay at
+  its highest or lowest value. Resampling can hide brief clipping.
+- Resampling damps the upper bands, and a rate below 700 Hz leaves only artefacts above its Nyquist
+  frequency. Compare only recordings of the same rate and unit.
+- Mains hum is not removed. On the trunk, heartbeats can count as peaks.
+
+Measures:
+    slow_mean, slow_sd: The mean and SD of the low-passed signal.
+    rms: The root mean square, which is also the SD.
+    range: The highest less the lowest value.
+    absolute_integral, square_integral: The integrals of the absolute value and of the square.
+    median, p10, p90: The 50th, 10th and 90th percentiles.
+    mean_frequency, median_frequency, peak_frequency: The power spectrum's mean, median and highest
+        point.
+    power_0_50, power_50_100, power_100_150, power_150_200: The variance between those Hz.
+    power_200_250, power_250_300, power_300_350: The variance between those Hz.
+    peak_count: The number of peaks.
+    peak_amplitude_mean, peak_amplitude_sd: The mean and SD of their heights, which need one peak
+        and two.
+    peak_amplitude_sum: The sum of their heights.
+    peak_amplitude_normalised: That sum over the RMS.
 """
 
 from typing import Any, NamedTuple

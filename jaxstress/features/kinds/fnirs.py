@@ -2,6 +2,36 @@
 
 Noise that has passed the narrow pulse band looks like a pulse. So beats are taken only from slices
 whose unfiltered spectrum shows one.
+
+Give oxygenated haemoglobin, deoxygenated haemoglobin and saturation as separate sensors. A slice
+that never changes is absent, and a model carries over only to the same unit. Level and shape use
+the signal low-passed at 0.1 Hz (Butterworth, order 2). Spectra span 0.012 to 0.4 Hz and use the
+unfiltered signal, since that filter would empty the HF band. Kurtosis is the excess over a normal
+distribution's.
+
+Beats are the peaks of the signal band-passed from 1 to 1.9 Hz (order 3), which delays them. They
+need a slice without a gap, whose strongest frequency from 0.7 to 3 Hz lies between 0.9 and 2 Hz,
+with a `pulse_quality` of 0.6. An interval is normal if it lasts 0.7 to 1.3 periods. These rules
+replace Powell's peak correction. The measures of beats are missing unless three or more normal
+intervals fill 30% of the look-back's slices without a gap.
+
+A heart rate outside 54 to 120 bpm is missing, or a slower one is read as double. The narrow band
+smooths quick changes of rate, and noise adds false ones, so this variability is not comparable with
+an ECG's.
+
+Measures:
+    mean, sd, skewness, kurtosis: The level's four moments.
+    frequency_mean, frequency_sd, frequency_skewness, frequency_kurtosis: The moments of frequency,
+        weighted by power.
+    lf_hf_ratio: The power at 0.04–0.15 Hz over that at 0.15–0.4 Hz.
+    pulse_quality: In slices without a gap, the mean share of the 0.7–3 Hz spectrum at its peak,
+        leaving out the second harmonic.
+    hr_mean, hr_max, hr_rms, hr_sd, hr_skewness, hr_kurtosis: That statistic of the beat-to-beat
+        heart rate.
+    nn_mean: The mean interval.
+    hr_frequency_mean, hr_frequency_sd, hr_frequency_skewness, hr_frequency_kurtosis: The moments of
+        frequency in the heart rate's spectrum.
+    hr_lf_hf_ratio: That spectrum's LF over its HF.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,12 @@
-"""Respiration from a belt or from impedance, which rises on breathing in."""
+"""Respiration from a belt or from impedance, which rises on breathing in.
+
+The signal is low-passed at 0.8 Hz (Butterworth, order 3), because Powell's band damps breathing
+above 21 a minute and evens out inhalation and exhalation. A slice is absent if it is flat or
+saturated, or if over 30% of its variance lies above 2 Hz.
+
+Noise that is sampled below about 16 Hz can pass for breathing, and so can the heartbeat during a
+long breath-hold. An inverted signal swaps inhalation and exhalation.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple

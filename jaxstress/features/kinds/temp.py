@@ -1,4 +1,14 @@
-"""Skin temperature: level, spread and trend."""
+"""Skin temperature: level, spread and trend.
+
+The signal is smoothed by a Savitzky–Golay filter (11 samples, order 3), which delays it by 1.25 s.
+
+Measures:
+    mean: The mean temperature.
+    sd: Its SD.
+    min, max: Its extremes.
+    range: Their difference.
+    slope: The slope of the least-squares line.
+"""
 
 from typing import Any
 

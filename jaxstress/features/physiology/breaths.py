@@ -2,6 +2,18 @@
 
 A peak or trough counts once the wave has turned back from it by a share of its recent spread.
 That needs no high-pass filter, which would shift the turns and so distort their durations.
+
+That share is 0.7 of the typical SD of the last five slices. A breath runs from one peak to the
+next, and lasts under 20 s. The `breath` event is the peak, at the end of inhalation.
+
+Measures:
+    breath_rate: 60 s over the mean length of a breath.
+    inhale_mean, exhale_mean: The mean time from trough to peak, and from peak to trough.
+    inhale_sd, exhale_sd: Their SDs. Missing with fewer than two breaths.
+    inhale_exhale_ratio: The ratio of the two means.
+    breath_duration_sum: The total length of the breaths that ended in the look-back.
+    breath_depth: The mean rise from trough to peak, which stands for the inspired volume.
+    stretch: The range of the wave in Powell's band, 0.1 to 0.35 Hz (Butterworth, order 3).
 """
 
 from dataclasses import dataclass

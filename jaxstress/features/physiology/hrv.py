@@ -1,4 +1,28 @@
-"""Intervals between beats, and heart-rate variability, for any sensor that finds beats."""
+"""Intervals between beats, and heart-rate variability, for any sensor that finds beats.
+
+Only normal intervals count. In `ecg` and `ibi`, those last 0.7 to 1.3 times the median of the
+intervals around them, and 2 s at most. The measures are missing unless there are three or more, and
+they fill half of the time in the look-back that gaps leave for them. For `hr_mean` and `nn_mean`,
+15% will do. `rmssd` and `pnn50` also need the gaps to let 25% of the pairs of intervals through. A
+band needs a look-back of several of its periods, so ULF is rough even at 60 s, and at 6 s no band
+is resolved.
+
+Measures:
+    hr_mean: The mean beat-to-beat heart rate.
+    hr_sd: Its SD.
+    nn_mean: The mean interval.
+    nn_sd: Its SD (SDNN).
+    rmssd: The root mean square of the differences between adjacent intervals.
+    nn50: The number of those differences above 50 ms.
+    pnn50: Their share.
+    tinn: The base of the triangle that best fits the histogram of intervals.
+    ulf_power, lf_power, hf_power, uhf_power: The variance of the intervals at 0.01–0.04, 0.04–0.15,
+        0.15–0.4 and 0.4–1 Hz, up to half the heart rate.
+    total_power: The sum of the four bands.
+    ulf_relative, lf_relative, hf_relative, uhf_relative: Each band's share of that sum.
+    lf_hf_ratio: LF over HF.
+    lf_normalised, hf_normalised: Their shares of LF + HF.
+"""
 
 from typing import NamedTuple
 

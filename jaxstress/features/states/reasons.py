@@ -1,4 +1,16 @@
-"""From each sensor's reason to the slice's state, and to the sensors that a model is given."""
+"""From each sensor's reason to the slice's state, and to the sensors that a model is given.
+
+The sensors that are `not-worn`, `poor-signal` or `unfamiliar` are masked, and the others decide. If
+none is left, the model still gets what was measured, so there is a probability. An accelerometer
+alone makes no slice `ok`, unless it is the only sensor.
+
+States:
+    ok: At least one sensor of the body's own signals is usable.
+    not-worn: The band is off, or an ECG lead shows no heartbeat.
+    poor-signal: No such sensor is usable: there is a gap, or a pulse wave without a pulse.
+    active: The person is exercising.
+    unfamiliar: The signals are far from the training data, as with a wrong unit or site.
+"""
 
 from collections.abc import Sequence
 

@@ -9,7 +9,32 @@ from jaxstress.errors import InputError, choose
 
 @dataclass(frozen=True)
 class Thresholds:
-    """The setting `thresholds` changes them by name. docs/states.md says what each one does."""
+    """The setting `thresholds` changes them by name.
+
+    `inf` turns off `not_worn`, `pulse_lost_s`, `active` or `unfamiliar_z`.
+
+    Attributes:
+        dry_us: Conductance counts for wear above this and against it below, most of all after a
+            sudden fall.
+        skin_c: A temperature of this much counts in full for wear, unless it falls.
+        room_c: One below this counts against wear, unless it rises.
+        still_g: Fifteen minutes of less movement count against wear.
+        not_worn: A band is off once its sensors' log odds of wear, which are kept within ±4, fall
+            below minus this. A tracked pulse counts for wear.
+        pulse_lost_s: A pulse wave is poor after this long without a tracked rate, or after 24 s at
+            the start.
+        roughness: A pulse wave with no clear pulse is poor at once if its steps between samples are
+            this large beside its spread, as in hiss.
+        moving_g: The least movement that can be exercise.
+        active: It is exercise if it has kept one pace for this share of the last minute. A heart
+            rate of 130 bpm halves the share. Wide gestures keep no pace.
+        unfamiliar_z: A feature is far if it lies this many SDs from the training mean. Calibrated
+            models skip this test.
+        unfamiliar_share: A sensor is unfamiliar if over this share of its features are far. It also
+            is if most samples are implausible, or if gravity reads over 4 g.
+        alarm_on: An alarm goes on at this probability, unless a call gives its own.
+        alarm_off: It goes off below this one.
+    """
 
     dry_us: float = 0.04
     skin_c: float = 30.0

@@ -36,6 +36,7 @@ class AttXSpec(NetworkSpec):
     paper_protocol: tuple[str, ...] = ()
 
     smaller = "--batch, --raw-rate or --attx-width"
+    cites = ("bhatti",)
     defaults: ClassVar[Defaults] = {
         "features": "raw",
         "steps": 800,

@@ -9,6 +9,7 @@ from jaxstress.models.spec import Defaults
 
 
 class MomentSpec(LateFusionSpec):
+    cites = ("tavella", "moment")
     defaults: ClassVar[Defaults] = {
         **LateFusionSpec.defaults,
         "features": "moment",

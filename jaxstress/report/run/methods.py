@@ -8,6 +8,7 @@ from jaxstress.evaluation.metrics import BOOTSTRAP_DRAWS, METRICS
 from jaxstress.experiment.run import Run, versions
 from jaxstress.features.schema import SLICE_S
 from jaxstress.models.spec import NetworkSpec
+from jaxstress.report.exclusions import exclusion_sentences
 from jaxstress.report.methods import Methods, Sentence, listed
 from jaxstress.report.references import OF_DATASET
 from jaxstress.report.run.scores import CONTROLS
@@ -34,7 +35,7 @@ _TOLD = {"model", "sensors", "task", "classes", "features", "look_back", "seed",
 _TOLD |= {"calibration", "calibration_method", "paper_protocol", "auxiliary", "class_balance"}
 _TOLD |= {"steps", "batch", "learning_rate", "focal_gamma", "dann", "validation_share", "exclude"}
 _TOLD |= {"patience", "stop_on", "test_subjects", "by", "embeddings", "explain", "identify"}
-_TOLD |= {"folds_per_device", "timezone", *_REGULARISERS}
+_TOLD |= {"folds_per_device", "timezone", "pdf", *_REGULARISERS}
 
 
 def methods_of(run: Run) -> Methods:
@@ -48,6 +49,7 @@ def _data(run: Run) -> Iterator[Sentence]:
     cites = [] if run.data.simulated else [OF_DATASET[n] for n in studies if n in OF_DATASET]
     text = f"We analysed {people} from {source}, with the signals {listed(run.data.sensors)}"
     yield Sentence(text, cites)
+    yield from exclusion_sentences(run.settings.exclude, run.exclusions)
     if run.settings.regresses:
         yield Sentence("The target was a stress index from 0 to 100, from questionnaires", ["qsi"])
     else:

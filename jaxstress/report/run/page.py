@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from jaxstress.evaluation.objectives import Index
 from jaxstress.evaluation.splits import LeaveOneSubjectOut
 from jaxstress.experiment.run import Run, versions
+from jaxstress.report.exclusions import exclusions_table
 from jaxstress.report.figures import Chart, styled
 from jaxstress.report.html import templates
 from jaxstress.report.methods import Methods
@@ -31,7 +32,7 @@ class Report:
 
     @classmethod
     def of(cls, run: Run) -> "Report":
-        found = (*score_tables(run), *behaviour_tables(run))
+        found = (*score_tables(run), *behaviour_tables(run), exclusions_table(run.exclusions))
         tables = {each.name: each for each in found if len(each.rows)}
         return cls(run, tables, _charts(run, tables), methods_of(run))
 
