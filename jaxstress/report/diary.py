@@ -12,7 +12,7 @@ from jaxstress.data.recording import Study
 from jaxstress.features.schema import SLICE_S
 from jaxstress.inference.diary import DAY_S, HOUR_S, Diary
 from jaxstress.inference.model import Model
-from jaxstress.report.charts import COLOURS, INK
+from jaxstress.report.colours import COLOURS, INK
 from jaxstress.report.figures import Chart, new_figure, spans, styled, veil_states
 from jaxstress.report.html import templates
 

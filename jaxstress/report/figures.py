@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 
 from jaxstress.data.recording import Stretch
 from jaxstress.errors import InputError, warn
-from jaxstress.report.charts import COLOURS, INK
+from jaxstress.report.colours import COLOURS, INK
 from jaxstress.report.sharing import shareable
 from jaxstress.storage.guard import output
 

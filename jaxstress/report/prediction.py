@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxstress.errors import warn
 from jaxstress.features.schema import SLICE_S
-from jaxstress.report.charts import INK
+from jaxstress.report.colours import INK
 from jaxstress.report.figures import label_looks, new_figure, plain, series, styled, veil_states
 from jaxstress.report.levels import drawn, outputs
 

@@ -9,7 +9,7 @@ from jaxstress.errors import InputError
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.screening import screen
 from jaxstress.features.table import RecordingFeatures
-from jaxstress.report.charts import COLOURS, INK
+from jaxstress.report.colours import COLOURS, INK
 from jaxstress.report.figures import new_figure, plain, shade, styled
 
 COLUMNS = 2000

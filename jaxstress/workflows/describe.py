@@ -8,9 +8,9 @@ from jaxstress.errors import InputError
 from jaxstress.experiment.description import Description, described
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.experiment.featurise import Data, as_study
-from jaxstress.report.description import render_description, tables_of
-from jaxstress.report.description_methods import methods_of
-from jaxstress.report.paired import paired_charts
+from jaxstress.report.description.charts import paired_charts
+from jaxstress.report.description.methods import methods_of
+from jaxstress.report.description.page import render_description, tables_of
 from jaxstress.settings.flat import Settings
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder

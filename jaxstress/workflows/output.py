@@ -70,7 +70,7 @@ class OutFolder:
         if path := self._written:
             report = Report.of(run)
             self.write_exhibits(
-                [*report.tables.values(), *report.charts.values()], run.settings.pdf
+                [*report.tables.values(), *report.colours.values()], run.settings.pdf
             )
             self.write_methods(report.methods)
             write_run(run, report.page(), path)

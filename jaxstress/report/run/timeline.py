@@ -11,7 +11,7 @@ from matplotlib.collections import PolyCollection
 
 from jaxstress.experiment.run import Run
 from jaxstress.features.schema import SLICE_S
-from jaxstress.report.charts import INK
+from jaxstress.report.colours import INK
 from jaxstress.report.figures import Chart, label_looks, new_figure, plain, series, spans
 from jaxstress.report.levels import drawn, outputs
 

@@ -8,11 +8,11 @@ import pandas as pd
 from jaxstress.experiment.description import KEYS, Description
 from jaxstress.experiment.effects import RESPONSE_SHARE
 from jaxstress.features.quality import pooled
+from jaxstress.report.description.charts import titled
 from jaxstress.report.exclusions import exclusions_table
 from jaxstress.report.figures import Chart
 from jaxstress.report.html import templates
 from jaxstress.report.methods import Methods, listed
-from jaxstress.report.paired import titled
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
 
 # More than these do not fit the width of a manuscript's page.
