@@ -117,7 +117,7 @@ def time_taken(seconds: Mapping[str, float]) -> str:
 
 
 def _print_notes(run: "Run") -> None:
-    from jaxstress.settings.resolve import scheme_of
+    from jaxstress.settings.resolve import calibration_of, scheme_of
 
     if "mae" in run.metrics:
         console().print(ERRORS)
@@ -129,7 +129,7 @@ def _print_notes(run: "Run") -> None:
         console().print(f"This is not leave-one-subject-out. {scheme_of(run.settings).describe()}")
     if run.settings.auxiliary:
         console().print(f"Auxiliary training data, not for the controls: {run.settings.auxiliary}")
-    if run.settings.calibration and not run.paper_protocol.normalises:
+    if calibration_of(run.settings):
         console().print(
             f"Calibrated on each person's first {run.settings.calibration:g} s of rest."
         )

@@ -111,12 +111,13 @@ def detection_scores(
 ) -> dict[str, float]:
     """The sensitivity, specificity and precision of one class against all others.
 
-    Without a `positive` class, each is the mean over the classes. A ratio of nothing is NaN.
+    Without a `positive` class, each is the mean over the classes. A ratio of nothing is NaN,
+    but a class that occurs and is never predicted has a precision of 0.
     """
     hits, true, called = np.diag(counts), counts.sum(1), counts.sum(0)
-    others = counts.sum() - true
+    others, judged = counts.sum() - true, np.maximum(called, true > 0)
     chosen = np.ones(len(counts), bool) if positive is None else np.arange(len(counts)) == positive
-    right, of = np.array([hits, others - called + hits, hits]), np.array([true, others, called])
+    right, of = np.array([hits, others - called + hits, hits]), np.array([true, others, judged])
     return {
         name: float(np.mean(right[n, own] / of[n, own])) if own.any() else np.nan
         for n, (name, own) in enumerate(zip(DETECTION_METRICS, chosen & (of > 0), strict=True))
@@ -167,6 +168,14 @@ def summarise(values: Sequence[float] | Float[np.ndarray, " subject"]) -> Summar
         return None
     sd = sample.std(ddof=1) if len(sample) > 1 else 0.0
     return Summary(float(sample.mean()), float(sd), bootstrap_interval(sample))
+
+
+def with_interval(name: str, found: Summary | None, subjects: int) -> dict[str, float]:
+    """A table's cells `name`, `name_low` and `name_high`. One subject gives no interval."""
+    if found is None:
+        return {}
+    low, high = found.ci95 if subjects > 1 else (np.nan, np.nan)
+    return {name: found.mean, f"{name}_low": low, f"{name}_high": high}
 
 
 def bootstrap_interval(sample: Float[np.ndarray, " subject"]) -> tuple[float, float]:

@@ -27,7 +27,7 @@ SWITCHES = {
     "signal-z-scores": "z-scores each raw signal by all of that person's recorded time",
     "task-z-scores": "z-scores EDA within each labelled stretch, by all of that stretch",
     "within-label": "uses the labels to leave out each window that starts before its stretch",
-    "stop-on-test": "stops training, and makes any search's choice, by the test subjects' scores",
+    "stop-on-test": "validates on the test subjects, for any stopping, search or fusion weights",
     "choose-on-test": "chooses connections or fusion weights once, by all test subjects' scores",
     "fit-on-everyone": "fits the scaler, and any stress index, on the test subjects too",
 }
@@ -62,6 +62,15 @@ class PaperProtocol:
     def normalises(self) -> bool:
         """Whether `normalised` takes the place of a calibration."""
         return any(name in self.switches for name in NORMALISING)
+
+    @property
+    def changes_inputs(self) -> bool:
+        return self.normalises or self.trims or "task-z-scores" in self.switches
+
+    @property
+    def trims(self) -> bool:
+        """Whether stretches start later than they did, so that their edges mean nothing."""
+        return "within-label" in self.switches
 
     @property
     def stops_on_test(self) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from jaxstress.errors import InputError, choose, warn
-from jaxstress.evaluation.metrics import summarise
+from jaxstress.evaluation.metrics import summarise, with_interval
 from jaxstress.experiment.problem import Problem
 from jaxstress.features.schema import SLICE_S
 
@@ -54,7 +54,10 @@ def breakdown(
         for value in own.categories:
             scores = scoring(own == value)
             row = {"by": name, "value": value, "subjects": len(scores)}
-            rows.append(row | {"slices": int(scores.pop("slices").sum())} | _means(scores))
+            row["slices"] = int(scores.pop("slices").sum())
+            for metric, column in scores.items():
+                row |= with_interval(metric, summarise(column), column.count())
+            rows.append(row)
     return pd.DataFrame(rows)
 
 
@@ -72,10 +75,10 @@ def _groupings(problem: Problem, by: Sequence[str]) -> Iterator[tuple[str, pd.Ca
     table = problem.table
     yield LABEL, _in_order(table.label)
     if CONDITION in table.details:
-        named = table.details[CONDITION].to_numpy(object)
-        yield CONDITION, _in_order(np.where(named == "", table.label, named))
-    crossing = crosses_a_change(table.label, table.recording, problem.index[LOOK_BACK].max())
-    yield LOOK_BACK, pd.Categorical.from_codes(crossing * 1, [STEADY, CROSSING])
+        yield CONDITION, _in_order(table.condition)
+    if not problem.preparation.paper_protocol.trims:
+        crossing = crosses_a_change(table.label, table.recording, problem.index[LOOK_BACK].max())
+        yield LOOK_BACK, pd.Categorical.from_codes(crossing * 1, [STEADY, CROSSING])
     yield from covariates(problem, by).items()
 
 
@@ -97,12 +100,3 @@ def _grouped(values: pd.Series, subject: pd.Series) -> pd.Categorical:
         names = [f"{low:.15g} to {high:.15g}" for low, high in ranges.to_numpy()]
         groups = pd.Categorical(third).rename_categories(names)
     return groups.set_categories(dict.fromkeys([*groups.categories, NO_VALUE])).fillna(NO_VALUE)
-
-
-def _means(scores: pd.DataFrame) -> dict[str, float]:
-    row: dict[str, float] = {}
-    for name, column in scores.items():
-        if summary := summarise(column):
-            low, high = summary.ci95 if column.count() > 1 else (np.nan, np.nan)
-            row |= {name: summary.mean, f"{name}_low": low, f"{name}_high": high}
-    return row

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxstress.errors import InputError, warn
+from jaxstress.evaluation.splits import ValidateOnSlices
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.features.schema import Sensor
 from jaxstress.models.spec import NetworkSpec
@@ -23,6 +24,8 @@ def checked(settings: Settings | None) -> tuple[Settings, Job]:
     settled(settings)  # checks the ranges of a model's own defaults too
     job = resolve(settings)
     rules_of(settings.exclude)
+    if isinstance(job.scheme, ValidateOnSlices) and not job.scheme.validation_share:
+        raise InputError(f"The split {settings.split} needs a --validation-share, such as 0.2.")
     model, objective = job.model, job.preparation.objective
     if objective.kind not in model.predicts:
         raise InputError(f"{model.title} {_ONLY[objective.kind]}, or choose another model.")

@@ -13,6 +13,7 @@ from jaxstress.experiment.folds import trials_of
 from jaxstress.experiment.problem import Problem, prepare
 from jaxstress.experiment.scoring import Controls, summaries_of
 from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.schema import counts_by_sensor
 from jaxstress.features.table import FeatureTable
 from jaxstress.models import MODELS
 from jaxstress.models.spec import EstimatorSpec
@@ -45,7 +46,7 @@ class Movement(EstimatorSpec):
 
     @staticmethod
     def inputs(table: FeatureTable) -> Any:
-        values, starts = table.model_values(), np.cumsum([0, *table.widths[:-1]])
+        values = table.model_values()
         kept = [
             SENSOR_TYPES[sensor.kind].is_motion
             or each.name.startswith(KINDS[sensor.kind].of_quality)
@@ -54,7 +55,7 @@ class Movement(EstimatorSpec):
         ]
         # Of other kinds, a feature goes missing for the body's own reasons, as without a response.
         pulses = [SENSOR_TYPES[sensor.kind].is_pulse for sensor in table.sensors]
-        missing = np.add.reduceat(np.isnan(values), starts, 1, dtype=int)[:, pulses]
+        missing = counts_by_sensor(np.isnan(values), table.widths)[:, pulses]
         return np.column_stack([values[:, kept], missing, table.present])
 
     def estimator(self, objective: Objective) -> Any:
@@ -63,7 +64,8 @@ class Movement(EstimatorSpec):
 
 def score_controls(problem: Problem, job: Job) -> Controls:
     """Each control's metrics. For any model they are on jaxstress's own features."""
-    how = problem.preparation
+    how = replace(problem.preparation, stress_share=0)
+    problem = replace(problem, preparation=how) if how != problem.preparation else problem
     plain = replace(how, features=job.streamed, shift=Settings.shift, auxiliary="")
     plain = replace(plain, without=(), only=())
     if plain != how:

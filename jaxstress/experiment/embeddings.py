@@ -33,13 +33,8 @@ def embeddings_table(
     if not all(job.embeddings for job in jobs):
         return None
     table, index, parts = problem.table, problem.table.index(), []
-
-    def as_tested(outcome: Outcome) -> Wanted:
-        tested, segment = np.zeros(len(table), bool), np.zeros(len(table), np.int32)
-        tested[outcome.tested], segment[outcome.tested] = True, outcome.segment
-        return tested, segment
-
-    found = embedded(problem, jobs, outcomes, [*map(as_tested, outcomes)], devices)
+    tested = [each.masks(len(table)) for each in outcomes]
+    found = embedded(problem, jobs, outcomes, tested, devices)
     for fold, (outcome, rows) in enumerate(zip(outcomes, found, strict=True)):
         names = [f"{sensor.name}.{n}" for sensor in table.sensors for n in range(rows.shape[-1])]
         cells = pd.DataFrame(rows.reshape(len(rows), -1), outcome.tested, names)

@@ -38,6 +38,7 @@ class Problem:
     targets: Targets
     auxiliary: Mapping[str, list[str]] = field(default_factory=dict)
     start: Any = None  # a network's first variables, with NaN where they are to be drawn
+    seen: tuple[str, ...] = ()  # the subjects whom those were trained on
     exclusions: pd.DataFrame = field(default_factory=exclusions_frame)
 
     @cached_property

@@ -49,12 +49,13 @@ def ratings_of(
 
 
 def first_ratings(ratings: pd.DataFrame, questionnaire: Questionnaire | None) -> list[str]:
-    """Those to lead with: the study's own, the form's scales, and the items of its index."""
-    names = [name for name in ratings.columns if not name.startswith(PREFIX)]
+    """Those to lead with: `rating`, the form's scales and its index's items, then any others."""
+    own = [name for name in ratings.columns if not name.startswith(PREFIX)]
+    names = [name for name in own if name.startswith(RATING)]
     if questionnaire is not None:
-        scales = [name if own[1:] else own[0] for name, own in questionnaire.scales.items()]
+        scales = [name if its[1:] else its[0] for name, its in questionnaire.scales.items()]
         names += map(_column_of, [*scales, *questionnaire.items])
-    return [*dict.fromkeys(names)]
+    return [*dict.fromkeys([*names, *own])]
 
 
 def _column_of(score: str) -> str:

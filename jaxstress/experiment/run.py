@@ -46,12 +46,16 @@ class Source:
 
 @dataclass(frozen=True)
 class Inputs:
-    """What the model learned from: its `features`, each scored label's class, and the `studies`."""
+    """What the model learned from: its `features`, each scored label's class, and the `studies`.
+
+    `seen_subjects` are scored, although the model that training started from had learned from them.
+    """
 
     features: int
     look_back_s: float
     class_of: Mapping[str, str]
     studies: tuple[str, ...]
+    seen_subjects: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -31,14 +31,13 @@ class Decisions(NamedTuple):
     data: str
     objective: Objective
     slices: pd.DataFrame
+    protocol: str = ""
 
 
 def write_run(run: Run, report: str, folder: Path) -> None:
     """`results.json` comes last, so a folder that has it is complete. Claim the folder first."""
     results = _results(run)
     write_table(run.predictions, folder / "predictions.csv")
-    if run.embeddings is not None:
-        write_table(run.embeddings, folder / "embeddings.csv")
     write_page(report, folder)
     write_json(results, folder / "results.json")
 
@@ -93,7 +92,8 @@ def _results(run: Run) -> dict[str, Any]:
 def decisions_of(run: Run | str | Path, name: str) -> list[Decisions]:
     """Those of a run, of its folder, or of each seed in the folder of a sweep's case."""
     if isinstance(run, Run):
-        return [_decisions(name, run.data.name, run.data.classes, run.predictions)]
+        found = _decisions(name, run.data.name, run.data.classes, run.predictions)
+        return [found._replace(protocol=run.protocol)]
     folder = at_home(run)
     note_input(folder)
     try:
@@ -138,7 +138,7 @@ def _read(folder: Path) -> Decisions:
             f"{table} does not hold the slices that results.json counts: it is cut short, edited, "
             "or from another run. Run it again."
         )
-    return decisions._replace(name=str(folder))
+    return decisions._replace(name=str(folder), protocol=str(results.get("protocol")))
 
 
 def _decisions(name: str, data: str, classes: Sequence[Any], frame: pd.DataFrame) -> Decisions:

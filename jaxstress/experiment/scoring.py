@@ -73,6 +73,7 @@ def scored_run(
             float(problem.index["look_back_s"].max()),
             {label: name for label, name in problem.targets.class_of.items() if label in labels},
             tuple(each.name for each in problem.study.parts or [problem.study]),
+            problem.seen,
         ),
         metrics=_summaries(scores),
         subjects=scores.join([validation.add_prefix("validation_"), chosen.add_prefix("chosen_")]),
@@ -132,8 +133,7 @@ def _predictions(problem: Problem, scored: _Scored) -> pd.DataFrame:
     frame = index.assign(label=objective.named(scored.truth), predicted=decided)
     frame = frame.assign(**objective.columns(scored.estimates))
     if not isinstance(objective, Classes):
-        named = table.details.get("condition", table.label)
-        frame["condition"] = np.where(named == "", table.label, named)[scored.slices]
+        frame["condition"] = table.condition[scored.slices]
     frame = frame if np.diff(scored.slices).all() else frame.assign(fold=scored.fold)
     frame = frame.assign(state=NAMES[table.state[scored.slices]])
     return table.with_details(frame).reset_index(drop=True)
@@ -167,7 +167,7 @@ def _curves(outcomes: Sequence[Outcome]) -> pd.DataFrame | None:
     ]
     if not frames:
         return None
-    rows = pd.concat(frames, ignore_index=True).astype({"stage": int, "part": int})
+    rows = pd.concat(frames, ignore_index=True).astype(dict.fromkeys(curves.COLUMNS[:3], int))
     return rows.assign(part=np.take(curves.PARTS, rows["part"]))
 
 
@@ -192,17 +192,20 @@ def _onset(problem: Problem, probabilities: Estimates) -> Onset | None:
     A study without any stress still has its false alarms measured.
     """
     table, targets, lag_s = problem.table, problem.targets, problem.study.label_lag_s
-    if "stress" not in targets.objective.names:
+    if "stress" not in targets.objective.names or problem.preparation.paper_protocol.trims:
         return None
     index = targets.objective.names.index("stress")
     calm = ~np.isin(targets.values, (UNSCORED, index)) & np.isfinite(probabilities[:, 0])
     watches = []
     for number, recording in enumerate(table.recordings):
         own = table.recording == number
-        stress = probabilities[own, index]
+        stress, times_s = probabilities[own, index], table.start_s[own]
         episodes_s: list[tuple[float, float]] = []
         for each in sorted(recording.stretches, key=lambda each: each.start_s):
-            if targets.class_of.get(each.label) != "stress":
+            inside = (each.start_s <= times_s) & (times_s + SLICE_S <= each.end_s)
+            rows = np.flatnonzero(own)[inside & np.isfinite(stress)]
+            is_left_out = len(rows) and (targets.values[rows] == UNSCORED).all()
+            if targets.class_of.get(each.label) != "stress" or is_left_out:
                 continue
             start_s = each.start_s - lag_s
             if episodes_s and start_s <= episodes_s[-1][1]:

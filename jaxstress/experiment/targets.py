@@ -117,7 +117,7 @@ def targets_of(
 def _ignored(study: Study, table: FeatureTable, names: Sequence[str]) -> Bool[np.ndarray, " slice"]:
     ignored = np.zeros(len(table), bool)
     for name in names:
-        cells = (table.label, table.details.get("condition", table.label))
+        cells = (table.label, table.condition)
         alike = [
             each for each in {*cells[0], *cells[1]} if spelling_key(each) == spelling_key(name)
         ]

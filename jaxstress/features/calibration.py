@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxstress.errors import InputError, warn
-from jaxstress.features.schema import SLICE_S, Sensor
+from jaxstress.features.schema import SLICE_S, Sensor, counts_by_sensor
 from jaxstress.features.states.reasons import are_usable
 from jaxstress.features.table import FeatureTable
 from jaxstress.features.transform import Baseline, compress
@@ -134,4 +134,4 @@ def with_baselines(
 
 def lacking(baseline: Baseline, widths: Sequence[int]) -> Bool[np.ndarray, " sensor"]:
     """The sensors that a baseline has nothing of."""
-    return np.logical_and.reduceat(np.isnan(baseline.mean), np.cumsum([0, *widths[:-1]]))
+    return counts_by_sensor(~np.isnan(baseline.mean), widths) == 0

@@ -1,6 +1,6 @@
 """What a feature is, and what extraction returns. No JAX here."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -70,3 +70,10 @@ class SensorFeatures:
     events: Mapping[str, Float[np.ndarray, " event"]]
     signs: Mapping[str, Float[np.ndarray, " slice"]] = field(default_factory=dict)
     reasons: Int[np.ndarray, " slice"] | None = None
+
+
+def counts_by_sensor(
+    marked: Bool[np.ndarray, "*batch column"], widths: Sequence[int]
+) -> Int[np.ndarray, "*batch sensor"]:
+    """How many of each sensor's columns are marked."""
+    return np.add.reduceat(marked, np.cumsum([0, *widths[:-1]]), -1, dtype=int)

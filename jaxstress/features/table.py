@@ -158,6 +158,12 @@ class FeatureTable(WithSensors):
         return np.concatenate([recording.labels() for recording in self.recordings])
 
     @cached_property
+    def condition(self) -> Shaped[np.ndarray, " slice"]:
+        """Each slice's condition, or without one its label."""
+        named = self.details.get("condition", self.label)
+        return np.where(named == "", self.label, named)
+
+    @cached_property
     def state(self) -> Int[np.ndarray, " slice"]:
         return state_of(self.reasons, self.sensors)
 

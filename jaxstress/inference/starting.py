@@ -77,4 +77,5 @@ def started(problem: Problem, model: Model | None) -> Problem:
     places = [np.array([old.index(n) if n in old else -1 for n in new]) for new, old in wanted]
     network: Any = model.network
     new = network.clone(widths=table.widths, classes=len(objective.names))
-    return replace(problem, table=table, start=transferred(network, model.variables, new, *places))
+    start = transferred(network, model.variables, new, *places)
+    return replace(problem, table=table, start=start, seen=seen)

@@ -48,7 +48,8 @@ def on_study(
     job = resolve(settings_of(entrant, settings))
     trials = list(trials_of(problem, job.scheme, job.model))
     outcomes = list(track(run_trials(problem.table, trials, learner), "Folds", len(trials)))
-    scores = {name: summaries_of(problem, outcomes)[name].by_subject for name in METRICS}
+    summaries = summaries_of(problem, outcomes)
+    scores = {name: summaries[name].by_subject for name in METRICS}
     scores["restarted_accuracy"] = {}
     by_position(problem, job.model, outcomes)  # for its warning
     if outcomes[0].restarted is not None:
@@ -100,7 +101,7 @@ def _swaps(
             continue
         changed = []
         for group in devices.groups(zip(outcomes, weights, strict=True), size):
-            folds = ((own, *_masks(each, len(table)), each.sensors) for each, own in group.members)
+            folds = ((own, *each.masks(len(table)), each.sensors) for each, own in group.members)
             rows = devices.map(
                 replay, (network, Estimating(objective)), shared, *group.split(folds)
             )
@@ -117,13 +118,6 @@ def _swaps(
             "largest_drift": float(drift.max()),
             "decisions_changed": float((after.argmax(1) != before.argmax(1)).mean()),
         }
-
-
-def _masks(outcome: Outcome, slices: int) -> tuple[np.ndarray, np.ndarray]:
-    """The slices that a fold tested and their segments, over the whole table."""
-    tested, segment = np.zeros(slices, bool), np.zeros(slices, np.int32)
-    tested[outcome.tested], segment[outcome.tested] = True, outcome.segment
-    return tested, segment
 
 
 def _accuracy(problem: Problem, outcomes: Sequence[Outcome]) -> float:

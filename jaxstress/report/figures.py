@@ -70,6 +70,10 @@ class Chart:
     caption: str
     figure: Figure
 
+    def files(self, pdf: bool) -> dict[str, bytes]:
+        forms = {"svg": self.svg} | ({"pdf": self.pdf} if pdf else {})
+        return {f"figures/{self.name}.{form}": content for form, content in forms.items()}
+
     @cached_property
     def svg(self) -> bytes:
         content = _rendered(self.figure, "svg")

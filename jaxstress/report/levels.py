@@ -10,7 +10,7 @@ from jaxstress.evaluation.objectives import Classes, Index
 def drawn(classes: tuple[str, ...]) -> tuple[str, ...]:
     """Of two classes only one is drawn, since the other is its mirror image."""
     if len(classes) == 2:
-        return ("stress" if "stress" in classes else classes[1],)
+        return (str(Classes(classes).positive),)
     return classes
 
 

@@ -19,9 +19,13 @@ class Sentence(NamedTuple):
 
 @dataclass(frozen=True)
 class Methods:
-    """A folder holds it as `methods.md`, `methods.tex` and `references.bib`."""
+    """A paragraph that says what was done."""
 
     sentences: Sequence[Sentence]
+
+    def files(self, pdf: bool) -> dict[str, bytes]:
+        texts = {"methods.md": self.markdown(), "methods.tex": self.latex()}
+        return {n: text.encode() for n, text in (texts | {"references.bib": self.bibtex()}).items()}
 
     @property
     def cited(self) -> list[str]:

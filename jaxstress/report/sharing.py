@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxstress.features.sets import FEATURE_SETS
 from jaxstress.models import MODELS
-from jaxstress.settings.flat import FEATURE_OPTIONS, Settings, options_of
+from jaxstress.settings.flat import FEATURE_OPTIONS, OUTPUT_OPTIONS, Settings, options_of
 from jaxstress.settings.resolve import idle_names
 from jaxstress.terminal import as_text
 
@@ -36,18 +36,10 @@ def used_settings(settings: Settings) -> dict[str, Any]:
     recipe, taken = settings.recipe, options_of(FEATURE_SETS[settings.features])
     tunes = recipe == "thesis" or (recipe, settings.personal_start) == ("personal", "general")
     tunes = tunes or bool(settings.start_from)
-    optional: tuple[str, ...] = (
-        "cache_options",
-        "thresholds",
-        "stand_ins",
-        "start_from",
-        "fusion_weights",
-        "train_subjects",
-    )
-    optional += ("only", "ignore", "exclude", "stress_share", "paper_protocol", "by", "embeddings")
-    optional += ("pdf",)
+    optional = ["cache_options", "thresholds", "stand_ins", "start_from", "fusion_weights", "only"]
+    optional += ["train_subjects", "ignore", "exclude", "stress_share", "paper_protocol"]
     used = {
-        **{name: bool(getattr(settings, name)) for name in optional},
+        **{name: bool(getattr(settings, name)) for name in (*optional, *OUTPUT_OPTIONS)},
         "folds": settings.split == "k-fold",
         **{name: name in taken for name in FEATURE_OPTIONS},
         "classes": bool(settings.classes),

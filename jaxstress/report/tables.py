@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxstress.report.sharing import shareable
+from jaxstress.storage.text_files import csv_bytes
 
 # A column's `form` is one of these, or any format of a number, such as ".1f" or ".0%".
 TEXT, COUNT, P_VALUE = "text", ",.0f", "p"
@@ -54,6 +55,10 @@ class Table:
     rows: pd.DataFrame
     columns: Sequence[Column]
     folder: str = "tables"
+
+    def files(self, pdf: bool) -> dict[str, bytes]:
+        stem = f"{self.folder}/{self.name}".lstrip("/")
+        return {f"{stem}.csv": csv_bytes(self.rows), f"{stem}.tex": self.latex().encode()}
 
     def cells(self) -> list[list[str]]:
         """The text of each row."""

@@ -32,6 +32,8 @@ _CHOICES = {
 }
 # The settings that fill a set of features, if it has fields of these names.
 FEATURE_OPTIONS = ("look_back", "window", "raw_rate", "moment_weights")
+# The settings that add outputs, and change none.
+OUTPUT_OPTIONS = ("by", "embeddings", "pdf")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -257,7 +259,8 @@ class Settings(InputSettings):
         for name, choices in _CHOICES.items():
             choose(name, getattr(self, name), dict.fromkeys(choices))
         Thresholds.of(self.thresholds)
-        PaperProtocol.of(self.paper_protocol)
+        if PaperProtocol.of(self.paper_protocol).changes_inputs and self.auxiliary:
+            raise InputError("That paper protocol cannot reach an auxiliary study. Pool the two.")
         if class_map(self.classes) and self.regresses:
             raise InputError("The qsi task has no classes. Leave out --classes.")
         if self.calibration % 6:

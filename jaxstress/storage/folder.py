@@ -5,10 +5,8 @@
 
 import json
 import re
-import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +15,7 @@ from filelock import FileLock, Timeout
 from jaxstress.errors import InputError, warn
 from jaxstress.storage.atomic import partial_of, real, writing
 from jaxstress.storage.code import code_digest
+from jaxstress.storage.exhibits import set_aside, unchanged
 from jaxstress.storage.text_files import write_json
 
 FORMAT = 1
@@ -26,16 +25,8 @@ CHECKPOINTS = ".checkpoints"
 _CHECKPOINT = r"[0-9a-f]{32}\.npz"
 _RESULT = (
     r"results\.json|predictions\.csv|report\.html|sweep\.csv|search\.csv|qsi\.csv|analysis\.json"
-    r"|caches\.csv|lags\.csv|costs\.csv|studies\.csv|swaps\.csv|embeddings\.csv"
-    r"|(conditions|effects|quality|exclusions|methods)\.(csv|tex|md)|references\.bib"
+    r"|caches\.csv|lags\.csv|costs\.csv|studies\.csv|swaps\.csv"
 )
-# In the subfolders of tables and figures, which may hold a user's own too.
-_EXHIBIT = (
-    r"(scores|subjects|tests|by-condition|by-covariate|transitions|confusion|roc|curves|timeline"
-    r"|onset|position|subsets|importance|attention|index|effects|responders|quality|exclusions"
-    r"|paired|lab)(-[\w-]+)?\.(csv|tex|svg|pdf)"
-)
-_EXHIBITS = ("tables", "figures")
 # The settings whose defaults were others in a claim that does not number its `defaults`.
 MOVED_DEFAULTS = {"class_balance", "weight_decay", "sensor_dropout", "input_noise", "offset_noise"}
 _REMEDY = "Choose another --out, or remove that folder."
@@ -64,8 +55,6 @@ def claim(
                 _check(folder, earlier, now, results, has_slices)
             for each in (folder, *folder.glob("seed-*")):
                 _remove(each, partial_of(f"{_RESULT}|{CLAIM}"))
-                for name in _EXHIBITS:
-                    _remove(each / name, partial_of(_EXHIBIT))
         write_json(
             {"format": FORMAT, "identity": identity, "code": code_digest(), "defaults": 2},
             folder / CLAIM,
@@ -149,13 +138,11 @@ def _check(
 def _keep_earlier(folder: Path, results: list[Path]) -> None:
     """Move aside the results of another release, whose features or defaults may be others."""
     if results:
-        kept = next(each for n in count(1) if not (each := folder / f"earlier-{n}").exists())
-        for path in results:
-            (kept / path.relative_to(folder)).parent.mkdir(parents=True, exist_ok=True)
-            shutil.move(path, kept / path.relative_to(folder))
+        exhibits = [path for each in {p.parent for p in results} for path in unchanged(each)]
+        kept = set_aside(folder, [*results, *exhibits])
         warn(
             "The folder held results of another release of jaxstress, from other features or "
-            f"defaults. They are now in its subfolder {kept.name}."
+            f"defaults. They are now in its subfolder {kept}."
         )
 
 
@@ -172,11 +159,7 @@ def _results(folder: Path) -> list[Path]:
     """The finished files of a run, of a case's seeds, or of a sweep's cases."""
     cases = [each for each in folder.glob("*/seed-*") if not each.parent.match("earlier-*")]
     folders = (folder, *folder.glob("seed-*"), *cases)
-    exhibits = [each / name for each in folders for name in _EXHIBITS]
-    return [
-        *(path for each in folders for path in _files(each, _RESULT)),
-        *(path for each in exhibits for path in _files(each, _EXHIBIT)),
-    ]
+    return [path for each in folders for path in _files(each, _RESULT)]
 
 
 def _files(folder: Path, pattern: str) -> list[Path]:

@@ -23,6 +23,12 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
     if path.suffix.lower() == ".parquet":
         with output(path) as file:
             return frame.to_parquet(file, index=False)
+    content = csv_bytes(frame)
+    with output(path) as file:
+        file.write(content)
+
+
+def csv_bytes(frame: pd.DataFrame) -> bytes:
     safe = frame.rename(columns=_as_text)
     for name in safe.columns:
         if not pd.api.types.is_numeric_dtype(safe[name]):
@@ -31,8 +37,7 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
     if "\r" in text:
         # Older Pythons leave a carriage return unquoted, and readers take it for the row's end.
         text = safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    with output(path) as file:
-        file.write(text.encode(errors="backslashreplace"))
+    return text.encode(errors="backslashreplace")
 
 
 def read_table(path: Path) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 POINTS = 30
 PARTS = ("training", "validation")
-COLUMNS = ("stage", "part", "step", "loss")
+COLUMNS = ("stage", "part", "point", "step", "loss")
 
 # For each part and point, the sums of the steps, of the losses, and of ones.
 Sums = Float[Array, "part point 3"]
@@ -22,8 +22,8 @@ def noted(sums: Sums, part: str, step: Array, steps: ArrayLike, loss: Array) -> 
     return sums.at[PARTS.index(part), point].add(jnp.stack([step, loss, 1]), mode="drop")
 
 
-def rows(sums: Float[np.ndarray, "part point 3"], stage: int) -> Float[np.ndarray, "row 4"]:
+def rows(sums: Float[np.ndarray, "part point 3"], stage: int) -> Float[np.ndarray, "row 5"]:
     """The `COLUMNS` of the points that training reached. A part is an index of `PARTS`."""
     part, point = np.nonzero(sums[..., 2])
     means = sums[part, point, :2] / sums[part, point, 2:]
-    return np.column_stack([np.full(len(part), stage), part, means]).astype(float)
+    return np.column_stack([np.full(len(part), stage), part, point, means]).astype(float)

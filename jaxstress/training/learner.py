@@ -68,7 +68,13 @@ class Outcome:
     # A network's estimates if its cache is emptied after each training sequence's length. None
     # if it reaches hardly further back than that.
     restarted: Float[np.ndarray, "test class"] | None = None
-    curves: Float[np.ndarray, "row 4"] | None = None  # a network's, with `curves.COLUMNS`
+    curves: Float[np.ndarray, "row 5"] | None = None  # a network's, with `curves.COLUMNS`
+
+    def masks(self, slices: int) -> tuple[Mask, Int[np.ndarray, " slice"]]:
+        """The slices that the fold tested and their segments, over the whole table."""
+        tested, segment = np.zeros(slices, bool), np.zeros(slices, np.int32)
+        tested[self.tested], segment[self.tested] = True, self.segment
+        return tested, segment
 
     @classmethod
     def of(cls, table: FeatureTable, trial: Trial, *results: Any) -> "Outcome":

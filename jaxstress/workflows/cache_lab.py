@@ -114,4 +114,6 @@ def _study_settings(settings: Settings | None, data: Data | None) -> Settings:
         settings = replace(settings, look_back=LOOK_BACK_S)
     if settings.model != "bcsa" or settings.regresses:
         raise InputError("The lab trains BCSA on classes. Leave out the model, and the qsi task.")
+    if settings.paper_protocol:
+        raise InputError("The lab keeps test subjects out of training. Leave out paper_protocol.")
     return replace(settings, explain=False)

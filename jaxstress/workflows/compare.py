@@ -28,6 +28,9 @@ def compare(*runs: Run | str | Path) -> pd.DataFrame:
         raise InputError("A comparison needs two or more runs. The first is the reference.")
     names = [f"run {n}" if isinstance(run, Run) else str(run) for n, run in enumerate(runs, 1)]
     seeds = [decisions_of(run, name) for run, name in zip(runs, names, strict=True)]
+    protocols = zip(names, (each[0].protocol for each in seeds), strict=True)
+    if copies := [name for name, protocol in protocols if protocol.startswith("paper")]:
+        warn(f"{', '.join(copies)}: a paper's protocol, whose scores hold for no new person.")
     shared = _shared_slices([seed for each in seeds for seed in each])
     scores = [_score_seeds(each, shared) for each in seeds]
     table = pd.concat([_tests(metric, names, scores) for metric in scores[0]], ignore_index=True)

@@ -60,6 +60,5 @@ def _write(description: Description, folder: OutFolder) -> None:
         tables, charts = tables_of(description), paired_charts(description)
         methods, warnings = methods_of(description), [*ledger.current().warnings]
         page = render_description(description, tables, charts, methods, warnings)
-        folder.write_exhibits([*tables, *charts], description.settings.pdf)
-        folder.write_methods(methods)
+        folder.write_exhibits([*tables, *charts, methods], description.settings.pdf)
         folder.write_page(page)

@@ -15,6 +15,7 @@ from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Origin, Run
 from jaxstress.experiment.scoring import Controls, scored_run, summaries_of
+from jaxstress.experiment.screened import screened
 from jaxstress.experiment.targets import check_classes, in_order_of, own_task, targets_of
 from jaxstress.features.calibration import calibrated
 from jaxstress.inference.loading import as_model
@@ -80,7 +81,8 @@ def _prepare(model: Model, study: Study, how: Preparation) -> Problem:
     table = familiar(model, table)
     targets = in_order_of(model.classes, targets_of(study, table, how, 1), study)
     # One model serves all subjects, so they share the whole study's index.
-    return Problem(study, how, table, replace(targets, rows=None))
+    left_out = screened(study, how).exclusions
+    return Problem(study, how, table, replace(targets, rows=None), exclusions=left_out)
 
 
 def _by_subject(problem: Problem, estimates: Estimates) -> list[Outcome]:

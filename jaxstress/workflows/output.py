@@ -21,12 +21,14 @@ from jaxstress.report.figures import Chart
 from jaxstress.report.methods import Methods
 from jaxstress.report.run.page import Report
 from jaxstress.report.tables import Table
-from jaxstress.settings.flat import Settings
+from jaxstress.settings.flat import OUTPUT_OPTIONS, Settings
 from jaxstress.settings.resolve import Job, idle_names
+from jaxstress.storage.exhibits import write_exhibits
 from jaxstress.storage.folder import claim, remove_checkpoints
-from jaxstress.storage.guard import output
-from jaxstress.storage.text_files import read_table, write_table
+from jaxstress.storage.text_files import csv_bytes, read_table, write_table
 from jaxstress.training.learner import Learner
+
+Exhibit = Table | Chart | Methods
 
 
 @dataclass(frozen=True)
@@ -68,41 +70,28 @@ class OutFolder:
 
     def write_run(self, run: Run) -> None:
         if path := self._written:
-            report = Report.of(run)
-            self.write_exhibits(
-                [*report.tables.values(), *report.colours.values()], run.settings.pdf
-            )
-            self.write_methods(report.methods)
+            report, rows = Report.of(run), run.embeddings
+            exhibits: list[Exhibit] = [*report.tables.values(), *report.charts.values()]
+            more = {} if rows is None else {"embeddings.csv": csv_bytes(rows)}
+            write_exhibits(path, _files([*exhibits, report.methods], run.settings.pdf) | more)
             write_run(run, report.page(), path)
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         if path := self._written:
             write_table(table, path / name)
 
-    def write_exhibits(self, exhibits: Iterable[Table | Chart], pdf: bool = False) -> None:
-        """Each table as CSV and LaTeX, and each chart as SVG and, if asked, as PDF."""
-        for each in exhibits if self._written else ():
-            if isinstance(each, Table):
-                (self / each.folder).write_table(f"{each.name}.csv", each.rows)
-                (self / each.folder).write_file(f"{each.name}.tex", each.latex().encode())
-            else:
-                (self / "figures").write_file(f"{each.name}.svg", each.svg)
-                if pdf:
-                    (self / "figures").write_file(f"{each.name}.pdf", each.pdf)
-
-    def write_methods(self, methods: Methods) -> None:
-        self.write_file("methods.md", methods.markdown().encode())
-        self.write_file("methods.tex", methods.latex().encode())
-        self.write_file("references.bib", methods.bibtex().encode())
-
-    def write_file(self, name: str, content: bytes) -> None:
+    def write_exhibits(self, exhibits: Iterable[Exhibit], pdf: bool = False) -> None:
+        """All of a job's at once, since those that were written before are removed."""
         if path := self._written:
-            with output(path / name) as file:
-                file.write(content)
+            write_exhibits(path, _files(exhibits, pdf))
 
     @property
     def _written(self) -> Path | None:
         return self.path if self.path and hosts.leads() else None
+
+
+def _files(exhibits: Iterable[Exhibit], pdf: bool) -> dict[str, bytes]:
+    return {name: content for each in exhibits for name, content in each.files(pdf).items()}
 
 
 def _comparable(identity: Any) -> Any:
@@ -117,7 +106,7 @@ def _comparable(identity: Any) -> Any:
         return {key: _comparable(each) for key, each in identity.items()}
     idle = idle_names(spec) if (spec := MODELS.if_loaded(name)) else ()
     whole = json.loads(json.dumps(asdict(Settings()))) | identity
-    free = (*idle, "folds_per_device", "by", "embeddings", "pdf")
+    free = (*idle, "folds_per_device", *OUTPUT_OPTIONS)
     return {key: each for key, each in whole.items() if key not in free}
 
 

@@ -29,6 +29,11 @@ def test_a_ratio_of_nothing_is_missing():
     assert np.isnan([found["sensitivity"], found["precision"]]).all() and found["specificity"] == 1
 
 
+def test_a_class_that_is_never_predicted_has_no_precision():
+    found = Classes(("a", "b", "c")).scores(np.arange(6) // 2, np.eye(3)[[0] * 6])
+    assert found["precision"] == pytest.approx(1 / 9)
+
+
 def test_the_tail_of_an_error_is_its_high_end():
     scores = np.append(np.arange(21.0), np.nan)
     assert [*lower_tail(scores, "accuracy").values()] == [0, 2, 5]

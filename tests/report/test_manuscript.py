@@ -66,17 +66,24 @@ def test_latex_typesets_every_table_and_the_methods(tmp_path):
     ("settings", "said", "unsaid"),
     [
         ({"steps": 77, "context": 9}, ["77 steps", "context = 9", "Powell, 2024"], ["up to"]),
-        ({"model": "logistic"}, ["slices alone"], ["AdamW", "context", "Powell"]),
+        ({"model": "logistic"}, ["No test slice"], ["AdamW", "context", "Powell"]),
         ({"calibration": 60, "calibration_method": "z-score"}, ["first 60 s", "and SD"], []),
         ({"focal_gamma": 2, "dann": 1}, ["Lin et al., 2017", "Ganin"], ["cross-entropy"]),
         ({"split": "k-fold", "folds": 3}, ["k-fold", " 3 "], ["leave-one-subject-out"]),
-        ({"paper_protocol": "fit-on-everyone"}, ["no new person"], ["slices alone"]),
+        ({"paper_protocol": "fit-on-everyone"}, ["no new person"], ["No test slice"]),
     ],
 )
 def test_the_methods_follow_the_settings(settings, said, unsaid):
     text = methods_of(replace(builders.run(), settings=Settings(**settings))).paragraph
     assert [each for each in said if each not in text] == []
     assert [each for each in unsaid if each in text] == []
+
+
+def test_the_methods_state_no_number_that_a_search_replaced():
+    run = builders.run()
+    run = replace(run, subjects=run.subjects.assign(chosen_learning_rate=0.01))
+    text = methods_of(run).paragraph
+    assert "0.003" not in text and "chose its own learning_rate" in text
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.metrics import balanced_accuracy_score
 
-from jaxstress import InputError, loso, nn
+from jaxstress import InputError, InputWarning, loso, nn
 from jaxstress.experiment.breakdown import crosses_a_change
 from jaxstress.experiment.embeddings import embeddings_table
 from jaxstress.settings.resolve import resolve
@@ -73,13 +73,29 @@ def test_a_runs_tables_agree_with_its_predictions(tmp_path):
     assert all(each.with_suffix(".tex") in tables for each in tables)
 
 
-@pytest.mark.parametrize("name", ["figures/roc.svg", "tables/scores.tex", "methods.md"])
-def test_a_users_own_file_is_never_replaced(name, tmp_path):
-    (tmp_path / name).parent.mkdir(exist_ok=True)
-    (tmp_path / name).write_text("mine")
-    with pytest.raises(InputError, match="holds results"):
-        loso(small_study(), LOGISTIC, out=tmp_path)
-    assert (tmp_path / name).read_text() == "mine"
+def test_a_users_own_or_edited_file_is_set_aside_and_a_stale_one_removed(tmp_path):
+    (tmp_path / "references.bib").write_text("mine")
+    with pytest.warns(InputWarning, match="references.bib"):
+        loso(with_covariates(), replace(LOGISTIC, by="sex"), out=tmp_path)
+    (tmp_path / "methods.tex").write_text("edited")
+    with pytest.warns(InputWarning, match="methods.tex"):
+        loso(with_covariates(), LOGISTIC, out=tmp_path)
+    kept = {str(p.relative_to(tmp_path)): p.read_text() for p in tmp_path.glob("earlier-*/*")}
+    assert kept == {"earlier-1/references.bib": "mine", "earlier-2/methods.tex": "edited"}
+    assert not [*tmp_path.glob("tables/by-covariate*")]
+
+
+def test_an_episode_that_is_left_out_is_not_timed():
+    def in_two(recording):
+        stress = next(each for each in recording.stretches if each.label == "stress")
+        middle_s = (stress.start_s + stress.end_s) / 2
+        first = replace(stress, end_s=middle_s - 6, condition="first")
+        others = [each for each in recording.stretches if each is not stress]
+        return replace(recording, stretches=[*others, first, replace(stress, start_s=middle_s)])
+
+    study = changed(small_study(), in_two)
+    runs = [loso(study, replace(LOGISTIC, ignore=names)) for names in ((), "first")]
+    assert [each.onset.episodes for each in runs] == [10, 5]
 
 
 def test_an_unknown_column_is_refused_with_those_that_there_are():

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.features.schema import Sensor
+from jaxstress.features.schema import Sensor, counts_by_sensor
 from jaxstress.features.states.thresholds import Thresholds
 
 # The last name is for a sensor that has sent nothing so far.
@@ -55,10 +55,7 @@ def with_unfamiliar(
     thresholds: Thresholds,
 ) -> Reasons:
     """`scores` are the model's inputs in SDs of its training data, NaN where missing."""
-    starts = np.cumsum([0, *widths[:-1]])
-    far, known = (
-        np.add.reduceat(each, starts, -1, dtype=int)
-        for each in (abs(scores) > thresholds.unfamiliar_z, np.isfinite(scores))
-    )
+    far = counts_by_sensor(abs(scores) > thresholds.unfamiliar_z, widths)
+    known = counts_by_sensor(np.isfinite(scores), widths)
     is_far = far > thresholds.unfamiliar_share * np.maximum(known, 1)
     return np.where((reasons == OK) & is_far, UNFAMILIAR, reasons).astype(reasons.dtype)

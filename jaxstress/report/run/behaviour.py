@@ -32,8 +32,9 @@ def behaviour_tables(run: Run) -> Iterator[Table]:
 
 
 def _curves(curves: pd.DataFrame) -> Table:
-    losses = curves.groupby(["stage", "part", "step"])["loss"]
-    rows = losses.agg(folds="count", loss="mean", loss_low="min", loss_high="max").reset_index()
+    points = curves.groupby(["stage", "part", "point"])
+    rows = points["loss"].agg(folds="count", loss="mean", loss_low="min", loss_high="max")
+    rows = rows.assign(step=points["step"].mean()).reset_index().drop(columns="point")
     columns = [Column("stage", "Stage", COUNT), Column("part", "Slices", TEXT)]
     columns += [Column("step", "Step", COUNT), Column("folds", "Folds", COUNT)]
     caption = "The loss during training: its mean and its range over the folds."

@@ -19,15 +19,14 @@ MAX_ROWS = 40
 TOP_RANKED = 12
 NAME_LETTERS = 36
 
-# It returns the figure and its caption.
-Draw = Callable[[Run, Table], tuple[Figure, str]]
+# It returns the figure and its caption, or None if there is nothing to draw.
+Draw = Callable[[Run, Table], tuple[Figure, str] | None]
 
 
 def charts_of(run: Run, tables: Mapping[str, Table]) -> Iterator[Chart]:
     for name, draw in _DRAWN.items():
-        if name in tables and (name != "onset" or (run.onset and run.onset.episodes)):
-            figure, caption = draw(run, tables[name])
-            yield Chart(name, caption, figure)
+        if name in tables and (drawn := draw(run, tables[name])):
+            yield Chart(name, drawn[1], drawn[0])
 
 
 def _rows_figure(rows: int) -> tuple[Figure, Axes]:
@@ -153,7 +152,9 @@ def _curves(run: Run, table: Table) -> tuple[Figure, str]:
     return figure, f"{table.caption} Training batches have noise, and may lack sensors.{stages}"
 
 
-def _onset(run: Run, table: Table) -> tuple[Figure, str]:
+def _onset(run: Run, table: Table) -> tuple[Figure, str] | None:
+    if table.rows["caught"].isna().all():
+        return None
     figure, rows = new_figure(2.2), table.rows.astype(float)
     shares, delay = figure.subplots(1, 2)
     lines = {"caught": "caught", "already_on": "already on at the start"}

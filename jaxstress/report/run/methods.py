@@ -1,7 +1,6 @@
 """The methods paragraph of a run, from its settings as they were used."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
 from typing import Any
 
 from jaxstress.evaluation.metrics import BOOTSTRAP_DRAWS, METRICS
@@ -13,7 +12,7 @@ from jaxstress.report.methods import Methods, Sentence, listed
 from jaxstress.report.references import OF_DATASET
 from jaxstress.report.run.scores import CONTROLS
 from jaxstress.report.sharing import used_settings
-from jaxstress.settings.flat import OWN_FEATURES
+from jaxstress.settings.flat import OUTPUT_OPTIONS, OWN_FEATURES
 from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
 
 _BASELINES = {
@@ -23,19 +22,19 @@ _BASELINES = {
 }
 # Settings of training that are named unless they are zero.
 _REGULARISERS = {
-    "weight_decay": "a weight decay of {:g} (divided by n for n > 1 thousand training slices)",
-    "input_noise": "input noise with an SD of {:g}",
-    "offset_noise": "per-sequence offsets with an SD of {:g}",
-    "sensor_dropout": "sensor dropout of {:g}",
-    "dropout": "dropout of {:g}",
-    "attention_dropout": "attention dropout of {:g}",
+    "weight_decay": "a weight decay of {} (divided by n for n > 1 thousand training slices)",
+    "input_noise": "input noise with an SD of {}",
+    "offset_noise": "per-sequence offsets with an SD of {}",
+    "sensor_dropout": "sensor dropout of {}",
+    "dropout": "dropout of {}",
+    "attention_dropout": "attention dropout of {}",
 }
 # The sentences tell of these, or they do not change a result. All others are listed by name.
 _TOLD = {"model", "sensors", "task", "classes", "features", "look_back", "seed", "split", "folds"}
 _TOLD |= {"calibration", "calibration_method", "paper_protocol", "auxiliary", "class_balance"}
 _TOLD |= {"steps", "batch", "learning_rate", "focal_gamma", "dann", "validation_share", "exclude"}
-_TOLD |= {"patience", "stop_on", "test_subjects", "by", "embeddings", "explain", "identify"}
-_TOLD |= {"folds_per_device", "timezone", "pdf", *_REGULARISERS}
+_TOLD |= {"patience", "stop_on", "test_subjects", "explain", "identify"}
+_TOLD |= {"folds_per_device", "timezone", *OUTPUT_OPTIONS, *_REGULARISERS}
 
 
 def methods_of(run: Run) -> Methods:
@@ -74,7 +73,7 @@ def _features(run: Run) -> Iterator[Sentence]:
             f"Each person's first {calibration.seconds:g} s of usable rest were a baseline and "
             f"were not scored: {baseline}"
         )
-    elif run.paper_protocol.normalises:
+    elif run.paper_protocol.normalises and "signal-z-scores" not in settings.paper_protocol:
         yield Sentence(f"Each person had a baseline of their own: {baseline}")
 
 
@@ -82,45 +81,48 @@ def _model(run: Run) -> Iterator[Sentence]:
     settings, model = run.settings, model_of(run.settings)
     weights = f", with {run.parameters:,} weights" if run.parameters else ""
     yield Sentence(f"The model was {model.title}{weights}", model.cites)
-    used = used_settings(settings)
+    chosen = [name.removeprefix("chosen_") for name in run.subjects.filter(like="chosen_")]
+    used = {name: _value(value) for name, value in used_settings(settings).items() if value}
+    used |= dict.fromkeys(chosen, "a searched value")
     if isinstance(model, NetworkSpec):
         yield from _training(run, used)
-    if settings.class_balance:
-        power = "" if settings.class_balance == 1 else f" to the power {settings.class_balance:g}"
+    if power := used.get("class_balance"):
         groups = "The halves of the index" if settings.regresses else "Classes"
-        yield Sentence(f"{groups} were weighted by their inverse frequency{power}")
-    chosen = [name.removeprefix("chosen_") for name in run.subjects.filter(like="chosen_")]
-    if chosen:
-        yield Sentence(f"Each fold chose its own {listed(chosen)}")
-    others = {n: v for n, v in used.items() if v and n not in {*_TOLD, *chosen}}
-    pairs = (f"{name} = {_value(value)}" for name, value in others.items())
+        raised = f" to the power of {power}" * (power != "1")
+        yield Sentence(f"{groups} were weighted by their inverse frequency{raised}")
+    if chosen and not run.paper_protocol.chooses_on_test:
+        yield Sentence(f"Each fold chose its own {listed(chosen)} by its validation loss")
+    pairs = (f"{name} = {value}" for name, value in used.items() if name not in _TOLD)
     yield Sentence(f"The further settings were {listed([*pairs, f'seed = {settings.seed}'])}")
 
 
-def _training(run: Run, used: dict[str, Any]) -> Iterator[Sentence]:
-    given = asdict(settings := run.settings)
-    steps, rate = settings.steps, settings.learning_rate
-    if settings.start_from:
-        steps, rate = settings.fine_tune_steps, settings.fine_tune_learning_rate
+def _training(run: Run, used: dict[str, str]) -> Iterator[Sentence]:
+    settings = run.settings
+    own = "fine_tune_" if settings.start_from else ""
+    steps, rate = (used.get(own + name, "0") for name in ("steps", "learning_rate"))
     stops = settings.stop_on != "none" and "validation_step" in run.subjects
+    is_staged = not own and ("fine_tune_steps" in used or settings.swap_from)
+    done = "It was fine-tuned" if own else "Its first stage ran" if is_staged else "It was trained"
     yield Sentence(
-        f"It was {'fine-tuned' if settings.start_from else 'trained'} for "
-        f"{'up to ' * stops}{steps:,} steps of AdamW in batches of {settings.batch}, with a "
-        f"learning rate that fell from {rate:g} to zero along a cosine",
+        f"{done} for {'up to ' * stops}{steps} steps of AdamW in batches of {used['batch']}, with "
+        f"a learning rate that fell from {rate} to zero along a cosine",
         ["adamw"],
     )
-    focal = not settings.regresses and settings.focal_gamma > 0
-    loss = f"a focal loss with an exponent of {settings.focal_gamma:g}" if focal else ""
-    parts = [loss or ("the absolute error" if settings.regresses else "cross-entropy")]
-    parts += [text.format(given[name]) for name, text in _REGULARISERS.items() if used.get(name)]
-    yield Sentence(f"Training used {listed(parts)}", ["focal"] * focal)
-    if used.get("dann"):
-        text = f"An adversary of strength {settings.dann:g} trained it not to tell people apart"
+    if is_staged:
+        yield Sentence("Later stages of the recipe fine-tuned it")
+    focal = not settings.regresses and "focal_gamma" in used
+    parts = ["the absolute error" if settings.regresses else "cross-entropy"]
+    parts = [f"a focal loss with an exponent of {used['focal_gamma']}"] if focal else parts
+    parts += [text.format(used[name]) for name, text in _REGULARISERS.items() if name in used]
+    how = "Training was set to use" if own or is_staged else "Training used"
+    yield Sentence(f"{how} {listed(parts)}", ["focal"] * focal)
+    if "dann" in used:
+        text = f"An adversary of strength {used['dann']} trained it not to tell people apart"
         yield Sentence(text, ["dann"])
     if stops:
         whose = "test" if run.paper_protocol.stops_on_test else "validation"
         yield Sentence(
-            f"It stopped after {settings.patience:,} steps without a better {settings.stop_on} on "
+            f"It stopped after {used['patience']} steps without a better {settings.stop_on} on "
             f"the {whose} slices, and kept the best weights"
         )
 
@@ -135,14 +137,16 @@ def _protocol(run: Run) -> Iterator[Sentence]:
     scheme = scheme_of(settings)
     yield Sentence(f"The protocol was {scheme.name}. {scheme.describe().removesuffix('.')}")
     if scheme.validation_share and not paper.stops_on_test:
-        share = f"{scheme.validation_share:.0%}"
-        yield Sentence(f"In each fold, {share} of the training data was set aside for validation")
+        share = f"nominally {scheme.validation_share:.0%}"
+        yield Sentence(f"Each fold set a share of its training data aside to validate ({share})")
     if settings.auxiliary:
         yield Sentence(f"The model, but no control, also trained on {settings.auxiliary}")
     if paper:
         yield Sentence(paper.describe().removesuffix("."))
+    elif run.inputs and (seen := run.inputs.seen_subjects):
+        yield Sentence(f"The model that training started from had seen {len(seen)} of the subjects")
     else:
-        yield Sentence("Features were standardised on each fold's training slices alone")
+        yield Sentence("No test slice was used to standardise features, to stop or to choose")
 
 
 def _scoring(run: Run) -> Iterator[Sentence]:

@@ -18,7 +18,7 @@ from jaxstress.report.run.timeline import timeline_charts
 from jaxstress.report.sharing import used_settings
 from jaxstress.report.tables import Table
 from jaxstress.settings.flat import OWN_FEATURES
-from jaxstress.settings.resolve import model_of, scheme_of
+from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Report:
                 **vars(self),
                 settings=settings,
                 used_settings=used_settings(settings),
-                calibration_s=0 if run.paper_protocol.normalises else settings.calibration,
+                calibration_s=calibration_of(settings) and settings.calibration,
                 model=model_of(settings).title,
                 scheme=scheme,
                 usual_scheme=isinstance(scheme, LeaveOneSubjectOut),

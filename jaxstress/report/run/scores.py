@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstress.evaluation.metrics import METRICS, Summary, summarise
+from jaxstress.evaluation.metrics import METRICS, Summary, summarise, with_interval
 from jaxstress.evaluation.objectives import Classes
 from jaxstress.evaluation.paired import holm
 from jaxstress.evaluation.roc import mean_roc
@@ -65,17 +65,10 @@ def _shown(run: Run, *names: str) -> list[Column]:
     return [column_of(each) for each in metrics_of(run) if each in (run.headline, *names)]
 
 
-def _with_interval(name: str, found: Summary | None, subjects: int) -> dict[str, float]:
-    if found is None:
-        return {}
-    low, high = found.ci95 if subjects > 1 else (np.nan, np.nan)
-    return {name: found.mean, f"{name}_low": low, f"{name}_high": high}
-
-
 def _scores(run: Run) -> Table:
     rows = [
         {"metric": METRICS[name].title, "subjects": (count := run.subjects[name].count())}
-        | _with_interval("mean", run.metrics[name], count)
+        | with_interval("mean", run.metrics[name], count)
         | {"sd": run.metrics[name].sd}
         | run.tails[name]
         for name in metrics_of(run)
@@ -94,7 +87,7 @@ def _scores(run: Run) -> Table:
 
 def _beside_controls(run: Run) -> Table:
     def row(name: str, kind: str, scores: Mapping[str, Summary]) -> dict[str, Any]:
-        cells = (_with_interval(n, scores.get(n), len(run.subjects)) for n in metrics_of(run))
+        cells = (with_interval(n, scores.get(n), len(run.subjects)) for n in metrics_of(run))
         return {"method": name, "kind": kind} | {k: v for each in cells for k, v in each.items()}
 
     rows = [row(model_of(run.settings).title, "model", run.metrics)]
@@ -172,8 +165,8 @@ def _reported(run: Run) -> Table:
     groups = run.predictions.groupby(["condition", "subject"], sort=False)
     rows = [
         {"condition": name, "subjects": len(own)}
-        | _with_interval("reported", summarise(own["label"]), len(own))
-        | _with_interval("predicted", summarise(own["predicted"]), len(own))
+        | with_interval("reported", summarise(own["label"]), len(own))
+        | with_interval("predicted", summarise(own["predicted"]), len(own))
         for name, own in groups[["label", "predicted"]].mean().groupby("condition", sort=False)
     ]
     columns = [Column("condition", "Condition", TEXT), _SIZES[0]]
