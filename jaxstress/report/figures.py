@@ -140,7 +140,7 @@ def label_looks(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
         for number, name in enumerate(others)
     }
     stress = {"facecolor": _tint(COLOURS[1], 0.45)}
-    return {name: looks.get(name, stress) | {"linewidth": 0} for name in labels}
+    return {name: looks.get(name, stress) | {"linewidth": 0, "zorder": 0.4} for name in labels}
 
 
 def _tint(colour: str, strength: float) -> tuple[float, ...]:

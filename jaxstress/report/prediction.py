@@ -38,7 +38,7 @@ def prediction_figure(
                 keys["alarm"] = axes.axvspan(*span, ymin=0.95, color="#b00020", linewidth=0)
     strips[-1].set_xlabel("minutes")
     texts = [plain(name) for name in keys]
-    figure.legend(keys.values(), texts, loc="outside lower center", ncols=6)
+    figure.legend(keys.values(), texts, loc="outside lower center", ncols=7)
     return figure
 
 

@@ -8,6 +8,7 @@ from matplotlib.colors import to_rgb
 
 from jaxstress import InputWarning
 from jaxstress.report.figures import label_looks, series
+from jaxstress.report.prediction import prediction_figure
 from jaxstress.report.run.attention import attention_charts, shrunk
 from jaxstress.report.run.page import Report
 from jaxstress.report.run.timeline import GAP_SLICES, averaged, places_of
@@ -43,6 +44,12 @@ def test_lines_and_labels_differ_without_colour():
 
     for one, other in combinations(label_looks(["stress", *"abcdefg"]).values(), 2):
         assert one.get("hatch", "") != other.get("hatch", "") or abs(grey(one) - grey(other)) > 0.1
+
+
+def test_no_shading_hides_a_prediction():
+    rows = builders.run(["S2"]).timeline.assign(state="ok")
+    line, *shades = prediction_figure(rows, builders.BINARY, None).axes[0].patches
+    assert shades and all(each.zorder < line.zorder for each in shades)
 
 
 @pytest.mark.draws
