@@ -79,7 +79,8 @@ def test_one_class_is_scored_with_the_metrics_that_exist(stress_share, tmp_path,
     results, page, printed = outputs(run, tmp_path, capsys)
 
     assert list(results["metrics"]) == list(results["controls"]["majority"])
-    assert list(results["metrics"]) == ["accuracy", "calibration_error"]
+    rate = "sensitivity" if stress_share else "specificity"
+    assert list(results["metrics"]) == ["accuracy", "calibration_error", rate]
     assert run.metrics["accuracy"].mean == pytest.approx(0.1 if stress_share else 0.9, abs=0.01)
     row = results["subjects"][run.worst_subject]
     assert row["macro_f1"] is row["balanced_accuracy"] is row["auroc"] is None

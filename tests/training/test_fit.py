@@ -44,6 +44,7 @@ def problem(data, stop_on=None, **numbers):
     numbers = {each.name: 0.0 for each in fields(Hyperparameters)} | {"patience": 10**6} | numbers
     own = Inputs(
         train=TRAIN,
+        scaled=TRAIN,
         validate=~TRAIN,
         segment=data.segment,
         targets=data.targets,

@@ -51,6 +51,7 @@ def random_model():
     return replace(bare, variables=dict(weights), provenance={"mean_index": 40.0})
 
 
+@pytest.mark.draws
 def test_the_page_and_the_terminal_give_errors_where_lower_is_better(capsys):
     run = ridge_run()
     data = replace(run.data, name="WESAD", simulated=False, sensors=("wrist_bvp", "wrist_eda"))
@@ -62,8 +63,8 @@ def test_the_page_and_the_terminal_give_errors_where_lower_is_better(capsys):
     assert re.search(
         rf"training data. The model [a-z ]+ {lead:.1f} points (ahead )?in MAE", page.text
     )
-    assert f"stress reported {reported:.1f} predicted {predicted:.1f}" in page.text
-    assert f"Slices {run.subjects['mae'].idxmax()} (worst)" in page.text
+    assert re.search(rf"stress \d+ {reported:.1f} \S+ {predicted:.1f} ", page.text)
+    assert f"the worst is {run.subjects['mae'].idxmax()}," in page.text
     assert not re.search(r"\b(nan|None|[Aa]ccuracy|[Pp]robability)\b", page.text)
 
     print_run(replace(run, settings=replace(RIDGE, test_subjects=3, auxiliary="more")), "out")
