@@ -75,14 +75,14 @@ class Table:
         caption = f"\\caption{{{latex_text(self.caption)}}}\\label{{tab:{self.name}}}"
         head = f"\\toprule\n{head}\n\\midrule"
         if len(body) > FLOATING_ROWS:
-            before = [f"\\begin{{longtable}}{{{align}}}", caption + r" \\", head, r"\endfirsthead"]
-            before, after = [*before, head, r"\endhead"], [r"\end{longtable}"]
+            before = [r"\begingroup\footnotesize", f"\\begin{{longtable}}{{{align}}}"]
+            before += [caption + r" \\", head, r"\endfirsthead", head, r"\endhead"]
+            after = [r"\end{longtable}", r"\endgroup"]
         else:
-            before = [r"\begin{table}", r"\centering", caption, f"\\begin{{tabular}}{{{align}}}"]
-            before, after = [*before, head], [r"\end{tabular}", r"\end{table}"]
-        return "\n".join([r"\begingroup\footnotesize", *before, *body, r"\bottomrule", *after]) + (
-            "\n\\endgroup\n"
-        )
+            before = [r"\begin{table}", r"\centering\footnotesize", caption]
+            before += [f"\\begin{{tabular}}{{{align}}}", head]
+            after = [r"\end{tabular}", r"\end{table}"]
+        return "\n".join([*before, *body, r"\bottomrule", *after, ""])
 
 
 def latex_text(text: str) -> str:

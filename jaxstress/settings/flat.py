@@ -108,7 +108,8 @@ class Settings(InputSettings):
     """The class of each label, as LABEL=CLASS joined by commas. Other labels go unscored, unless
     they are named as a class is."""
     linear_index: bool = False
-    """For the qsi task, weigh the factor scores as they are, like `jaxstress qsi --linear`."""
+    """For the qsi task, weigh the factor scores as they are, like `jaxstress qsi --linear`.
+    That scale is narrower, so its errors cannot be set beside those of the QSI thesis."""
     split: str = unchosen("subject")
     """What is left out in turn: subject, study, k-fold, or each value of a column of study.csv.
     subject-slices is subject, but validates on a share of the training subjects' slices.

@@ -56,10 +56,10 @@ def test_no_shading_hides_a_prediction():
 def test_a_figure_shows_its_tables_numbers_and_keeps_users_text():
     name = "$x^2$ </text>&休息"
     report = Report.of(builders.run([name, "S3"], classes=("stress", "_" + name)))
-    bars = report.colours["subjects"].figure.axes[0].patches
+    bars = report.charts["subjects"].figure.axes[0].patches
     assert [each.get_width() for each in bars] == sorted(report.run.subjects["accuracy"])
     for chart in ("subjects", "timeline"):
-        texts = ElementTree.fromstring(report.colours[chart].svg).itertext()
+        texts = ElementTree.fromstring(report.charts[chart].svg).itertext()
         assert name in texts
     with pytest.warns(InputWarning, match="lacks some letters"):
-        assert report.colours["subjects"].pdf.startswith(b"%PDF")
+        assert report.charts["subjects"].pdf.startswith(b"%PDF")
