@@ -71,9 +71,12 @@ def test_values_and_derivatives_of_both_modes_also_under_vmap(name):
         gradients = jax.grad(lambda *arrays: jnp.sin(many(*arrays)).sum(), (0, 1))
         return many(first, seconds), jax.jvp(gradients, (first, seconds), (first, -seconds))
 
-    found, expected = jax.jit(lambda *arrays: [everything(f, *arrays) for f in both])(
-        first, seconds
-    )
+    def ours_and_plain(*arrays):
+        found = everything(both[0], *arrays)
+        with jax.default_matmul_precision("highest"):
+            return found, everything(both[1], *arrays)
+
+    found, expected = jax.jit(ours_and_plain)(first, seconds)
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-3), found, expected)
 
 

@@ -1,9 +1,11 @@
 """CUDA graphs, which spare PyTorch the cost of launching each small kernel from Python."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 WARM_UPS = 3
 
@@ -24,3 +26,9 @@ def graphed(work: Callable[[], Tensor]) -> Callable[[], Tensor]:
         return result
 
     return replay
+
+
+def overwrite(held: Any, new: Any) -> None:
+    """Copy a tree of tensors into the ones that a graph reads."""
+    for old, each in zip(pytree.tree_leaves(held), pytree.tree_leaves(new), strict=True):
+        old.copy_(each)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from benchmarks.twin.blocks import Blocks
-from benchmarks.twin.graphs import graphed
+from benchmarks.twin.graphs import graphed, overwrite
 from benchmarks.twin.stacked import Stacked
 from benchmarks.twin.stacked_stream import StackedStream
 from jaxstress.features.schema import Z_LIMIT
@@ -141,11 +141,11 @@ def _as_graph(step: Step, cache: Any, streams: int | None) -> Run:
 
     def work() -> Tensor:
         new, chances = forward(own, given)
-        torch._foreach_copy_(pytree.tree_leaves(own), pytree.tree_leaves(new))
+        overwrite(own, new)
         return chances
 
     replay = graphed(work)
-    torch._foreach_copy_(pytree.tree_leaves(own), pytree.tree_leaves(cache))
+    overwrite(own, cache)
 
     def run(unused: Any, packed: Tensor) -> tuple[Any, Tensor]:
         given.copy_(packed)

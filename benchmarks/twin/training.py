@@ -13,7 +13,7 @@ from torch.func import functional_call, vmap
 from torch.nn import functional
 
 from benchmarks.twin.blocks import Blocks
-from benchmarks.twin.graphs import graphed
+from benchmarks.twin.graphs import graphed, overwrite
 from benchmarks.twin.stacked import Stacked, parallel_round
 from benchmarks.twin.stepper import EAGER, compiled
 from jaxstress.evaluation.objectives import UNSCORED
@@ -126,7 +126,7 @@ def _fit(
             replay = graphed(partial(update, *held))
         rate.fill_(settings.learning_rate * (1 + math.cos(math.pi * step / settings.steps)) / 2)
         if as_graph:
-            torch._foreach_copy_(held, batch)
+            overwrite(held, batch)
         losses = replay() if as_graph else update(*batch)
     return losses.tolist()
 

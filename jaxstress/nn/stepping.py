@@ -54,8 +54,13 @@ def step(
     check_axes("inputs", "column", inputs, (sum(network.widths),))
     check_axes("present", "sensor", present, (len(network.widths),))
     cache = init_cache(network, variables) if cache is None else cache
-    stepped: Any = network.apply(variables, cache, inputs, present, method="step")
-    return stepped
+    return _step(network, variables, cache, inputs, present)
+
+
+def _step(network: Network, variables: Variables, *given: Any) -> Any:
+    # By default a GPU multiplies with 10 bits, which moves a probability by up to 0.001.
+    with jax.default_matmul_precision("highest"):
+        return network.apply(variables, *given, method="step")
 
 
 def step_streams(
@@ -85,7 +90,7 @@ def step_streams(
     check_axes("inputs", "stream, column", inputs, (None, sum(network.widths)))
     check_axes("present", "stream, sensor", present, (len(inputs), len(network.widths)))
     cache = init_streams(network, variables, len(inputs)) if cache is None else cache
-    each: Any = partial(network.apply, variables, method="step")
+    each: Any = partial(_step, network, variables)
     return (each if is_for_streams(network.step) else jax.vmap(each))(cache, inputs, present)
 
 
