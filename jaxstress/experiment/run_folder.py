@@ -93,7 +93,7 @@ def decisions_of(run: Run | str | Path, name: str) -> list[Decisions]:
     """Those of a run, of its folder, or of each seed in the folder of a sweep's case."""
     if isinstance(run, Run):
         found = _decisions(name, run.data.name, run.data.classes, run.predictions)
-        return [found._replace(protocol=run.protocol)]
+        return [found._replace(protocol=run.protocol) if run.settings else found]
     folder = at_home(run)
     note_input(folder)
     try:
