@@ -55,7 +55,7 @@ def trials_of(problem: Problem, scheme: Scheme, model: ModelSpec) -> Iterator[Tr
         unseen = test & ~split.validate & (not paper.chooses_on_test)
         hidden = np.where(unseen, UNSCORED, targets.of_fold(test))
         known = hidden != UNSCORED
-        by_role = recording + np.cumsum([0, *np.diff(test)], dtype=np.int32)
+        by_role = recording + np.cumsum(np.diff(test, prepend=test[:1]), dtype=np.int32)
         train = (split.train | auxiliary) & on_grid & known
         trial = Trial(
             model=model,

@@ -66,7 +66,7 @@ class InputSettings(Reading):
     raw_rate: int = within(64, 16, 512)
     """Hz of the raw features' samples."""
     moment_weights: str = unchosen("")
-    """MOMENT's weights: a folder, or a name on huggingface.co such as AutonLab/MOMENT-1-base."""
+    """MOMENT's weights: a folder, or a Hugging Face name such as AutonLab/MOMENT-1-base."""
     look_back: float = within(60.0, 6, 60)
     """Seconds of signal that one of jaxstress's own features may use."""
 

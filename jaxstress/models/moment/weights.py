@@ -23,7 +23,7 @@ MAX_CONFIG_MB = 1
 MAX_LAYERS = 64
 _REMEDY = (
     "Give --moment-weights AutonLab/MOMENT-1-base (or -small) to download them from "
-    f"huggingface.co, or a folder with that model's {CONFIG} and {WEIGHTS}."
+    f"Hugging Face, or a folder with that model's {CONFIG} and {WEIGHTS}."
 )
 # Other values of these would make another function.
 _OF_MOMENT = {
@@ -142,7 +142,7 @@ def _downloaded(source: str, name: str) -> Path:
     except Exception as error:
         cause = str(error.__cause__ or error).strip().partition("\n")[0].rstrip(".")
         raise InputError(
-            f"{source} is no folder, and its {name} could not be had from huggingface.co "
+            f"{source} is no folder, and its {name} could not be had from Hugging Face "
             f"({cause}). Check the name, or copy {CONFIG} and {WEIGHTS} to a folder and give that."
         ) from None
 
