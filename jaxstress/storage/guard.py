@@ -56,6 +56,22 @@ def check_files(*paths: Path | None) -> None:
         taken.add(real(path))
 
 
+def check_beside(named: Path, *paths: Path) -> None:
+    """`check_files` for a file that a user named, and for the tables that go beside it.
+
+    The user did not name those, so they replace only what a command wrote.
+    """
+    check_files(named, *paths)
+    for path in paths:
+        with writing(path):
+            is_foreign = path.is_file() and not _is_own(path)
+        if is_foreign:
+            raise InputError(
+                f"{path} is not a table of jaxstress, and would be lost. Move it, or put "
+                f"{named.name} in another folder."
+            )
+
+
 def out_folder(out: str | Path | None) -> Path | None:
     """The folder that a user named for results, if it can be written."""
     if out is None:

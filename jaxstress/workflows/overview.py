@@ -22,7 +22,7 @@ from jaxstress.inference.shipped import PREFIX
 from jaxstress.report.diary import render_diaries
 from jaxstress.report.levels import outputs
 from jaxstress.settings.flat import InputSettings
-from jaxstress.storage.guard import at_home, check_files, output
+from jaxstress.storage.guard import at_home, check_beside, output
 from jaxstress.storage.text_files import write_table
 from jaxstress.workflows.predict import episodes, predictions_of
 
@@ -64,7 +64,8 @@ def overview(
     reading = InputSettings(sensors=_listed(sensors), rate=rate, columns=columns, timezone=timezone)  # type: ignore[arg-type]
     study, page = as_study(data, reading), None if out is None else at_home(out)
     files = {name: page.with_name(f"{name}.csv") for name in TABLES} if page else {}
-    check_files(page, *files.values())
+    if page:
+        check_beside(page, *files.values())
     study = replace(study, loaders=[cache(study.loaders[0])]) if len(study) == 1 else study
     model = as_model(model or fitting_model(study, reading.sensors), baseline is not None)
     model = model.with_thresholds(thresholds)
@@ -85,6 +86,11 @@ def overview(
         warn("In a recording without a clock, a window's times count from its start.")
     if page:
         content = render_diaries(study, model, diaries, tables, [*ledger.current().warnings])
+        if not page.exists() and (older := [each.name for each in files.values() if each.exists()]):
+            warn(
+                f"The tables of {page} replace {', '.join(older)}. To keep every page's tables, "
+                "give each page its own folder."
+            )
         for name, path in files.items():
             write_table(tables[name], path)
         with output(page) as file:
