@@ -161,7 +161,7 @@ def _scoring(run: Run) -> Iterator[Sentence]:
     if controls := [CONTROLS.get(name, name).lower() for name, t in run.gains.items() if t]:
         yield Sentence(
             f"The model was compared with controls ({listed(controls)}) by two-sided Wilcoxon "
-            "signed-rank tests over subjects, with Holm's correction",
+            "signed-rank tests over subjects, with p values before and after Holm's correction",
             ["wilcoxon", "holm"],
         )
     found = versions()
