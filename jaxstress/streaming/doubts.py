@@ -1,9 +1,9 @@
 """The warnings about a live stream. Each kind has its own allowance for each sensor.
 
-A warning names the likely unit if a chunk's median points to another: S, kOhm or Ohm, °F or K, mg,
-m/s² or 1/64 g, or intervals in ms. So does one for stamps in ms, µs or ns. A resistance under 100
-kOhm cannot be told from a conductance. Each warning comes once for each sensor, and that of a jump
-up to ten times.
+A warning names the likely unit if the median of two slices' first chunks, or of one chunk of 6 s or
+more, points to another: S, kOhm or Ohm, °F or K, mg, m/s² or 1/64 g, or intervals in ms. So does
+one for stamps in ms, µs or ns. A resistance under 100 kOhm cannot be told from a conductance. Each
+warning comes once for each sensor, and that of a jump up to ten times.
 """
 
 import math
@@ -15,6 +15,7 @@ from jaxstress.data.columns.units import size_of, suspected_unit
 from jaxstress.data.sensors import SECONDS_PER, SENSOR_TYPES
 from jaxstress.dsp.resample import Samples
 from jaxstress.errors import warn
+from jaxstress.features.schema import SLICE_S
 
 # A clock that keeps jumping must not fill a log.
 MAX_JUMP_WARNINGS = 10
@@ -27,9 +28,12 @@ class Doubts:
     def __init__(self) -> None:
         self._told: Counter[tuple[str, str]] = Counter()
         self._judged_in: dict[str, int] = {}
+        self._suspected: dict[str, str] = {}
         self._last: dict[str, tuple[float, float]] = {}
 
-    def of_unit(self, sensor: str, kind: str, values: Samples, slice_number: int) -> None:
+    def of_unit(
+        self, sensor: str, kind: str, values: Samples, length_s: float, slice_number: int
+    ) -> None:
         """Warn if the samples seem to be in another unit. One chunk a slice keeps a push quick."""
         known = SENSOR_TYPES[kind]
         can_tell = known.plausible or known.sizes or known.suspect_sizes
@@ -40,7 +44,10 @@ class Doubts:
         if not math.isfinite(size):
             return
         self._judged_in[sensor] = slice_number
-        if unit := suspected_unit(size, kind):
+        before, unit = self._suspected.get(sensor), suspected_unit(size, kind)
+        self._suspected[sensor] = unit
+        # One short chunk may be a glitch, such as the 382 °C with which an E4 can start.
+        if unit and (unit == before or length_s >= SLICE_S):
             self._tell(
                 sensor,
                 f"in {unit}",

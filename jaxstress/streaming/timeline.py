@@ -113,7 +113,7 @@ class Timeline:
             raise InputError(f"{sensor} joins after the first slice. Give its first push a time_s.")
         length_s = len(values) / buffer.rate_hz
         self._doubts.of_time(sensor, time_s, length_s)
-        self._doubts.of_unit(sensor, self._kinds[sensor], values, self._slices)
+        self._doubts.of_unit(sensor, self._kinds[sensor], values, length_s, self._slices)
         values = marked(buffer.kind, values).astype(float)
         if time_s is None:
             self._write(sensor, values, None)

@@ -71,4 +71,4 @@ def test_a_new_kind_can_be_chosen_and_streamed(new_kinds):
     stream = Description("imu", "Gyroscope", ["x", "y", "z"], ["rad/s"] * 3)
     assert sensors_in(stream, {}) == {"gyro": Channels("gyro", [0, 1, 2], "rad/s")}
     with pytest.warns(InputWarning, match="eye seems to be in px .* to mm"):
-        Doubts().of_unit("eye", "pupil", np.full((4, 2), 40.0), 0)
+        Doubts().of_unit("eye", "pupil", np.full((4, 2), 40.0), 6.0, 0)

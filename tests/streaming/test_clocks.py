@@ -156,7 +156,16 @@ def test_the_alarm_lapses_in_silence_as_it_does_offline(gap_s, count, tmp_path):
 )
 def test_a_wrong_unit_is_named(kind, sample, unit):
     with pytest.warns(InputWarning, match=f"one seems to be in {unit} "):
-        Doubts().of_unit("one", kind, np.array([sample] * 4), 0)
+        Doubts().of_unit("one", kind, np.array([sample] * 4), 6.0, 0)
+
+
+@pytest.mark.parametrize(("glitch_s", "warnings_given"), [(1, 0), (5, 0), (20, 1)])
+def test_a_glitch_at_the_start_is_no_wrong_unit(glitch_s, warnings_given):
+    values = signal(TEMP).values.copy()
+    values[: 4 * glitch_s] = 382.18
+    worn = recording(wrist_temp=replace(signal(TEMP), values=values))
+    _, told = run(detector_for(small_model(), worn), pushes_of(worn))
+    assert len(told) == warnings_given and all("another unit" in each for each in told)
 
 
 def test_right_units_and_a_sensor_that_is_off_the_skin_raise_no_doubt(recwarn):
@@ -169,7 +178,7 @@ def test_right_units_and_a_sensor_that_is_off_the_skin_raise_no_doubt(recwarn):
     }
     for kind, levels in right.items():
         for level in (*levels, np.nan):
-            Doubts().of_unit("one", kind, np.full((4, 3 if kind == "acc" else 1), level), 0)
+            Doubts().of_unit("one", kind, np.full((4, 3 if kind == "acc" else 1), level), 6.0, 0)
     assert not recwarn.list
 
 
@@ -178,5 +187,5 @@ def test_one_kind_of_warning_does_not_use_up_another():
     pushes = pushes_of(worn, lambda name, time_s: {5: -1, 9: 3600, 20: -1}.get(time_s, 0))[:30]
     pushes += [(TEMP, np.ones(4), UNIX_S + 30 + 1000 * step) for step in range(2)]
     _, told = run(detector_for(small_model(), worn), pushes)
-    expected = ["in °F", "repeat earlier times", "did not bear that out", "in ms"]
+    expected = ["repeat earlier times", "in °F", "did not bear that out", "in ms"]
     assert len(told) == 4 and all(map(str.__contains__, told, expected))
