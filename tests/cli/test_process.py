@@ -35,14 +35,6 @@ def folder(tmp_path_factory):
     return write(folder, {"e4.zip": e4_export(visitor())})
 
 
-@pytest.fixture
-def ctrl_c():
-    """Let child processes hear Ctrl-C, which those of a shell's background job ignore."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def test_text_that_the_locale_lacks_is_escaped(folder):
     plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     done = run("loso", folder, "--model", "logistic", "--out", folder / "run", env=plain)
@@ -65,7 +57,7 @@ def test_a_stream_onto_a_full_disk_names_the_cause(folder):
     assert (done.returncode, done.stderr) == (2, "jaxstress: output: No space left on device.\n")
 
 
-def test_ctrl_c_ends_a_training_of_days_whose_steps_are_shown(folder, ctrl_c):
+def test_ctrl_c_ends_a_training_of_days_whose_steps_are_shown(folder):
     flags = "--sensors eda --cache kv --embed 4 --heads 1 --hidden 4 --steps 10000000 --out long"
     screen, terminal = pty.openpty()
     command = [*COMMAND, "loso", ".", *flags.split()]
@@ -82,7 +74,7 @@ def test_ctrl_c_ends_a_training_of_days_whose_steps_are_shown(folder, ctrl_c):
         os.close(screen)
 
 
-def test_ctrl_c_ends_a_command_that_never_returns_to_python(ctrl_c):
+def test_ctrl_c_ends_a_command_that_never_returns_to_python():
     program = (
         "import jax\nfrom jaxstress.cli.interrupts import promptly_interruptible\n"
         "jax.config.update('jax_cpu_enable_async_dispatch', False)\n"

@@ -15,8 +15,6 @@ def main(folder, outer_namespace):
 
     values, clock_s = np.load(f"{folder}/values.npz"), pylsl.local_clock()
     command = [sys.executable, "-m", "jaxstress", "stream", f"{folder}/model", "--lsl", "--lag=30"]
-    # Under a shell's background job Ctrl-C is ignored, and the child would inherit that.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
     stream = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     lines, messages = [], []
     signal.signal(signal.SIGALRM, lambda *_: sys.exit(f"Stuck after {lines} and {messages}"))
