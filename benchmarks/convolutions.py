@@ -7,7 +7,6 @@ fold of its own. Every peer must give our loss from the same weights.
 import os
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -25,7 +24,7 @@ from jaxstress.backend.xla import ONE_CORE_OPTIONS, compiler_options
 from jaxstress.features.table import Sensor
 from jaxstress.features.windows.raw import Raw
 from jaxstress.models.attx import convolution
-from jaxstress.models.attx.convolution import Kernel, Waves, banded, native
+from jaxstress.models.attx.convolution import Kernel, Waves, banded, by_products, native
 from jaxstress.nn.network import variable_shapes
 from jaxstress.settings.resolve import model_of
 
@@ -48,7 +47,7 @@ def by_fft(waves: Waves, kernel: Kernel, stride: int) -> Waves:
     return whole[:, first : first + length : stride]
 
 
-JAX_PEERS = {"lax-conv": native, "patches": partial(banded, columns=1), "fft": by_fft}
+JAX_PEERS = {"lax-conv": native, "banded": banded, "fft": by_fft}
 
 
 def jax_trainer(convolve: Callable, network: Any, variables: Any, values: np.ndarray) -> Train:
@@ -118,7 +117,7 @@ def step_seconds(train: Train, steps: int) -> float:
 
 def case_rows(case: str, peers: list[str]) -> Iterator[Row]:
     problem = random_problem(CASES[case])
-    trainers = {"ours": jax_trainer(banded, *problem), "torch-eager": torch_trainer(*problem)}
+    trainers = {"ours": jax_trainer(by_products, *problem), "torch-eager": torch_trainer(*problem)}
     trainers |= {peer: jax_trainer(JAX_PEERS[peer], *problem) for peer in peers}
     losses = [train(1) for train in trainers.values()]
     np.testing.assert_allclose(losses, losses[0], 1e-4)

@@ -72,7 +72,7 @@ def test_options_and_features_follow_the_platform_and_not_the_default_backend(mo
 
 
 @every_platform
-def test_a_convolution_is_banded_for_a_cpu_and_native_elsewhere(platform):
+def test_a_convolution_is_products_for_a_cpu_and_native_elsewhere(platform):
     both = jax.value_and_grad(lambda *arrays: convolve(*arrays, stride=3).sum(), (0, 1))
     text = lowered(both, np.ones((2, 40, 3), "f"), np.ones((7, 3, 4), "f"), platforms=[platform])
     assert ("stablehlo.dot_general" in text) == (platform == "cpu")

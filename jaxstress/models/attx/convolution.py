@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxstress.backend.primitives import bilinear_map, unfused
+from jaxstress.models.attx.spectral import spectral
 from jaxstress.numerics import random_weights
 
 Waves = Float[Array, "batch time channel"]
@@ -17,6 +18,7 @@ Filtered = Float[Array, "batch step filter"]
 
 # A product with fewer columns than this leaves the processor's vector units idle.
 COLUMNS = 128
+SPECTRAL_TAPS, SPECTRAL_CHANNELS = 16, 8
 
 
 def he_uniform(key: PRNGKeyArray, shape: tuple[int, ...], *_: object) -> Float[Array, "*shape"]:
@@ -40,8 +42,15 @@ class Conv(nn.Module):
 
 def convolve(waves: Waves, kernel: Kernel, stride: int) -> Filtered:
     """On a CPU, the gradient of XLA's own convolution is very slow inside a loop."""
-    on_cpu, elsewhere = (partial(each, stride=stride) for each in (banded, native))
-    return jax.lax.platform_dependent(waves, kernel, cpu=on_cpu, default=elsewhere)
+    cpu, default = (partial(each, stride=stride) for each in (by_products, native))
+    return jax.lax.platform_dependent(waves, kernel, cpu=cpu, default=default)
+
+
+def by_products(waves: Waves, kernel: Kernel, stride: int) -> Filtered:
+    """Spectra pay where many channels and many outputs share the cost of the transforms."""
+    taps, channels, _ = kernel.shape
+    pays = taps >= SPECTRAL_TAPS and channels >= SPECTRAL_CHANNELS and waves.shape[1] >= taps
+    return (spectral if pays else banded)(waves, kernel, stride)
 
 
 def native(waves: Waves, kernel: Kernel, stride: int) -> Filtered:

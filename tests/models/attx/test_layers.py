@@ -9,6 +9,7 @@ from jaxstress import InputError, jit
 from jaxstress.features.table import Sensor
 from jaxstress.models.attx.connection import Connection, senders_of
 from jaxstress.models.attx.convolution import banded, native
+from jaxstress.models.attx.spectral import spectral
 from jaxstress.nn.layers import BatchNorm
 
 
@@ -16,11 +17,12 @@ def normal(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
 
 
+@pytest.mark.parametrize("form", [banded, spectral])
 @pytest.mark.parametrize(
     ("length", "taps", "filters", "stride"),
     [(101, 64, 8, 1), (100, 64, 3, 7), (20, 17, 70, 3), (3, 7, 4, 1), (1, 7, 4, 3), (11, 1, 4, 3)],
 )
-def test_the_convolution_is_scipys_and_its_gradients_are_xlas(length, taps, filters, stride):
+def test_the_convolution_is_scipys_and_its_gradients_are_xlas(form, length, taps, filters, stride):
     waves, kernel = normal(2, length, 3), normal(taps, 3, filters, seed=1)
     padding = max((length - 1) // stride * stride + taps - length, 0)
     padded = np.pad(waves, ((0, 0), (padding // 2, padding - padding // 2), (0, 0)))
@@ -31,11 +33,19 @@ def test_the_convolution_is_scipys_and_its_gradients_are_xlas(length, taps, filt
         output, pull = jax.vjp(partial(convolve, stride=stride), waves, kernel)
         return output, *pull(normal(*output.shape, seed=2))
 
-    ours, xlas = jit(lambda *both: [with_gradients(f, *both) for f in (banded, native)])(
+    ours, xlas = jit(lambda *both: [with_gradients(f, *both) for f in (form, native)])(
         waves, kernel
     )
     for found, wanted in zip((ours[0], *ours), (expected, *xlas), strict=True):
         np.testing.assert_allclose(found, wanted, atol=2e-4)
+
+
+def test_spectra_give_the_direct_sum_at_any_size():
+    rng = np.random.default_rng(0)
+    for length, taps, stride in rng.integers((1, 1, 1), (200, 70, 8), (8, 3)).tolist():
+        both = normal(2, length, 2), normal(taps, 2, 3, seed=1)
+        found, wanted = (jit(partial(f, stride=stride))(*both) for f in (spectral, native))
+        np.testing.assert_allclose(found, wanted, atol=1e-4)
 
 
 def paper(z, w, w_u):

@@ -66,7 +66,7 @@ def test_full_size_training_steps_lower_the_loss(encoder):
         output, _ = model.apply(given, inputs, present[None], noise, mutable=["batch_stats"])
         return optax.softmax_cross_entropy(output.logits[0], np.eye(2, dtype="f")).mean()
 
-    step = jax.jit(jax.value_and_grad(loss), compiler_options=compiler_options(HASTY))
+    step = jax.jit(jax.value_and_grad(loss), compiler_options=compiler_options("cpu", HASTY))
     params, losses = variables["params"], []
     for _ in range(4):
         value, gradient = jax.device_get(step(params))
@@ -84,7 +84,9 @@ def test_score_fusion_averages_the_present_signals_which_learn_apart():
         output = model.apply(variables, inputs, present[None])
         return output.logits.sum(), output
 
-    both = jax.jit(jax.grad(fused_sum, has_aux=True), compiler_options=compiler_options(HASTY))
+    both = jax.jit(
+        jax.grad(fused_sum, has_aux=True), compiler_options=compiler_options("cpu", HASTY)
+    )
     gradient, output = jax.device_get(both(variables))
     own, fused = special.softmax(output.branches[0], -1), special.softmax(output.logits[0], -1)
     np.testing.assert_allclose(fused, [own[0].mean(0), own[1, 1]], 1e-5)
