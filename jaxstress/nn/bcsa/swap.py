@@ -24,7 +24,7 @@ def swapped(trained: Network, variables: Variables, wanted: Network) -> Variable
     if not means_the_same or _shapes(params) != _shapes(variable_shapes(wanted)["params"]):
         raise InputError(
             f"The weights of {old} do not fit {new}. Choose a cache with "
-            "the same weights, and a context that is no longer."
+            f"the same weights, and a context of at most {old.context}."
         )
     return {**variables, "params": params}
 
