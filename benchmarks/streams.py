@@ -19,7 +19,7 @@ LANES = 16
 
 
 class Streams:
-    """NumPy slices in, probabilities out. Each device takes its streams in so many `parts`."""
+    """NumPy slices in, probabilities out. One call takes a device's streams in so many `parts`."""
 
     def __init__(
         self, network: Network, variables: Variables, streams: int, devices: Sequence, parts: int
@@ -28,15 +28,20 @@ class Streams:
         columns, by_device = sum(network.widths), PartitionSpec("device")
         mesh = Mesh(np.array(devices), "device")
 
-        def advance(cache: Any, packed: jax.Array) -> Any:
-            cache, (inputs, present) = _first(cache), jnp.split(packed[0], [columns], 1)
+        @jax.jit
+        def one_part(cache: Any, packed: jax.Array) -> Any:
+            inputs, present = jnp.split(packed, [columns], 1)
             cache, output = step_streams(network, variables, cache, inputs, present > 0)
-            return jax.tree.map(lambda leaf: leaf[None], (cache, jax.nn.softmax(output.logits)))
+            return cache, jax.nn.softmax(output.logits)
+
+        def advance(caches: Any, packed: jax.Array) -> Any:
+            caches, chances = zip(*map(one_part, _first(caches), packed[0]), strict=True)
+            return jax.tree.map(lambda leaf: leaf[None], (caches, jnp.stack(chances)))
 
         empty = jax.vmap(lambda: init_streams(network, variables, together), axis_size=mesh.size)
         empty = jax.jit(empty, out_shardings=NamedSharding(mesh, by_device))
-        self._caches = [empty() for _ in range(parts)]
-        self._packed = np.zeros((parts, mesh.size, together, columns + len(network.widths)), "f")
+        self._caches = tuple(empty() for _ in range(parts))
+        self._packed = np.zeros((mesh.size, parts, together, columns + len(network.widths)), "f")
         self._advance = jax.jit(
             jax.shard_map(
                 advance, mesh=mesh, in_specs=by_device, out_specs=by_device, check_vma=False
@@ -50,8 +55,8 @@ class Streams:
     ) -> Float[np.ndarray, "stream class"]:
         rows = self._packed.reshape(-1, self._packed.shape[-1])[: len(values)]
         np.concatenate((values, present), 1, out=rows)
-        self._caches, chances = zip(*map(self._advance, self._caches, self._packed), strict=True)
-        return np.reshape(jax.device_get(chances), (-1, chances[0].shape[-1]))[: len(values)]
+        self._caches, chances = self._advance(self._caches, self._packed)
+        return np.asarray(chances).reshape(-1, chances.shape[-1])[: len(values)]
 
 
 def _first(tree: Any) -> Any:

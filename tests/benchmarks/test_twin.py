@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import loso_trials, random_model, random_table
+from benchmarks.streams import Streams
 from jaxstress import Settings
 from tests.nn.builders import WIDTHS, parallel, random_inputs, small_model, streamed
 
@@ -44,6 +45,14 @@ def test_streams_give_the_same_probabilities_from_the_same_weights(peer, cache):
     np.testing.assert_allclose(list(map(many, values, present)), expected, atol=1e-4)
     alone = list(map(one, values[:, 0], present[:, 0]))
     np.testing.assert_allclose(alone, expected[:, 0], atol=1e-4)
+
+
+def test_our_streams_in_parts_keep_their_order():
+    model, rng = random_model(2, Settings()), np.random.default_rng(0)
+    values, present = rng.standard_normal((3, 70, 30), "f"), rng.random((3, 70, 2)) > 0.2
+    ours, peer = Streams(*model, 70, jax.devices()[:2], 2), TorchStepper(EAGER[1], *model, 70)
+    found, expected = ([*map(each, values, present)] for each in (ours, peer))
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 def test_the_twins_agree_on_a_single_sensor():
