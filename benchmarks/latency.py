@@ -11,6 +11,7 @@ from statistics import median
 from typing import Any
 
 import jax
+import numpy as np
 import torch
 
 from benchmarks.harness import Row, options, random_model, report, torch_device
@@ -80,11 +81,13 @@ def case_rows(
     streams: int | None = None,
     device: Any = None,
 ) -> Iterator[Row]:
-    """A cache that has no twin is set beside our own `score`."""
+    """A twin must give our probabilities. A cache that has none is set beside our own `score`."""
     device = device or jax.local_devices()[0]
     own, chosen = ours(sensors, cache, streams, device)
     if cache in CACHES:
         others = {p: twin(p, sensors, cache, streams, torch_device(device)) for p in peers}
+        for peer, (contender, _) in others.items():
+            np.testing.assert_allclose(contender.answers, own.answers, atol=1e-4, err_msg=peer)
     else:
         others = {"jaxstress-score": ours(sensors, "score", streams, device)}
     case, contenders = f"m{sensors}-{cache}", [own, *(each for each, _ in others.values())]

@@ -28,6 +28,7 @@ class Contender:
     prepare: Callable[[], object] = lambda: None
     times_s: list[float] = field(default_factory=list)
     compile_s: float = 0.0
+    answers: list[np.ndarray] = field(default_factory=list)  # of the first two calls
 
     @classmethod
     def made_by(cls, make: Callable, *arguments: object) -> "Contender":
@@ -36,7 +37,7 @@ class Contender:
         contender.prepare()
         contender.step = make()
         # Twice, since the first cache that a step returns can cause another compilation.
-        contender.call_s(), contender.call_s()
+        contender.answers = [np.array(contender.step(*contender.slice)) for _ in range(2)]
         contender.compile_s = time.perf_counter() - started
         return contender
 
