@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
@@ -53,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with promptly_interruptible(), ledger.keeping(), warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             try:
                 _run(name, rest)
             finally:
@@ -89,5 +90,8 @@ def _usage() -> str:
     )
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tell(f"warning: {message}")
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Once each. Python forgets what it has shown whenever a library changes the filters."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        tell(f"warning: {message}")

@@ -111,8 +111,9 @@ def extract(
         if not sensor.present.any():
             low, high = KINDS[sensor.kind].plausible
             warn(
-                f"{where}, sensor {name}: every slice is missing, flat, or outside {low:g} to "
-                f"{high:g}, so it counts as absent. Check its unit, and that it was worn."
+                f"{where}, sensor {name}: every slice is missing, flat, too noisy, or outside "
+                f"{low:g} to {high:g}, so it counts as absent. Check its unit, and that it was "
+                "worn."
             )
     return found
 

@@ -2,11 +2,14 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 
 import pandas as pd
 import pytest
 
+from jaxstress.cli import main
 from jaxstress.cli.printing import time_taken
+from jaxstress.errors import warn
 from tests.cli.builders import call
 
 
@@ -106,3 +109,14 @@ def test_help_names_the_arguments(command, usage, capsys):
 def test_compiling_is_shown_as_a_part_of_the_stages():
     assert time_taken({"folds": 3, "compiling": 2}) == "folds 3.0 s\nof that, compiling 2.0 s"
     assert time_taken({"features": 1, "predicting": 2}) == "features 1.0 s, predicting 2.0 s"
+
+
+def test_a_warning_is_shown_once_though_a_library_resets_the_filters(monkeypatch, capsys):
+    def run(*_):
+        for message in ("one", "one", "two", "one"):
+            with warnings.catch_warnings():
+                warn(message)
+
+    monkeypatch.setattr(main, "_run", run)
+    assert main.main(["loso"]) == 0
+    assert capsys.readouterr().err.splitlines() == ["warning: one", "warning: two"]
