@@ -58,7 +58,7 @@ def native(waves: Waves, kernel: Kernel, stride: int) -> Filtered:
     return jax.lax.conv_general_dilated(waves, kernel, (stride,), "SAME", dimension_numbers=axes)
 
 
-def banded(waves: Waves, kernel: Kernel, stride: int, columns: int = COLUMNS) -> Filtered:
+def banded(waves: Waves, kernel: Kernel, stride: int) -> Filtered:
     """One matrix product, of overlapping frames with shifted copies of the kernel side by side.
 
     A frame gives several neighbouring outputs. So the product is wide even with few filters, and
@@ -74,7 +74,7 @@ def banded(waves: Waves, kernel: Kernel, stride: int, columns: int = COLUMNS) ->
     kernel, before = kernel[idle : before + length], before - idle
     taps, _, filters = kernel.shape
 
-    together = max(min(columns // filters, outputs, taps), 1)
+    together = max(min(COLUMNS // filters, outputs, taps), 1)
     frames, hop, spare = -(-outputs // together), together * stride, (together - 1) * stride
     shifted = [jnp.pad(kernel, ((n, spare - n), (0, 0), (0, 0))) for n in range(0, hop, stride)]
     band = jnp.concatenate(shifted, axis=-1).reshape(-1, together * filters)
