@@ -42,7 +42,8 @@ def stream_views(
 ) -> Iterator[Viewed]:
     """For each fold in turn. None has more than `slices` slices."""
     cache = jax.eval_shape(partial(init_cache, network), variable_shapes(network))
-    floats = optax.tree.size(cache) + slices * (len(network.widths) + network.classes)
+    floats = sum(leaf.size for leaf in jax.tree.leaves(cache))
+    floats += slices * (len(network.widths) + network.classes)
     for group in devices.groups(folds, COPIES * 4 * VIEWS_AT_ONCE * max(floats, 1)):
         yield from _stream_group(devices, network, group, slices)
 
