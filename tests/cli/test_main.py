@@ -7,7 +7,6 @@ import warnings
 import pandas as pd
 import pytest
 
-from jaxstress.cli import main
 from jaxstress.cli.printing import time_taken
 from jaxstress.errors import warn
 from tests.cli.builders import call
@@ -117,6 +116,6 @@ def test_a_warning_is_shown_once_though_a_library_resets_the_filters(monkeypatch
             with warnings.catch_warnings():
                 warn(message)
 
-    monkeypatch.setattr(main, "_run", run)
-    assert main.main(["loso"]) == 0
+    monkeypatch.setattr("jaxstress.cli.main._run", run)
+    assert call("loso") == 0
     assert capsys.readouterr().err.splitlines() == ["warning: one", "warning: two"]

@@ -18,6 +18,7 @@ Filtered = Float[Array, "batch step filter"]
 
 # A product with fewer columns than this leaves the processor's vector units idle.
 COLUMNS = 128
+# With fewer taps or channels than these, the transforms cost more than they save.
 SPECTRAL_TAPS, SPECTRAL_CHANNELS = 16, 8
 
 
@@ -47,7 +48,7 @@ def convolve(waves: Waves, kernel: Kernel, stride: int) -> Filtered:
 
 
 def by_products(waves: Waves, kernel: Kernel, stride: int) -> Filtered:
-    """Spectra pay where many channels and many outputs share the cost of the transforms."""
+    """The convolution as matrix products, in the form that is faster for a layer of this size."""
     taps, channels, _ = kernel.shape
     pays = taps >= SPECTRAL_TAPS and channels >= SPECTRAL_CHANNELS and waves.shape[1] >= taps
     return (spectral if pays else banded)(waves, kernel, stride)

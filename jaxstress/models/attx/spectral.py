@@ -1,7 +1,7 @@
 """A convolution as products of short spectra, in which every step is a real matrix product.
 
 The signal is cut into overlapping frames (overlap-save). With frames of twice the kernel's length,
-the transforms are small matrices, and the arithmetic is a third of the direct sum's or less.
+the transforms are small matrices, which many channels and filters share.
 """
 
 import jax
@@ -17,7 +17,7 @@ def spectral(
     kernel: Float[Array, "tap channel filter"],
     stride: int,
 ) -> Float[Array, "batch step filter"]:
-    """With a stride, each of its phases counts as further channels, which need none."""
+    """The zero-padded convolution. A stride's phases become channels, so the rest has no stride."""
     (batch, length, _), filters = waves.shape, kernel.shape[-1]
     ((before, _),) = jax.lax.padtype_to_pads([length], [len(kernel)], [stride], "SAME")
     outputs, taps = -(-length // stride), -(-len(kernel) // stride)
