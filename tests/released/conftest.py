@@ -2,8 +2,7 @@ from functools import cache
 
 import pytest
 
-from tests.released.stored import INPUTS, copy, succeed
-from tests.released.surface import WRITERS
+from tests.released.stored import FOLDERS, INPUTS, copy, succeed
 
 
 @pytest.fixture(scope="session")
@@ -16,11 +15,11 @@ def workplace(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def fresh(workplace):
-    """The new output of a command of `WRITERS`, by its name. Each command runs once."""
+    """The new output of a command of `FOLDERS`, by its name. Each command runs once."""
 
     @cache
     def output(name):
-        succeed(f"{WRITERS[name][0]} --out {name}", workplace)
+        succeed(f"{FOLDERS[name]} --out {name}", workplace)
         return workplace / name
 
     return output

@@ -1,9 +1,10 @@
-"""The files of release 0.1.0, and the ways to run them that `make.py` and the tests share."""
+"""The files that releases stored, and the ways to run them that their makers and the tests share."""
 
 import io
 import json
 import shlex
 import shutil
+import subprocess
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
@@ -11,11 +12,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
+import jaxstress
 from jaxstress import Recording, read_study
 from jaxstress.cli.main import main
-from jaxstress.runtime import compiler_options
 
-V1 = Path(__file__).parent / "v1"
+V1, V2 = (Path(__file__).parent / name for name in ("v1", "v2"))
 INPUTS = ("study.zip", "visitor.zip", "settings.toml", "experiment.toml", "models", "moment")
 
 # The command that wrote each folder of `v1/folders`, less its `--out`.
@@ -31,6 +32,15 @@ STATES = {"bcsa": 100, "calibrated": 20, "kalman": 100, "fusion-net": 100}
 EXPORTS = ("bcsa", "calibrated", "index")
 OTHER_KINDS_HZ = {"ecg": 100, "eeg": 100, "emg": 200, "fnirs": 4, "ibi": 4, "resp": 10}
 PUSH_S = 5
+DAY_HZ, DAY_S = {"wrist_acc": 8, "wrist_bvp": 32, "wrist_eda": 4, "wrist_temp": 2}, 1200
+
+
+def require_release(commit):
+    """Stop a maker unless the imported jaxstress is a clean checkout of that commit."""
+    checkout = Path(jaxstress.__file__).parents[1]
+    described = ["git", "describe", "--always", "--dirty", "--exclude=*"]
+    if subprocess.check_output(described, cwd=checkout, text=True).strip() != commit:
+        raise SystemExit(f"{checkout} is not a clean checkout of {commit}. Put one on PYTHONPATH.")
 
 
 def copy(folder, *names):
@@ -71,6 +81,20 @@ def visitor(model_name):
     return Recording.from_arrays(signals, OTHER_KINDS_HZ)
 
 
+def eventful_day(model):
+    """What `v2`'s outputs are of: a wrist that meets every state, or else a heart and a breath."""
+    if not any(name.startswith("wrist") for name in model.kinds):
+        return visitor("other-kinds")
+    with np.load(V2 / "day.npz") as arrays:
+        return Recording.from_arrays({name: arrays[name].astype(float) for name in DAY_HZ}, DAY_HZ)
+
+
+def open_model(name):
+    """A shipped model, or one of `v2` or `v1`, by its name."""
+    folders = (each / "models" / name for each in (V2, V1))
+    return jaxstress.load_model(next(filter(Path.exists, folders), f"pretrained:{name}"))
+
+
 def estimates(predictions):
     """Of a table from `predict`: a column per class, or the one of the index."""
     columns = [name for name in predictions if name.startswith("p_")] or ["predicted"]
@@ -81,7 +105,7 @@ def run_export(path, rows):
     """An export's output for each row of features, by the recipe of docs/guide/models.md."""
     about = read_json(f"{path}.json")
     program = jax.export.deserialize(bytearray(Path(path).read_bytes()))
-    step = jax.jit(program.call, compiler_options=compiler_options())
+    step = jax.jit(program.call)
     state = [np.zeros(each["shape"], each["dtype"]) for each in about["state"]]
     baseline = [rows["baseline"]] if "baseline" in about["inputs"] else []
     outputs = []

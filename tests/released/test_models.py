@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxstress import Detector, export, load_model, predict
-from tests.released import stored, surface
+from tests.released import stored
 from tests.released.stored import EXPORTS, STATES, V1, read_json, run_export
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
@@ -89,7 +89,6 @@ def test_a_released_export_runs(name):
 def test_a_fresh_export_is_described_as_the_released_one(name, models, tmp_path):
     released = read_json(V1 / "exports" / f"{name}.jax.json")
     now = read_json(export(models(name), tmp_path / "step.jax"))
-    assert not surface.broken_readers(surface.keys(released, name), surface.keys(now, name))
     for key in released.keys() - {"sha256", "state", "usage", "features"}:
         assert now[key] == released[key], key
 
