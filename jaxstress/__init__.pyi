@@ -3,6 +3,7 @@ from . import dsp as dsp
 from . import evaluation as evaluation
 from . import features as features
 from . import nn as nn
+from . import pipeline as pipeline
 from . import training as training
 from .backend.process import configure as configure
 from .backend.xla import jit as jit

@@ -59,6 +59,12 @@ def host_device() -> Any:
         return jax.local_devices()[0]
 
 
+def jit_on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for arguments on the host's cores, with the options that compile fastest."""
+    options = compiler_options(host_device().platform, QUICK_OPTIONS)
+    return jax.jit(function, compiler_options=options)
+
+
 @cache
 def _known(wanted: Options) -> dict[str, Any]:
     def known(name: str, value: Any) -> bool:

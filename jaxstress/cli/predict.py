@@ -11,7 +11,6 @@ from jaxstress.cli.options import parse, start_jax
 from jaxstress.cli.printing import console, new_table
 from jaxstress.cli.saved import Applying
 from jaxstress.errors import choose
-from jaxstress.evaluation.alarms import Alarm
 from jaxstress.settings.flat import InputSettings
 from jaxstress.terminal import say
 
@@ -55,7 +54,6 @@ def run(arguments: Sequence[str]) -> None:
 
         format_of(options.plot)
     model = options.load()
-    alarm = Alarm.of(model.thresholds, options.alarm_on, options.alarm_off)
     watched = options.watch or model.watched
     if options.watch or options.episodes:
         choose("class to --watch called", watched, dict.fromkeys(model.classes))
@@ -64,9 +62,9 @@ def run(arguments: Sequence[str]) -> None:
         baseline = jaxstress.measure_baseline(model, options.baseline, **reading)
     study = as_study(options.data, InputSettings(**reading))
     check_files(options.out, options.episodes, options.plot)
-    alarming: dict = {"alarm_on": alarm.on, "alarm_off": alarm.off, "watch": options.watch}
+    alarming = {name: getattr(options, name) for name in ("alarm_on", "alarm_off", "watch")}
     frame = jaxstress.predict(model, study, baseline=baseline, **reading, **alarming)
-    found = episodes(frame, watched, alarm) if watched in model.classes else None
+    found = episodes(frame, watched) if watched in model.classes else None
 
     write_table(frame, options.out)
     if options.episodes and found is not None:

@@ -1,11 +1,10 @@
 """An alarm with hysteresis, and the episodes during which it is on."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxstress.errors import InputError
 from jaxstress.features.schema import SLICE_S
@@ -21,8 +20,8 @@ States = Int[np.ndarray, " slice"]
 class AlarmState(NamedTuple):
     """`silent` counts the latest slices in a row that gave no answer."""
 
-    on: bool = False
-    silent: int = 0
+    on: Bool[ArrayLike, ""] = False
+    silent: Int[ArrayLike, ""] = 0
 
 
 @dataclass(frozen=True)
@@ -39,24 +38,22 @@ class Alarm:
     @classmethod
     def of(cls, usual: Thresholds, on: float | None = None, off: float | None = None) -> "Alarm":
         """At a model's `usual` levels, but for those that are given."""
-        return cls(
-            float(usual.alarm_on if on is None else on),
-            float(usual.alarm_off if off is None else off),
-        )
-
-    def __post_init__(self) -> None:
-        if not 0 < self.off <= self.on <= 1:
+        on = float(usual.alarm_on if on is None else on)
+        off = float(usual.alarm_off if off is None else off)
+        if not 0 < off <= on <= 1:
             raise InputError(
-                f"An alarm cannot go on at {self.on} and off below {self.off}. Give probabilities "
-                "with 0 < off <= on <= 1."
+                f"An alarm cannot go on at {on} and off below {off}. Give probabilities with "
+                "0 < off <= on <= 1."
             )
+        return cls(on, off)
 
-    def step(self, before: AlarmState, probability: float, state: int = OK) -> AlarmState:
-        """NaN is no prediction."""
-        if state == OK and not math.isnan(probability):
-            return AlarmState(probability >= (self.off if before.on else self.on))
-        silent = before.silent + 1
-        return AlarmState(before.on and state != NOT_WORN and silent * SLICE_S < LAPSE_S, silent)
+    def step(self, before: AlarmState, probability: ArrayLike, state: ArrayLike) -> AlarmState:
+        """Take one slice, in JAX's arrays or in plain numbers. NaN is no answer."""
+        answers = (state == OK) & (probability >= 0)
+        silent = (before.silent + 1) * (1 - answers)
+        waits = (silent > 0) & (silent * SLICE_S < LAPSE_S) & (state != NOT_WORN)
+        stays_on = before.on & (waits | (answers & (probability >= self.off)))
+        return AlarmState(stays_on | (answers & (probability >= self.on)), silent)
 
     def follow(self, levels: Levels, states: States) -> Bool[np.ndarray, " slice"]:
         """Whether it is on at each slice of one recording."""
@@ -64,8 +61,15 @@ class Alarm:
         return np.array([(alarm := self.step(alarm, *pair)).on for pair in pairs], bool)
 
     def episodes(self, levels: Levels, states: States) -> list[range]:
-        """The slices of each episode, from the first to the last that gave an answer."""
-        edges = np.flatnonzero(np.diff(self.follow(levels, states), prepend=False, append=False))
-        answered = np.flatnonzero((states == OK) & np.isfinite(levels))
-        lasts = answered[np.searchsorted(answered, edges[1::2]) - 1]
-        return [*map(range, edges[::2], lasts + 1)]
+        """The episodes of one recording."""
+        return find_episodes(self.follow(levels, states), (states == OK) & np.isfinite(levels))
+
+
+def find_episodes(
+    on: Bool[np.ndarray, " slice"], answers: Bool[np.ndarray, " slice"]
+) -> list[range]:
+    """Find each time that an alarm was on, from its first slice to the last that gave an answer."""
+    edges = np.flatnonzero(np.diff(on, prepend=False, append=False))
+    answered = np.flatnonzero(answers)
+    lasts = answered[np.searchsorted(answered, edges[1::2]) - 1]
+    return [*map(range, edges[::2], lasts + 1)]

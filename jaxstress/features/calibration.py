@@ -3,13 +3,16 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxstress.errors import InputError, warn
-from jaxstress.features.schema import SLICE_S, Sensor, counts_by_sensor
+from jaxstress.features.schema import SLICE_S, Sensor, counts_by_sensor, spread_over_columns
 from jaxstress.features.states.reasons import are_usable
 from jaxstress.features.table import FeatureTable
 from jaxstress.features.transform import Baseline, compress
@@ -18,6 +21,33 @@ REST_LABELS = ("baseline", "rest", "sitting", "non-stress")
 # Features of overlapping windows barely move in a minute, and a tiny SD would magnify noise.
 LEAST_SD_OF_MEAN = 0.01
 _LEVEL = re.compile(r"(\w+_rate|((hr|nn|tonic)_)?mean|min|max|rmssd|nn_sd)_\d+s")
+
+
+class Rest(NamedTuple):
+    """The running moments of each feature at rest, on its log scale, in NumPy or JAX."""
+
+    known: Float[ArrayLike, " column"]
+    mean: Float[ArrayLike, " column"]
+    squares: Float[ArrayLike, " column"]
+
+    @classmethod
+    def empty(cls, columns: int) -> "Rest":
+        return cls(*np.zeros((3, columns), np.float32))
+
+    def add(self, row: Float[ArrayLike, " column"]) -> "Rest":
+        """Take in one slice, NaN where missing, by Welford's update."""
+        xp = row.__array_namespace__()
+        known, row = self.known + xp.isfinite(row), xp.where(xp.isfinite(row), row, self.mean)
+        mean = self.mean + (row - self.mean) / xp.maximum(known, 1)
+        return Rest(known, mean, self.squares + (row - self.mean) * (row - mean))
+
+
+class State(NamedTuple):
+    """A person's `baseline`, which is NaN while some slices of `rest` are still `missing`."""
+
+    baseline: Baseline
+    rest: Rest
+    missing: Int[Array, ""]
 
 
 @dataclass(frozen=True)
@@ -35,33 +65,68 @@ class Calibration:
         """The length of a flat baseline."""
         return columns * (2 if self.method == "z-score" else 1)
 
-    def baseline(
-        self, rest: Float[np.ndarray, "slice column"], sensors: Sequence[Sensor]
-    ) -> Baseline:
-        """The baseline of slices that are on the log scale already.
+    def check(self, baseline: ArrayLike, columns: int) -> Float[np.ndarray, " statistic"]:
+        """Refuse numbers that cannot be a flat baseline of so many columns."""
+        values, size = np.asarray(baseline), self.size(columns)
+        if values.shape != (size,) or values.dtype.kind not in "iuf":
+            raise InputError(
+                f"The baseline has shape {values.shape} and type {values.dtype}, but the model "
+                f"needs {size} numbers. Take them from measure_baseline."
+            )
+        if (values[columns:] <= 0).any() or np.isnan(values).all():
+            raise InputError(
+                "The baseline is empty, or its SDs are not positive. Take it from measure_baseline."
+            )
+        return values
+
+    def init(self, columns: int, baseline: Float[ArrayLike, " statistic"] | None) -> State:
+        """Start from a flat baseline. Without one, or with all NaN, it is yet to be measured."""
+        flat = jnp.float32(np.full(self.size(columns), np.nan) if baseline is None else baseline)
+        missing = jnp.int32(self.slices) * jnp.isnan(flat).all()
+        return State(Baseline.from_flat(flat, columns), Rest.empty(columns), missing)
+
+    def step(
+        self,
+        sensors: Sequence[Sensor],
+        state: State,
+        values: Float[Array, " column"],
+        resting: Bool[Array, " sensor"],
+    ) -> State:
+        """Count a slice towards the baseline, with the sensors that are usable and `resting`."""
+        resting &= state.missing > 0
+        rest, missing = (
+            state.rest.add(_at_rest(values, resting, sensors)),
+            state.missing - resting.any(),
+        )
+        is_complete = resting.any() & (missing == 0)
+        baseline = jax.tree.map(
+            lambda new, old: jnp.where(is_complete, new, old),
+            self.summarise(rest, sensors),
+            state.baseline,
+        )
+        return State(baseline, rest, missing)
+
+    def summarise(self, rest: Rest, sensors: Sequence[Sensor]) -> Baseline:
+        """Make the baseline of a rest.
 
         A feature that was missing throughout the rest stays missing, and an SD takes two values. A
         feature that was zero throughout, such as a count of skin responses, keeps its unit.
         """
-        known = np.isfinite(rest)
-        count = np.maximum(known.sum(0), 1)
-        mean = np.where(known, rest, 0).sum(0) / count
-        if self.method == "level":
-            features = (each for sensor in sensors for each in sensor.features)
-            is_level = np.array(
-                [f.needs_baseline or bool(_LEVEL.fullmatch(f.name)) for f in features]
-            )
-            mean = np.where(known.any(0), mean, np.nan)
-            widths = [len(each.features) for each in sensors]
-            # A sensor without any rest stays without a baseline.
-            unseen = lacking(Baseline(mean), widths).repeat(widths)
-            return Baseline(np.where(is_level | unseen, mean, 0).astype(np.float32))
+        xp = rest.mean.__array_namespace__()
+        if self.method == "z-score":
+            sd = xp.sqrt(rest.squares / xp.maximum(rest.known, 1))
+            sd = xp.maximum(sd, LEAST_SD_OF_MEAN * abs(rest.mean))
+            both = xp.stack([rest.mean, xp.where(sd > 1e-9, sd, 1)])
+            return Baseline(*xp.where(rest.known > 1, both, np.nan))
+        whole = Baseline(xp.where(rest.known > 0, rest.mean, np.nan))
         if self.method == "mean":
-            return Baseline(np.where(known.any(0), mean, np.nan).astype(np.float32))
-        sd = np.sqrt((np.where(known, rest - mean, 0) ** 2).sum(0) / count)
-        sd = np.maximum(sd, LEAST_SD_OF_MEAN * np.abs(mean))
-        both = np.where(count > 1, [mean, np.where(sd > 1e-9, sd, 1)], np.nan)
-        return Baseline(*both.astype(np.float32))
+            return whole
+        features = (each for sensor in sensors for each in sensor.features)
+        is_level = np.array([f.needs_baseline or bool(_LEVEL.fullmatch(f.name)) for f in features])
+        widths = [len(each.features) for each in sensors]
+        # A sensor without any rest stays without a baseline.
+        unseen = spread_over_columns(find_lacking(whole, widths), widths)
+        return Baseline(xp.where(is_level | unseen, whole.mean, 0))
 
 
 def calibrated(table: FeatureTable, calibration: Calibration | None) -> FeatureTable:
@@ -72,7 +137,7 @@ def calibrated(table: FeatureTable, calibration: Calibration | None) -> FeatureT
     if calibration is None:
         return table
     count, present, rests = calibration.slices, table.present.copy(), []
-    usable = (table.present & are_usable(table.reasons)).any(1)
+    usable = are_usable(table.reasons).any(1)
     for subject, name in enumerate(table.subjects):
         at_rest, own = rest_of(table, subject), table.subject == subject
         rest = np.flatnonzero(at_rest & usable)[:count]
@@ -118,20 +183,33 @@ def with_baselines(
     present: Bool[np.ndarray, "slice sensor"] | None = None,
 ) -> FeatureTable:
     """The table with the baseline of those `slices` for each person, and with a new `present`."""
-    usable, baselines = table.present & are_usable(table.reasons), []
+    usable, baselines = are_usable(table.reasons), []
     present = (table.present if present is None else present).copy()
     for subject, (name, rest) in enumerate(zip(table.subjects, slices, strict=True)):
-        values = np.where(usable[rest].repeat(table.widths, 1), table.values[rest], np.nan)
-        calibration, own = Calibration(len(rest) * SLICE_S, method), table.subject == subject
-        baselines.append(calibration.baseline(compress(values, table.sensors), table.sensors))
+        rows = _at_rest(table.values[rest], usable[rest], table.sensors)
+        moments, own = (
+            reduce(Rest.add, rows, Rest.empty(len(table.columns))),
+            table.subject == subject,
+        )
+        baselines.append(Calibration(len(rest) * SLICE_S, method).summarise(moments, table.sensors))
         had = present[own & ~table.extra].any(0)
-        for index in np.flatnonzero(lacking(baselines[-1], table.widths) & had):
+        for index in np.flatnonzero(find_lacking(baselines[-1], table.widths) & had):
             warn(f"Subject {name}: {table.sensors[index].name} has no baseline, and goes unused.")
             present[own, index] = False
     stacked = jax.tree.map(lambda *each: np.stack(each), *baselines)
     return replace(table, present=present, baselines=stacked)
 
 
-def lacking(baseline: Baseline, widths: Sequence[int]) -> Bool[np.ndarray, " sensor"]:
-    """The sensors that a baseline has nothing of."""
-    return counts_by_sensor(~np.isnan(baseline.mean), widths) == 0
+def find_lacking(baseline: Baseline, widths: Sequence[int]) -> Bool[ArrayLike, " sensor"]:
+    """Mark the sensors that a baseline has nothing of."""
+    return counts_by_sensor(~baseline.mean.__array_namespace__().isnan(baseline.mean), widths) == 0
+
+
+def _at_rest(
+    values: Float[ArrayLike, "*slice column"],
+    resting: Bool[ArrayLike, "*slice sensor"],
+    sensors: Sequence[Sensor],
+) -> Float[ArrayLike, "*slice column"]:
+    """The features of the `resting` sensors on their log scales, and NaN for the others."""
+    kept = spread_over_columns(resting, [len(each.features) for each in sensors])
+    return values.__array_namespace__().where(kept, compress(values, sensors), np.nan)

@@ -16,14 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxstress.backend.xla import host_device
+from jaxstress.backend.chunks import join_slices
+from jaxstress.backend.xla import host_device, jit_on_host
 from jaxstress.data.recording import Recording, Signal
 from jaxstress.dsp.masked import Masked
 from jaxstress.errors import InputError
 from jaxstress.features import stream
-from jaxstress.features.extract import host_program, joined, scanned
+from jaxstress.features.extract import scan_signal
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.builtin import KINDS, helpers_of
+from jaxstress.features.kinds.builtin import KINDS, find_helpers
 from jaxstress.features.kinds.kind import HISTORY_SLICES, Kind, Measure, Over
 from jaxstress.features.quality import spans_of
 from jaxstress.features.schema import LOOK_BACKS_S, SLICE_S, SensorFeatures
@@ -57,7 +58,7 @@ def spans_by_condition(
     recording: Recording, sensors: Mapping[str, SensorFeatures]
 ) -> list[tuple[str, str, Span]]:
     """The condition, the sensor and the `Span` of each, without what was judged unusable."""
-    helpers = helpers_of({name: each.kind for name, each in sensors.items()})
+    helpers = find_helpers({name: each.kind for name, each in sensors.items()})
     found = []
     for condition, start_s, end_s in spans_of(recording.stretches):
         if (slices := math.ceil((end_s - start_s) / SLICE_S - 1e-9)) > PADDED_SLICES[-1]:
@@ -135,7 +136,8 @@ def _cut(signal: Signal, judged: SensorFeatures, start_s: float, end_s: float) -
 
 def _span(signal: Signal, helper: Signal | None, seconds: float, slices: int) -> Span:
     kind = KINDS[signal.kind]
-    output, _, history, gaps = joined([*scanned(kind, LOOK_BACK_S, signal, slices, helper)], slices)
+    parts = scan_signal(kind, LOOK_BACK_S, signal, slices, helper)
+    output, history, gaps = join_slices([*parts], slices)
     shape = (slices, len(kind.measures), len(LOOK_BACKS_S))
     streamed = np.where(output.table.valid, output.table.value, np.nan).reshape(shape)
     # A filter that has to settle after a gap has to after the cut too.
@@ -150,7 +152,7 @@ def _measured(kind: Kind, spans: Sequence[Span]) -> Values:
     size = next(each for each in PADDED_SLICES if each >= slices)
     history, gaps = jax.tree.map(
         lambda leaf: np.pad(leaf, [(size - slices, 0), *[(0, 0)] * (leaf.ndim - 1)]),
-        joined([(each.history, each.gaps) for each in spans]),
+        join_slices([(each.history, each.gaps) for each in spans]),
     )
     given = jax.device_put((history, np.arange(size) >= size - slices, gaps), host_device())
     value, valid = _measure_program(kind)(*given)
@@ -162,7 +164,7 @@ def _measure_program(kind: Kind) -> Callable[..., Masked]:
     def stacked(*given: Any) -> Masked:
         return jax.tree.map(lambda *each: jnp.stack(each), *stream.measure(kind, *given))
 
-    return host_program(stacked)
+    return jit_on_host(stacked)
 
 
 def _of_look_backs(spans: Sequence[Span], column: int) -> Values:

@@ -5,7 +5,7 @@ output samples more if the rate falls. A recording may last from 6 s to 14 days.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -14,17 +14,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxstress.backend.xla import QUICK_OPTIONS, compiler_options, host_device
+from jaxstress.backend.chunks import join_slices
+from jaxstress.backend.xla import host_device, jit_on_host
 from jaxstress.data.columns.clock import MAX_DAYS
 from jaxstress.data.recording import Recording, Signal
 from jaxstress.dsp.resample import Resampler
 from jaxstress.errors import InputError, warn
 from jaxstress.features import stream
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.builtin import KINDS, helpers_of
+from jaxstress.features.kinds.builtin import KINDS, find_helpers
 from jaxstress.features.kinds.kind import Kind
 from jaxstress.features.schema import SLICE_S, SensorFeatures
-from jaxstress.features.screening import marked, unmarked
+from jaxstress.features.screening import mark_implausible, resolve_marks
 from jaxstress.features.sets import FeatureSet, Streamed
 from jaxstress.features.windows.base import Extractor, Windowed
 
@@ -35,10 +36,9 @@ CHUNK_SLICES = 32
 
 
 class Scanned(NamedTuple):
-    """Some slices: their outputs, their implausible shares, and what they added to the state."""
+    """Some slices: their outputs, and what they added to the state."""
 
     output: stream.Output
-    outside: Float[np.ndarray, "slice 2"]
     history: Any
     gaps: Gaps
 
@@ -47,41 +47,36 @@ def extractor_of(features: FeatureSet, kind: str) -> Extractor:
     """What measures the set's features of one kind, offline and live."""
     if isinstance(features, Streamed):
         return Extractor(KINDS[kind], features.features(kind), features.look_back_of(kind))
-    measure = partial(features.measure, kind)
-    return Windowed(_UNMEASURED[kind], features.features(kind), measure=measure)
+    every, measure = features.features(kind), partial(features.measure, kind)
+    return Windowed(_UNMEASURED[kind], every, measure=measure, computed=every)
 
 
 def extract_signal(
     signal: Signal, slices: int, features: FeatureSet, helper: Signal | None = None
 ) -> SensorFeatures:
+    """One signal's features, events and signs over so many slices."""
     extractor = extractor_of(features, signal.kind)
     kind, look_back_s = extractor.kind, extractor.look_back_s
-    parts = scanned(kind, look_back_s, signal, slices, helper)
-    table, present, events, *signs = joined([(*p.output, p.outside) for p in parts], slices)
-    streamed = stream.picked(kind, look_back_s, table)
-    _, values = extractor.step(extractor.init(), chunks(signal, slices), streamed, present)
+    parts = scan_signal(kind, look_back_s, signal, slices, helper)
+    table, present, events, signs = join_slices([each.output for each in parts], slices)
+    values = extractor.extract(table, cut_chunks(signal, slices), present)
     starts_s = SLICE_S * np.arange(slices)[:, None]
     times_s = {name: (starts_s + found.value)[found.valid] for name, found in events.items()}
-    named = dict(zip(kind.all_signs, np.hstack(signs).T, strict=True))
+    named = dict(zip(kind.all_signs, signs.T, strict=True))
     return SensorFeatures(signal.kind, extractor.features, values, present, times_s, named)
 
 
-def scanned(
+def scan_signal(
     kind: Kind, look_back_s: float, signal: Signal, slices: int, helper: Signal | None
 ) -> Iterator[Scanned]:
     """A signal from its start through the kind's filters and detectors, a chunk at a time."""
     state = _initial_state(kind, look_back_s)
     # A helper that is all gap takes the same program as any other.
-    helping = kind.helper and chunks(helper or _gap_of(kind.helper), slices)
-    for chunk, outside in map(unmarked, _marked_chunks(signal, slices)):
-        helped = stream.split_gaps(next(helping)) if helping else None
-        state, (output, added) = _chunk_program(kind)(state, *stream.split_gaps(chunk), helped)
-        yield Scanned(output, outside, *added)
-
-
-def joined(trees: Sequence[Any], slices: int | None = None) -> Any:
-    """Pytrees of slices end to end, on the host, and cut to that many."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:slices], *trees)
+    helping = kind.helper and cut_chunks(helper or _gap_of(kind.helper), slices)
+    for chunk in cut_chunks(signal, slices):
+        helped = next(helping) if helping else None
+        state, (output, added) = _chunk_program(kind)(state, chunk, helped)
+        yield Scanned(output, *added)
 
 
 def extract(
@@ -102,7 +97,7 @@ def extract(
         if fault := signal_fault(signal):
             raise InputError(f"{where}, sensor {name}: {fault}")
     slices = count_slices(recording.duration_s, where)
-    helpers = helpers_of({name: signal.kind for name, signal in signals.items()})
+    helpers = find_helpers({name: signal.kind for name, signal in signals.items()})
     found = {
         name: compute(signal, slices, features, signals.get(helpers.get(name, "")))
         for name, signal in signals.items()
@@ -153,27 +148,21 @@ def count_slices(duration_s: float, where: str) -> int:
     return slices
 
 
-def chunks(signal: Signal, slices: int) -> Iterator[Float[np.ndarray, "slice sample channel"]]:
+def cut_chunks(signal: Signal, slices: int) -> Iterator[Float[np.ndarray, "slice sample channel"]]:
     """The signal at its kind's rate, with a gap after its end. Only one chunk is held at a time."""
-    return (unmarked(chunk)[0] for chunk in _marked_chunks(signal, slices))
-
-
-def _marked_chunks(
-    signal: Signal, slices: int
-) -> Iterator[Float[np.ndarray, "slice sample channel"]]:
     kind = KINDS[signal.kind]
     resampler = Resampler(signal.rate_hz, kind.rate_hz, signal.start_s)
     state, size = resampler.init(kind.channels), CHUNK_SLICES * kind.slice_samples
     ready = np.empty((0, kind.channels))
     for number in range(1, math.ceil(slices / CHUNK_SLICES) + 1):
         needed = math.ceil((number * CHUNK_SLICES * SLICE_S - signal.start_s) * signal.rate_hz) + 1
-        fresh = marked(kind, signal.values[state.consumed : max(needed, 0)])
+        fresh = mark_implausible(kind, signal.values[state.consumed : max(needed, 0)])
         state, values = resampler.step(state, fresh)
         ready = np.concatenate([ready, values]) if len(ready) else values
         chunk = np.full((size, kind.channels), np.nan, np.float32)
         chunk[: len(ready)] = ready[:size]
         ready = ready[size:]
-        yield chunk.reshape(CHUNK_SLICES, *kind.slice_shape)
+        yield resolve_marks(chunk).reshape(CHUNK_SLICES, *kind.slice_shape)
 
 
 def _gap_of(kind: str) -> Signal:
@@ -195,10 +184,4 @@ def _chunk_program(kind: Kind) -> Callable[..., tuple[stream.State, Any]]:
     def run(state: stream.State, *chunk: Any) -> tuple[stream.State, Any]:
         return jax.lax.scan(step, state, chunk)
 
-    return host_program(run)
-
-
-def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` for arguments on the host's cores, with the options that compile fastest."""
-    options = compiler_options(host_device().platform, QUICK_OPTIONS)
-    return jax.jit(function, compiler_options=options)
+    return jit_on_host(run)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxstress.data.recording import Signal
 from jaxstress.errors import InputError, choose
 from jaxstress.features import stream
-from jaxstress.features.extract import chunks, count_slices, signal_fault
-from jaxstress.features.kinds.builtin import KINDS, helper_places
+from jaxstress.features.extract import count_slices, cut_chunks, signal_fault
+from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import Sensor, WithSensors
 from jaxstress.features.sets import Streamed
 
@@ -23,7 +24,7 @@ from jaxstress.features.sets import Streamed
 class State(WithSensors):
     """A pytree of all that `step` remembers. Its `sensors`, `columns` and `widths` are static."""
 
-    streams: list[stream.State]
+    streams: dict[str, stream.State]
     sensors: tuple[Sensor, ...] = field(metadata={"static": True})
     look_back_s: float = field(metadata={"static": True})
 
@@ -50,7 +51,7 @@ def init(kinds: Mapping[str, str], look_back_s: float = 60.0) -> State:
     own, pairs = Streamed(look_back=look_back_s), sorted(kinds.items())
     if not pairs:
         raise InputError("Name at least one sensor, as in {'wrist_eda': 'eda'}.")
-    streams = [stream.init(choose("kind of sensor", kind, KINDS), look_back_s) for _, kind in pairs]
+    streams = {n: stream.init(choose("kind of sensor", k, KINDS), look_back_s) for n, k in pairs}
     return State(streams, tuple(Sensor(n, k, own.features(k)) for n, k in pairs), look_back_s)
 
 
@@ -61,7 +62,8 @@ def step(
 
     Args:
         state: From `init`, or from the step before.
-        slices: `[sample, channel]` by sensor: 6 s at its kind's rate, as from `cut`. NaN is a gap.
+        slices: `[sample, channel]` by sensor: 6 s at its kind's rate, as from `cut`. NaN and
+            implausible samples are gaps.
 
     Example:
         >>> state = jaxstress.features.init({"skin": "temp"})
@@ -70,21 +72,24 @@ def step(
         >>> output.values.shape, output.present.shape, round(float(output.values[-1, 0]))
         ((10, 7), (10, 1), 33)
     """
-    names, kinds = [each.name for each in state.sensors], [KINDS[s.kind] for s in state.sensors]
-    chex.assert_equal(sorted(slices), names)
-    samples = [slices[name] for name in names]
-    chex.assert_shape(samples, [kind.slice_shape for kind in kinds])
-    helpers = helper_places({each.name: each.kind for each in state.sensors})
-    streams, values, present, _ = stream.step_all(
-        kinds, helpers, [state.look_back_s] * len(kinds), state.streams, samples
-    )
-    return replace(state, streams=streams), Measured(values, present)
+    kinds = {each.name: KINDS[each.kind] for each in state.sensors}
+    chex.assert_equal(sorted(slices), [*kinds])
+    streams, outputs = stream.step_sensors(kinds, state.streams, slices)
+    values = [
+        stream.pick_features(kinds[name], state.look_back_s, features, outputs[name].table)
+        for name, _, features in state.sensors
+    ]
+    present = jnp.stack([each.present for each in outputs.values()])
+    return replace(state, streams=streams), Measured(jnp.concatenate(values), present)
 
 
 def cut(
     signal: Signal, duration_s: float | None = None
 ) -> Float[np.ndarray, "slice sample channel"]:
-    """A signal as slices for `step`: resampled on the host, with NaN for implausible samples.
+    """A signal as slices for `step`: resampled on the host, with NaN for what is missing.
+
+    A sample that is implausibly low becomes -inf, and one that is too high inf. Both are gaps to
+    the features, but they tell the pipeline that a band is off, or that a unit is wrong.
 
     Args:
         signal: At any rate that its kind accepts.
@@ -97,4 +102,4 @@ def cut(
     if fault := signal_fault(signal):
         raise InputError(f"The signal cannot be cut: {fault}")
     slices = count_slices(signal.end_s if duration_s is None else duration_s, "The signal")
-    return np.concatenate([*chunks(signal, slices)])[:slices]
+    return np.concatenate([*cut_chunks(signal, slices)])[:slices]

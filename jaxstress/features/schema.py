@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 SLICE_S = 6.0
 LOOK_BACKS_S = (6, 30, 60)
@@ -73,7 +73,15 @@ class SensorFeatures:
 
 
 def counts_by_sensor(
-    marked: Bool[np.ndarray, "*batch column"], widths: Sequence[int]
-) -> Int[np.ndarray, "*batch sensor"]:
-    """How many of each sensor's columns are marked."""
-    return np.add.reduceat(marked, np.cumsum([0, *widths[:-1]]), -1, dtype=int)
+    marked: Bool[ArrayLike, "*batch column"], widths: Sequence[int]
+) -> Int[ArrayLike, "*batch sensor"]:
+    """Count each sensor's marked columns, in NumPy or JAX."""
+    xp = marked.__array_namespace__()
+    return xp.stack([own.sum(-1) for own in xp.split(marked, np.cumsum(widths[:-1]), -1)], -1)
+
+
+def spread_over_columns(
+    flags: Bool[ArrayLike, "*batch sensor"], widths: Sequence[int]
+) -> Bool[ArrayLike, "*batch column"]:
+    """Give each column its sensor's flag, in NumPy or JAX."""
+    return flags[..., np.repeat(np.arange(len(widths)), widths)]

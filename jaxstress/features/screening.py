@@ -1,11 +1,15 @@
-"""Implausible samples become gaps, and it is kept whether they were too low or too high.
+"""Implausible samples are gaps, which still tell whether they were too low or too high.
 
-That has to come before resampling, which would smear them. So each is replaced by a huge mark of
-its sign, which spoils every output that it touches, as NaN does.
+A conductance of zero shows a band that is off, and a temperature of 90 shows another unit. So in a
+slice, -inf is a sample that was too low, and inf one that was too high. Resampling would smear such
+samples, so they pass through it as huge marks, which spoil every output that they touch.
 """
 
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from jaxstress.features.kinds.kind import Kind
 
@@ -14,26 +18,44 @@ MARK = 1e36
 _SPOILT = 1e13
 
 Samples = Float[np.ndarray, "*slice sample channel"]
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
 
-def marked(kind: Kind, values: Samples) -> Samples:
-    """An infinity is a plain gap."""
-    low, high = kind.plausible
-    if (inside := (values >= low) & (values <= high)).all():
-        return values
-    marks = np.where(np.isfinite(values), np.where(values < low, -MARK, MARK), np.nan)
-    return np.where(inside, values, marks)
+class Screened(NamedTuple):
+    """A slice with zeros in its gaps, and the shares of it that were too `low` and too `high`."""
+
+    samples: Float[Array, "sample channel"]
+    valid: Bool[Array, " sample"]
+    low: Float[Array, ""]
+    high: Float[Array, ""]
 
 
-def unmarked(values: Samples) -> tuple[Samples, Float[np.ndarray, "*slice 2"]]:
-    """The samples with NaN for the marks, and each slice's shares of low and of high ones."""
-    if not (np.abs(values) > _SPOILT).any():
-        return values, np.zeros((*values.shape[:-2], 2), np.float32)
-    sides = np.stack([values < -_SPOILT, values > _SPOILT], -1)
-    return np.where(sides.any(-1), np.nan, values), sides.mean((-3, -2), np.float32)
+def find_gaps(kind: Kind, samples: Float[Array, "sample channel"]) -> Screened:
+    """Find a slice's gaps: the samples that are NaN or implausible in any channel."""
+    samples = jnp.asarray(samples, jnp.float32)
+    valid, (low, high) = _is_plausible(kind, samples).all(-1), kind.plausible
+    shares = (each.mean(dtype=jnp.float32) for each in (samples < low, samples > high))
+    return Screened(jnp.where(valid[:, None], samples, 0), valid, *shares)
 
 
 def screen(kind: Kind, values: Samples) -> Samples:
-    """The samples with NaN for the implausible ones."""
+    """Put NaN for the implausible samples."""
+    return np.where(_is_plausible(kind, values), values, np.nan)
+
+
+def mark_implausible(kind: Kind, values: Samples) -> Samples:
+    """Put marks for a signal's implausible samples, before resampling. Infinity is a plain gap."""
+    if (inside := _is_plausible(kind, values)).all():
+        return values
+    marks = np.where(values < kind.plausible[0], -MARK, MARK)
+    return np.where(inside, values, np.where(np.isfinite(values), marks, np.nan))
+
+
+def resolve_marks(values: Samples) -> Samples:
+    """Put an infinity for each resampled value that a mark has spoilt."""
+    return np.where(abs(values) > _SPOILT, np.copysign(np.inf, values), values)
+
+
+def _is_plausible(kind: Kind, values: AnyArray) -> AnyArray:
     low, high = kind.plausible
-    return np.where((values >= low) & (values <= high), values, np.nan)
+    return (values >= low) & (values <= high)

@@ -43,6 +43,7 @@ class FeatureSet:
 
     kinds: ClassVar[tuple[str, ...]] = tuple(sensors.KINDS)
     window: float = _WINDOW_S
+    is_streamed: ClassVar[bool] = False  # whether it is computed in JAX, as a part of `step`
 
     def __post_init__(self) -> None:
         if self.window is _WINDOW_S:  # A subclass that is no dataclass inherits this default.
@@ -75,6 +76,7 @@ class FeatureSet:
         return tuple(Feature(str(name), "", float(self.window)) for name in named)
 
     def _why_missing(self, column: str, unit: str) -> str:
+        """The message for a model's feature that this set does not compute."""
         return (
             f"The model needs the feature {column} in {unit or 'no unit'}, which this version of "
             f"{title_of(self)} does not compute. Use the version that trained it, or train it "
@@ -88,6 +90,7 @@ class Streamed(FeatureSet):
 
     window: ClassVar[float] = _WINDOW_S  # type: ignore[misc]
     look_back: float = 60.0
+    is_streamed = True
 
     def __post_init__(self) -> None:
         if not SLICE_S <= self.look_back <= max(LOOK_BACKS_S) or self.look_back % SLICE_S:
@@ -103,7 +106,7 @@ class Streamed(FeatureSet):
         from jaxstress.features import stream
         from jaxstress.features.kinds.builtin import KINDS
 
-        return tuple(stream.layout(KINDS[kind], self.look_back_of(kind)))
+        return tuple(stream.place_features(KINDS[kind], self.look_back_of(kind)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,18 +13,28 @@ while spreads and extremes leave out faster noise.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxstress.dsp.masked import Masked, nothing
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.builtin import KINDS
-from jaxstress.features.kinds.kind import HISTORY_SLICES, Kind, Recent, Samples, Valid, remember
+from jaxstress.features.kinds.builtin import KINDS, find_helpers
+from jaxstress.features.kinds.kind import (
+    HISTORY_SLICES,
+    Kind,
+    Observation,
+    Recent,
+    Samples,
+    remember,
+)
 from jaxstress.features.schema import LOOK_BACKS_S, SLICE_S, Feature
+from jaxstress.features.screening import Screened, find_gaps
 
 
 class State(NamedTuple):
@@ -42,8 +52,8 @@ class State(NamedTuple):
 class Output(NamedTuple):
     """What `step` finds in a slice.
 
-    `table` holds every measure at every look-back, flattened; `layout` picks the features.
-    `signs` are the share of valid samples, and then the kind's own.
+    `table` holds every measure at every look-back, flattened; `pick_features` reads it.
+    `signs` are named by the kind's `all_signs`.
     """
 
     table: Masked
@@ -52,7 +62,7 @@ class Output(NamedTuple):
     signs: Float[Array, "*slice sign"]
 
 
-def layout(kind: Kind, look_back_s: float) -> dict[Feature, int]:
+def place_features(kind: Kind, look_back_s: float) -> dict[Feature, int]:
     """The features in order, each with its place in `Output.table`."""
     places: dict[Feature, int] = {}
     for row, (name, unit, look_backs_s, log_scale, relative, *_) in enumerate(kind.measures):
@@ -63,33 +73,34 @@ def layout(kind: Kind, look_back_s: float) -> dict[Feature, int]:
     return places
 
 
-def split_gaps(values: Any) -> tuple[Any, Any]:
-    """Resampled `[*sample, channel]` as `step` takes them: finite float32, and a mask."""
-    xp = values.__array_namespace__()
-    valid = xp.isfinite(values).all(-1)
-    return xp.where(valid[..., None], values, 0).astype(np.float32), valid
+def narrow(kind: Kind, look_back_s: float, features: Sequence[Feature]) -> Kind:
+    """Keep only the measures behind those features, so that a step computes no others."""
+    places = place_features(kind, look_back_s)
+    rows = sorted({places[each] // len(LOOK_BACKS_S) for each in features})
+    return replace(kind, measures=tuple(kind.measures[row] for row in rows))
 
 
 def init(kind: Kind, look_back_s: float) -> State:
+    """The state before a sensor's first slice, for features of at most that look-back."""
     age_s = SLICE_S * np.arange(HISTORY_SLICES, 0, -1)
     recent = age_s <= np.minimum(LOOK_BACKS_S, look_back_s)[:, None]
     detectors = kind.init()
-    silence = (*split_gaps(np.zeros(kind.slice_shape)), *_helping(kind, None))
-    record = jax.eval_shape(lambda *given: kind.observe(*given)[1].record, detectors, *silence)
+    record = jax.eval_shape(lambda: _observe(kind, detectors, None, None)[1].record)
     history = jax.tree.map(lambda leaf: np.zeros((HISTORY_SLICES, *leaf.shape), leaf.dtype), record)
     gaps = Gaps.init(HISTORY_SLICES, kind.slice_samples)
     return jax.device_put(State(detectors, history, recent, gaps))  # type: ignore[arg-type]
 
 
 def step(
-    kind: Kind, state: State, samples: Samples, valid: Valid, helper: tuple[Any, Any] | None = None
+    kind: Kind, state: State, samples: Samples | None, helper: Samples | None = None
 ) -> tuple[State, Output]:
-    """Takes one slice at `kind.rate_hz`, and the `helper`'s samples and mask at its own rate.
+    """Take one slice at `kind.rate_hz`, and the `helper`'s at its own rate. None is all gap.
 
     Where the sensor is absent, every feature is missing.
     """
-    detectors, seen = kind.observe(state.detectors, samples, valid, *_helping(kind, helper))
-    signs = jnp.array([valid.mean(), *(seen.signs[name] for name in kind.signs)], jnp.float32)
+    detectors, seen, (_, valid, low, high) = _observe(kind, state.detectors, samples, helper)
+    own = (seen.signs[name] for name in kind.signs)
+    signs = jnp.array([valid.mean(), *own, low, high], jnp.float32)
     output = Output(nothing(0), seen.usable, dict(seen.events), signs)
     if not kind.measures:
         return state._replace(detectors=detectors), output
@@ -102,26 +113,25 @@ def step(
     return State(detectors, history, state.recent, gaps), output._replace(table=table)
 
 
-def step_all(
-    kinds: Sequence[Kind],
-    helpers: Sequence[int | None],
-    look_backs_s: Sequence[float],
-    states: Sequence[State],
-    slices: Sequence[Samples],
-) -> tuple[list[State], Float[Array, " column"], Bool[Array, " sensor"], Float[Array, " sign"]]:
-    """`step` for several sensors, with NaN for gaps and for missing features."""
-    given, rows = [split_gaps(jnp.asarray(samples)) for samples in slices], []
-    sensors = zip(kinds, helpers, look_backs_s, states, given, strict=True)
-    for kind, helper, look_back_s, state, own in sensors:
-        state, output = step(kind, state, *own, None if helper is None else given[helper])
-        rows.append((state, picked(kind, look_back_s, output.table), output.present, output.signs))
-    stepped, values, present, signs = zip(*rows, strict=True)
-    return [*stepped], jnp.concatenate(values), jnp.stack(present), jnp.concatenate(signs)
+def step_sensors(
+    kinds: Mapping[str, Kind], states: Mapping[str, State], slices: Mapping[str, Samples]
+) -> tuple[dict[str, State], dict[str, Output]]:
+    """`step` for several sensors, by their names. One without a slice has a gap."""
+    helpers, stepped, outputs = find_helpers({n: kind.name for n, kind in kinds.items()}), {}, {}
+    for name, kind in kinds.items():
+        if name in slices:
+            hint = f"A slice of {name} must be [sample, channel]: 6 s at {kind.rate_hz} Hz."
+            chex.assert_shape(slices[name], kind.slice_shape, custom_message=hint)
+        helper = slices.get(helpers.get(name, ""))
+        stepped[name], outputs[name] = step(kind, states[name], slices.get(name), helper)
+    return stepped, outputs
 
 
-def picked(kind: Kind, look_back_s: float, table: Masked) -> Any:
-    """The `[*slice, feature]` in an `Output.table`, NaN where missing, in NumPy or JAX."""
-    places = np.array([*layout(kind, look_back_s).values()], int)
+def pick_features(
+    kind: Kind, look_back_s: float, features: Sequence[Feature], table: Masked
+) -> Float[ArrayLike, "*slice feature"]:
+    """Read those features from an `Output.table`, NaN where missing, in NumPy or JAX."""
+    places = np.array([*map(place_features(kind, look_back_s).get, features)], int)
     return table.value.__array_namespace__().where(table.valid, table.value, np.nan)[..., places]
 
 
@@ -135,9 +145,16 @@ def measure(kind: Kind, history: Any, recent: Recent, gaps: Gaps) -> list[Masked
     return [measured[each.name].only_if(met[each.needs]) for each in kind.measures]
 
 
-def _helping(kind: Kind, helper: tuple[Any, Any] | None) -> tuple[Masked, ...]:
-    """The further arguments of the kind's `observe`."""
-    if not kind.helper:
-        return ()
-    samples, valid = helper or split_gaps(jnp.full(KINDS[kind.helper].slice_shape, jnp.nan))
-    return (Masked(samples, valid[:, None]),)
+def _observe(
+    kind: Kind, detectors: Any, samples: Samples | None, helper: Samples | None
+) -> tuple[Any, Observation, Screened]:
+    """Screen a slice and its helper's, and take them through the kind's filters and detectors."""
+    own, helping = _screen_or_gap(kind, samples), []
+    if kind.helper:
+        other = _screen_or_gap(KINDS[kind.helper], helper)
+        helping = [Masked(other.samples, other.valid[:, None])]
+    return *kind.observe(detectors, own.samples, own.valid, *helping), own
+
+
+def _screen_or_gap(kind: Kind, samples: Samples | None) -> Screened:
+    return find_gaps(kind, jnp.full(kind.slice_shape, jnp.nan) if samples is None else samples)

@@ -21,8 +21,6 @@ from jaxstress.features.states.reasons import LACKING, OK, POOR_SIGNAL, state_of
 from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.features.transform import Baseline, to_model_inputs
 
-_ADDED = {("bvp", "heart_rate_6s"), ("bvp", "heart_rate_uncertainty_6s")}
-
 
 @dataclass(frozen=True, eq=False)
 class RecordingFeatures:
@@ -260,10 +258,8 @@ class FeatureTable(WithSensors):
         return pd.DataFrame({"time": times} if any(starts) else {}, range(len(self)))
 
     def to_frame(self) -> pd.DataFrame:
-        """The features that the first release lacked come last, so that no other column moves."""
+        """The table of `extract_features`."""
         features = pd.DataFrame(self.values, columns=self.columns)
-        own = [(sensor.kind, each.name) for sensor in self.sensors for each in sensor.features]
-        features = features.iloc[:, np.argsort([each in _ADDED for each in own], kind="stable")]
         return self.with_details(pd.concat([self.index(), features], axis=1))
 
     def events(self) -> pd.DataFrame:

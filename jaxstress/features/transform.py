@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import chex
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -57,7 +58,6 @@ def to_model_inputs(
 def compress(values: Any, sensors: Sequence[Sensor]) -> Any:
     """The values with each feature's `log_scale` applied."""
     scales = [feature.log_scale or 0 for sensor in sensors for feature in sensor.features]
-    if values.shape[-1:] != (len(scales),):  # chex would take longer than the rest of a live slice
-        raise AssertionError(f"Expected values of shape (..., {len(scales)}), not {values.shape}.")
+    chex.assert_axis_dimension(values, -1, len(scales))
     xp, scale = values.__array_namespace__(), np.array(scales, np.float32)
     return xp.where(scale > 0, xp.arcsinh(values / np.where(scale > 0, scale, 1)), values)

@@ -1,6 +1,6 @@
 """The features of new recordings, in the columns of a trained model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 
@@ -8,9 +8,9 @@ from jaxstress.data.recording import Recording, Study
 from jaxstress.data.sensors import select_sensors, sensors_among
 from jaxstress.errors import warn
 from jaxstress.experiment.featurise import map_recordings
+from jaxstress.features.schema import Feature
 from jaxstress.features.table import FeatureTable, RecordingFeatures
 from jaxstress.inference.model import Model
-from jaxstress.settings.flat import feature_set
 
 
 @dataclass
@@ -68,23 +68,25 @@ class Matcher:
 
 
 def model_table(model: Model, study: Study, terms: Sequence[str] = ()) -> FeatureTable:
-    """The study in the model's columns. A recording without its sensors keeps its slices."""
-    features, matcher = feature_set(model.settings), Matcher(model, terms)
+    """Measure a study in the model's columns. A recording without its sensors keeps its slices."""
     # Windows can take long to measure, so a model that cannot use them fails first.
-    for sensor in model.sensors:
-        model.pick(sensor.name, features.features(sensor.kind))
+    wanted = {name: each.features for name, each in model.extractors.items()}
+    matcher = Matcher(model, terms)
     found = map_recordings(
-        matcher.checked(study), features, matcher.names_in, lambda _, f: f.judged(model.thresholds)
+        matcher.checked(study), model.feature_set, matcher.names_in, lambda _, f: _keep(f, wanted)
     )
     matcher.check_terms()
     matcher.warn_of_unknown(study)
-    return FeatureTable.join([_picked(each, model) for each in found], model.sensors)
+    return FeatureTable.join(found, model.sensors)
 
 
-def _picked(recording: RecordingFeatures, model: Model) -> RecordingFeatures:
+def _keep(
+    recording: RecordingFeatures, wanted: Mapping[str, tuple[Feature, ...]]
+) -> RecordingFeatures:
+    """Keep only the `wanted` features of each sensor, in that order."""
     sensors = {}
-    for name, _, features in model.sensors:
-        if (found := recording.sensors.get(name)) is not None:
-            values = found.values[:, model.pick(name, found.features)]
-            sensors[name] = replace(found, features=features, values=values)
+    for name, found in recording.sensors.items():
+        places = {feature: place for place, feature in enumerate(found.features)}
+        values = found.values[:, [places[feature] for feature in wanted[name]]]
+        sensors[name] = replace(found, features=wanted[name], values=values)
     return replace(recording, sensors=sensors)

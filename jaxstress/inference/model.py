@@ -18,24 +18,24 @@ A saved model is a folder:
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from jaxstress.data.sensors import match_sensors
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective, objective_of
 from jaxstress.features.calibration import Calibration
-from jaxstress.features.schema import SLICE_S, Feature, Sensor, WithSensors
-from jaxstress.features.states.reasons import Reasons, with_unfamiliar
+from jaxstress.features.extract import extractor_of
+from jaxstress.features.schema import Sensor, WithSensors
+from jaxstress.features.sets import FeatureSet
 from jaxstress.features.states.thresholds import Thresholds
+from jaxstress.features.windows.base import Extractor
 from jaxstress.nn.bcsa.swap import swapped
-from jaxstress.nn.network import Network, scaler_of
+from jaxstress.nn.network import Network
 from jaxstress.settings.flat import Settings, feature_set
 from jaxstress.settings.resolve import calibration_of, model_of
 from jaxstress.storage.guard import at_home
@@ -43,11 +43,17 @@ from jaxstress.storage.model_folder import write_folder
 from jaxstress.storage.orbax_files import to_files
 
 
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["variables"],
+    meta_fields=["settings", "classes", "sensors", "provenance", "untrained"],
+)
 @dataclass(frozen=True, eq=False)
 class Model(WithSensors):
     """Weights and scaler (`variables`), with all that it takes to use them on new recordings.
 
     `untrained` sensors have columns but were never usable in training, so they count as unknown.
+    It is a pytree of its `variables`, so it can be an argument of `jax.jit`.
     """
 
     settings: Settings
@@ -105,34 +111,17 @@ class Model(WithSensors):
         both = (*self.settings.thresholds, *given)
         return replace(self, settings=replace(self.settings, thresholds=both))
 
-    def with_unfamiliar(
-        self, reasons: Reasons, inputs: Float[np.ndarray, "*slice column"], start_s: Any
-    ) -> Reasons:
-        """The reasons, with those sensors marked whose inputs lie far from the training data.
-
-        A feature counts once its look-back has passed. Changes from a baseline have no unit or site
-        to get wrong, and may rightly be large, so a calibrated model marks none.
-        """
-        if self._scaler is None or self.settings.calibration:
-            return reasons
-        (mean, gain), is_whole = (
-            self._scaler,
-            self._look_backs_s <= np.asarray(start_s + SLICE_S)[..., None],
-        )
-        scores = np.where(is_whole, (inputs - mean) * gain, np.nan)
-        return with_unfamiliar(reasons, scores, self.widths, self.thresholds)
-
-    @cached_property
-    def _look_backs_s(self) -> Float[np.ndarray, " column"]:
-        return np.array([each.look_back_s for sensor in self.sensors for each in sensor.features])
-
     @cached_property
     def thresholds(self) -> Thresholds:
         return Thresholds.of(self.settings.thresholds)
 
     @cached_property
-    def _scaler(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return scaler_of(self.variables)
+    def feature_set(self) -> FeatureSet:
+        return feature_set(self.settings)
+
+    @cached_property
+    def extractors(self) -> dict[str, Extractor]:
+        return {each.name: _make_extractor(self.feature_set, each) for each in self.sensors}
 
     @property
     def trained_on(self) -> dict[str, Sequence[str]]:
@@ -160,30 +149,6 @@ class Model(WithSensors):
             )
         return matched
 
-    def pick(self, name: str, computed: Sequence[Feature]) -> list[int]:
-        """Where each stored feature of a sensor stands among those that this release computes."""
-        places = {(f.name, f.unit, f.look_back_s): index for index, f in enumerate(computed)}
-        (sensor,) = (each for each in self.sensors if each.name == name)
-        try:
-            return [places[f.name, f.unit, f.look_back_s] for f in sensor.features]
-        except KeyError as error:
-            feature, unit, _ = error.args[0]
-            why = feature_set(self.settings)._why_missing(f"{name}.{feature}", unit)
-            raise InputError(why) from None
-
-    def checked_baseline(self, baseline: ArrayLike) -> Float[np.ndarray, " statistic"]:
-        if not self.calibration:
-            raise InputError("The model was trained without calibration. Give it no baseline.")
-        values, size = np.asarray(baseline), self.calibration.size(len(self.columns))
-        if values.shape != (size,) or values.dtype.kind not in "iuf":
-            raise InputError(
-                f"The baseline has shape {values.shape} and type {values.dtype}, but the model "
-                f"needs {size} numbers. Take them from measure_baseline."
-            )
-        if (values[len(self.columns) :] <= 0).any():
-            raise InputError("The baseline's SDs must be positive. Take it from measure_baseline.")
-        return values.astype(np.float32)
-
     def save(self, path: str | Path) -> None:
         """Write a folder. A model that is there stays whole until this one takes its place."""
         description = {
@@ -199,6 +164,17 @@ class Model(WithSensors):
         leaves = jax.tree.leaves_with_path(self.variables)
         arrays = {array_name(place): np.asarray(leaf) for place, leaf in leaves if np.size(leaf)}
         write_folder(description | {"arrays": list(arrays)}, to_files(arrays), at_home(path))
+
+
+def _make_extractor(features: FeatureSet, sensor: Sensor) -> Extractor:
+    """Make the extractor of a sensor's stored features, matched by name, unit and look-back."""
+    whole = extractor_of(features, sensor.kind)
+    computed = {(each.name, each.unit, each.look_back_s): each for each in whole.features}
+    try:
+        return whole.keep(tuple(computed[f.name, f.unit, f.look_back_s] for f in sensor.features))
+    except KeyError as error:
+        name, unit, _ = error.args[0]
+        raise InputError(features._why_missing(f"{sensor.name}.{name}", unit)) from None
 
 
 def array_name(place: jax.tree_util.KeyPath) -> str:

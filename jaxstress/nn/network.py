@@ -202,10 +202,10 @@ class Network(nn.Module):
         return jnp.isfinite(inputs) & present[..., self.owns.argmax(0)]
 
 
-def scaler_of(variables: Variables) -> tuple[np.ndarray, np.ndarray] | None:
+def scaler_of(variables: Variables) -> tuple[Array, Array] | None:
     """Each column's mean and 1 / SD in training. None if the network never scales."""
     scaler = variables.get(_SCALER[0], {}).get(_SCALER[1])
-    return scaler and (np.asarray(scaler["mean"]), np.asarray(scaler["gain"]))
+    return scaler and (scaler["mean"], scaler["gain"])
 
 
 def moments(values: Any, used: Any) -> tuple[Any, Any]:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxstress.dsp.resample import Resampler, ResamplerState, Samples
 from jaxstress.features.kinds.kind import Kind
 from jaxstress.features.schema import SLICE_S
+from jaxstress.features.screening import mark_implausible, resolve_marks
 
 # A Unix time in float64 is only good to a quarter of a microsecond.
 _CLOCK_S = 1e-6
@@ -48,7 +49,7 @@ class Buffer:
 
     @state.setter
     def state(self, state: BufferState) -> None:
-        self.values, self.first_s = state.values.copy(), float(state.first_s)
+        self.values, self.first_s = np.array(state.values), float(state.first_s)
         self.base, self.arrived = int(state.base), int(state.arrived)
 
     @property
@@ -94,7 +95,7 @@ class Buffer:
         low, high = self._oldest_for(number), self.first_of(number + 1) + 1
         if not self.started or high <= 0:
             return None
-        raw = self.values[max(low - self.base, 0) : high - self.base]
+        raw = mark_implausible(self.kind, self.values[max(low - self.base, 0) : high - self.base])
         if low < 0:
             raw = np.concatenate([np.full((-low, self.kind.channels), np.nan), raw])
         size, history = self.kind.slice_samples, self._history
@@ -102,7 +103,7 @@ class Buffer:
         resampled = self._resampler.step(state, raw[history:])[1][:size]
         self._forget_before(number + 1)
         self.write(*self._waiting)
-        return resampled
+        return resolve_marks(resampled)
 
     def _oldest_for(self, number: int) -> int:
         return self.first_of(number) - 1 - self._history

@@ -3,14 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-
-import numpy as np
-from jaxtyping import Bool, Float
+from itertools import compress
 
 from jaxstress.data.columns.zones import iso_times
-from jaxstress.evaluation.alarms import Alarm, AlarmState
-from jaxstress.features.states.reasons import LACKING, NAMES, Reasons, state_of
+from jaxstress.features.states.reasons import LACKING, STATES
 from jaxstress.inference.model import Model
+from jaxstress.pipeline import stages
 
 
 @dataclass(frozen=True)
@@ -36,30 +34,18 @@ class Decision:
     reasons: Mapping[str, str] = field(default_factory=dict)
 
 
-def dated(decision: Decision, origin: datetime | None) -> Decision:
-    """The decision with its `time`, if the date-time that `start_s` counts from is known."""
+def add_time(decision: Decision, origin: datetime | None) -> Decision:
+    """Give the decision its `time`, if the date-time that `start_s` counts from is known."""
     return replace(decision, time=iso_times(origin, [decision.start_s])[0]) if origin else decision
 
 
-def decide(
-    model: Model,
-    start_s: float,
-    output: Float[np.ndarray, " class"],
-    present: Bool[np.ndarray, " sensor"],
-    reasons: Reasons,
-    alarm: Alarm,
-    watched: str,
-    before: AlarmState,
-) -> tuple[AlarmState, Decision]:
-    """The alarm follows the class `watched`."""
-    sensors = tuple(each.name for each, used in zip(model.sensors, present, strict=True) if used)
-    objective, estimates = model.objective, np.where(bool(sensors), output, np.nan)
-    levels = dict(zip(objective.names, (estimates / objective.top).tolist(), strict=True))
-    predicted = objective.named(objective.decide(output[None])).item() if sensors else None
-    state = int(state_of(reasons, model.sensors))
-    after = alarm.step(before, levels.get(watched, np.nan), state)
-    named = {
-        s.name: NAMES[own] for s, own in zip(model.sensors, reasons, strict=True) if own != LACKING
-    }
-    p, is_on = levels if len(levels) > 1 else {}, after.on if watched in levels else None
-    return after, Decision(start_s, predicted, p, sensors, is_on, None, NAMES[state], named)
+def name_decision(model: Model, start_s: float, found: stages.Decision, alarms: bool) -> Decision:
+    """Put names in the place of the pipeline's numbers."""
+    names, objective = [each.name for each in model.sensors], model.objective
+    sensors = tuple(compress(names, found.sensors.tolist()))
+    predicted = objective.named(objective.decide(found.p[None])).item() if sensors else None
+    p = dict(zip(model.classes, found.p.tolist(), strict=True)) if len(model.classes) > 1 else {}
+    reasons = zip(names, found.reasons.tolist(), strict=True)
+    named = {name: STATES[reason] for name, reason in reasons if reason != LACKING}
+    alarm = bool(found.alarm) if alarms else None
+    return Decision(start_s, predicted, p, sensors, alarm, None, STATES[found.state], named)

@@ -4,43 +4,48 @@ import math
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from weakref import WeakKeyDictionary
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxstress.data.columns.names import interpret
 from jaxstress.dsp.resample import Samples
 from jaxstress.errors import InputError, choose
-from jaxstress.evaluation.alarms import Alarm, AlarmState
 from jaxstress.features.extract import fault_of
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.states.judge import Judge
-from jaxstress.features.states.reasons import are_usable, given
+from jaxstress.features.windows.base import Window
 from jaxstress.inference.loading import as_model
 from jaxstress.inference.model import Model
+from jaxstress.pipeline import stages
 from jaxstress.storage.guard import at_home
 from jaxstress.streaming import snapshot
-from jaxstress.streaming.baseline import Calibrator, GivenBaseline, Row
-from jaxstress.streaming.decision import Decision, dated, decide
-from jaxstress.streaming.features import FeatureStepper
-from jaxstress.streaming.state import State, checked
-from jaxstress.streaming.stepper import NetworkStepper
-from jaxstress.streaming.timeline import Slice, Timeline
+from jaxstress.streaming.decision import Decision, add_time, name_decision
+from jaxstress.streaming.engines import Memory, start_engine
+from jaxstress.streaming.timeline import Slice, Timeline, TimelineState
 
 MAX_LAG_S = 600.0
 MAX_RATE_HZ = 50_000.0
 # The years 2001 to 2286. A smaller time may count from when a device was switched on.
 _UNIX_TIMES_S = (1e9, 1e10)
 
-# Each model's compiled step with an empty cache, so that a second detector compiles nothing.
-_STEPPERS: WeakKeyDictionary[Model, NetworkStepper] = WeakKeyDictionary()
+Row = Float[np.ndarray, " statistic"]
+GivenBaseline = Row | Literal["first"] | None
+
+
+class State(NamedTuple):
+    """All that a detector remembers: its clock's state, its pipeline's, and any NumPy windows."""
+
+    timeline: TimelineState
+    pipeline: stages.State
+    windows: dict[str, Window]
 
 
 class Detector:
-    """Gives what `predict` gives for the same samples, while they arrive.
+    """A clock in front of `pipeline.step`. It gives what `predict` gives, as the samples arrive.
 
     `rates_hz` names the sensors that will be pushed: any of the model's, by its name or by kind.
     A slice closes once all of them have reached its end, or any is `lag_s` past it. A time stamp
@@ -74,19 +79,17 @@ class Detector:
         model = as_model(model, with_baseline=baseline is not None)
         self.model, self.lag_s, self.jitter_s = model, float(lag_s), float(jitter_s)
         self._timeline = Timeline(self.lag_s, self.jitter_s, origin_s)
-        self._judging, self._alarm_state = model.with_thresholds(thresholds), AlarmState()
-        self._judge = Judge({s.name: s.kind for s in model.sensors}, self._judging.thresholds)
-        self._judged = self._judge.init()
-        self._alarm = Alarm.of(self._judging.thresholds, alarm_on, alarm_off)
-        self._watch, self._widths = watch, model.widths
-        if watch:
-            choose("class", watch, dict.fromkeys(model.classes))
-        self._calibration = Calibrator(model, baseline)
+        judging, alarm = (
+            model.with_thresholds(thresholds),
+            {"alarm_on": alarm_on, "alarm_off": alarm_off, "watch": watch},
+        )
+        self._options = alarm | {"thresholds": ",".join(judging.settings.thresholds)}
+        self._start = stages.init(judging, baseline=_take_baseline(model, baseline), **alarm)
+        self._alarms = bool(self._start.watched != stages.NO_CLASS)
         self._given: dict[str, str] = {}
         for name, rate_hz in rates_hz.items():
             self.connect(name, rate_hz)
-        self._features = FeatureStepper(model)
-        self._network = _stepper(model)
+        self._engine = start_engine(model, self._start)
 
     def connect(self, sensor: str, rate_hz: float) -> None:
         """Adds a sensor whose rate was not known at the start, or changes a sensor's rate."""
@@ -94,11 +97,7 @@ class Detector:
         own = self.model.match({sensor: kind})[sensor]
         if (other := self._given.get(own, sensor)) != sensor:
             raise InputError(f"{other} and {sensor} are both the model's {own}. Give one of them.")
-        if own in self._calibration.lacking:
-            raise InputError(
-                f"The baseline has nothing of {own}. Measure it again with that sensor, or leave "
-                "the sensor out."
-            )
+        stages.check_baseline(self.model, self._start, [own])
         if fault := fault_of(kind, KINDS[kind].channels, rate_hz):
             raise InputError(f"Sensor {sensor}: {fault}")
         if rate_hz > MAX_RATE_HZ:
@@ -115,7 +114,7 @@ class Detector:
         jumps waits for the sensor's next one, and is dropped unless that bears it out.
         """
         buffer = choose("connected sensor", sensor, self._timeline.buffers)
-        values = _checked(sensor, samples, buffer.kind.channels)
+        values = _check_samples(sensor, samples, buffer.kind.channels)
         if not len(values):
             return []
         return [self._decide(each) for each in self._timeline.push(sensor, values, time_s)]
@@ -140,89 +139,81 @@ class Detector:
     @property
     def baseline(self) -> Row | None:
         """The person's baseline, once there is one. It serves their later streams too."""
-        known = self.model.settings.calibration and not self._calibration.missing
-        return self._calibration.baseline.flat() if known else None
+        calibration = self._engine.state.pipeline.calibration
+        return calibration.baseline.flat() if calibration and not calibration.missing else None
 
     @property
     def state(self) -> State:
         """All that it remembers, as NumPy arrays whose shapes are fixed, but for a held chunk.
 
-        It can be set, and an impossible state is refused.
+        It can be set, and a state of other shapes is refused.
         """
-        origin_s, slices, buffers, clocks = self._timeline.state
-        return State(
-            origin_s,
-            slices,
-            buffers,
-            self._features.state,
-            self._calibration.state,
-            jax.tree.leaves(self._network.state),
-            np.array(self._alarm_state.on),
-            np.array(self._alarm_state.silent),
-            clocks,
-            np.array(self._judged, float),
-        )
+        return State(self._timeline.state, *self._engine.state)
 
     @state.setter
     def state(self, state: State) -> None:
-        state = checked(state, like=self.state)
-        self._timeline.state = state.origin_s, state.slices, state.buffers, state.clocks
-        self._features.state, self._calibration.state = state.features, state.calibration
-        self._network.state = state.cache
-        self._alarm_state = AlarmState(bool(state.alarm), int(state.silent))
-        self._judged = state.judged.tolist()
+        _check_shapes(state, like=self.state)
+        self._timeline.state = state.timeline
+        self._engine.state = Memory(state.pipeline, state.windows)
 
     def save(self, path: str | Path) -> None:
         """Writes the state and the options, whole or not at all."""
-        options = {
-            "rates_hz": {name: buffer.rate_hz for name, buffer in self._timeline.buffers.items()},
-            "lag_s": self.lag_s,
-            "jitter_s": self.jitter_s,
-            "origin_s": None if self._timeline.finds_origin else self.origin_s,
-            "alarm_on": self._alarm.on,
-            "alarm_off": self._alarm.off,
-            "watch": self._watch,
-            "thresholds": ",".join(self._judging.settings.thresholds),
-        }
+        options = snapshot.Options(
+            rates_hz={name: buffer.rate_hz for name, buffer in self._timeline.buffers.items()},
+            lag_s=self.lag_s,
+            jitter_s=self.jitter_s,
+            origin_s=None if self._timeline.finds_origin else self.origin_s,
+            **self._options,
+        )
         snapshot.write(at_home(path), self.model, options, self.state)
 
     @classmethod
     def restore(cls, model: Model | str | Path, path: str | Path) -> "Detector":
         """A detector that goes on where the saved one was."""
-        saved = snapshot.Snapshot(at_home(path), model := as_model(model), as_model(model, True))
-        model = saved.model
-        baseline: GivenBaseline = "first" if model.settings.calibration else None
-        with snapshot.blaming(saved.path):
-            detector = cls(model, baseline=baseline, **saved.options)
-            detector.state = saved.state(detector.state)
+        saved = snapshot.Snapshot(
+            path := at_home(path), model := as_model(model), as_model(model, True)
+        )
+        baseline: GivenBaseline = "first" if saved.model.calibration else None
+        with snapshot.blaming(path):
+            detector = cls(saved.model, baseline=baseline, **saved.options.model_dump())
+            detector.state = saved.read_state(detector.state)
         return detector
 
     def _decide(self, closed: Slice) -> Decision:
-        taken = {own: closed.samples[name] for own, name in self._given.items()}
-        slices = [taken.get(sensor.name) for sensor in self.model.sensors]
-        values, present, signs = self._features(slices)
-        self._judged, found = self._judge.step(self._judged, signs, present.tolist())
-        reasons = np.array(found)
-        usable = present & are_usable(reasons)
-        inputs, present = self._calibration(values, given(present, reasons), usable)
-        reasons = self._judging.with_unfamiliar(reasons, inputs, closed.number * SLICE_S)
-        present = given(present, reasons)
-        output = self._network.step(np.where(present.repeat(self._widths), inputs, np.nan), present)
-        alarming = (self._alarm, self._watch or self.model.watched, self._alarm_state)
-        self._alarm_state, decision = decide(
-            self.model, closed.number * SLICE_S, output, present, reasons, *alarming
-        )
+        """Take a closed slice through the pipeline."""
+        samples = closed.samples
+        found = self._engine({own: samples[n] for own, n in self._given.items() if n in samples})
+        decision = name_decision(self.model, closed.number * SLICE_S, found, self._alarms)
         is_unix = _UNIX_TIMES_S[0] <= self.origin_s < _UNIX_TIMES_S[1]
-        return dated(decision, datetime.fromtimestamp(self.origin_s, UTC) if is_unix else None)
+        return add_time(decision, datetime.fromtimestamp(self.origin_s, UTC) if is_unix else None)
 
 
-def _stepper(model: Model) -> NetworkStepper:
-    if model not in _STEPPERS:
-        _STEPPERS[model] = NetworkStepper(model.network, model.variables, model.objective.estimate)
-    return _STEPPERS[model].fork()
+def _take_baseline(model: Model, baseline: GivenBaseline) -> Any:
+    """Turn a detector's `baseline` into the pipeline's. To measure one must be asked for."""
+    if baseline is None and model.calibration:
+        raise InputError(
+            f"The model needs a baseline from {model.calibration.seconds:g} s of the person's "
+            "rest. Give baseline=measure_baseline(model, data), or baseline='first' to measure it "
+            "on the start of the stream."
+        )
+    is_first = isinstance(baseline, str) and baseline == "first"
+    return None if is_first and model.calibration else baseline
 
 
-def _checked(sensor: str, samples: ArrayLike, channels: int) -> Samples:
+def _check_shapes(state: Any, like: State) -> None:
+    """Refuse a state that does not fit. Only a held chunk may have another length."""
+    if jax.tree.structure(state) != jax.tree.structure(like):
+        raise InputError("The state is not that of a detector with this model and these sensors.")
+    for (name, own), leaf in zip(
+        snapshot.name_leaves(like).items(), jax.tree.leaves(state), strict=True
+    ):
+        leaf, free = np.asarray(leaf), int(name.endswith("/held"))
+        if (leaf.dtype, leaf.ndim, leaf.shape[free:]) != (own.dtype, own.ndim, own.shape[free:]):
+            raise InputError(f"The state's {name} has the wrong type or shape.")
+
+
+def _check_samples(sensor: str, samples: ArrayLike, channels: int) -> Samples:
+    """Give pushed samples the shape `[sample, channel]`, or refuse them."""
     try:
         values = np.asarray(samples)
     except ValueError:

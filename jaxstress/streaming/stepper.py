@@ -45,6 +45,7 @@ class Stepper:
         self._kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
         self._is_small = [leaf.size <= SMALL_LEAF and leaf.itemsize <= 4 for leaf in leaves]
         packed = np.zeros(inputs, np.float32)
+        function = jax.jit(function)  # so that it is traced once
         self._outputs = jax.eval_shape(function, state, packed)[1].size
 
         def advance(small: Array, large: list[Array], packed: Array) -> tuple[Array, list[Array]]:

@@ -38,9 +38,8 @@ from jaxstress.dsp.resample import Samples
 from jaxstress.errors import InputError
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.screening import marked
 from jaxstress.streaming.buffer import Buffer, BufferState
-from jaxstress.streaming.doubts import Doubts
+from jaxstress.streaming.clock_warnings import ClockWarnings
 
 # A stamp may be this far ahead on its own word: if it is wrong, the sensor still has half a slice.
 TRUSTED_S = SLICE_S / 2
@@ -48,13 +47,13 @@ TRUSTED_S = SLICE_S / 2
 JUMP_S = 30.0
 # Every slice of a gap is stepped through, so this bounds the work of one call.
 MAX_JUMP_S = 86_400.0
-# No stream lasts this long.
-_MAX_AGE_S = 1e10
 
 
 class Slice(NamedTuple):
+    """A closed slice, with the samples of each sensor that has begun, at its kind's rate."""
+
     number: int
-    samples: dict[str, Samples | None]
+    samples: dict[str, Samples]
 
 
 class Clock(NamedTuple):
@@ -74,9 +73,13 @@ class _Chunk(NamedTuple):
     length_s: float
 
 
-TimelineState = tuple[
-    Float[np.ndarray, ""], Int[np.ndarray, ""], dict[str, BufferState], dict[str, Clock]
-]
+class TimelineState(NamedTuple):
+    """All that a timeline remembers, in NumPy arrays."""
+
+    origin_s: Float[np.ndarray, ""]
+    slices: Int[np.ndarray, ""]
+    buffers: dict[str, BufferState]
+    clocks: dict[str, Clock]
 
 
 class Timeline:
@@ -90,7 +93,7 @@ class Timeline:
         self._kinds: dict[str, str] = {}
         self._offsets_s: dict[str, float] = {}
         self._held: dict[str, _Chunk] = {}
-        self._doubts = Doubts()
+        self._warn = ClockWarnings()
 
     def connect(self, sensor: str, kind: str, rate_hz: float) -> None:
         if sensor not in self.buffers or self.buffers[sensor].rate_hz != rate_hz:
@@ -106,15 +109,14 @@ class Timeline:
     def push(self, sensor: str, values: Samples, time_s: float | None) -> Iterator[Slice]:
         buffer, held = self.buffers[sensor], self._held.get(sensor)
         if time_s is not None:
-            time_s = self._plausible(time_s, self._offsets_s[sensor])
+            time_s = self._check_time(time_s, self._offsets_s[sensor])
         elif held:
             time_s = held.time_s + held.length_s
         elif self._slices and not buffer.started:
             raise InputError(f"{sensor} joins after the first slice. Give its first push a time_s.")
         length_s = len(values) / buffer.rate_hz
-        self._doubts.of_time(sensor, time_s, length_s)
-        self._doubts.of_unit(sensor, self._kinds[sensor], values, length_s, self._slices)
-        values = marked(buffer.kind, values).astype(float)
+        self._warn.of_time(sensor, time_s, length_s)
+        self._warn.of_unit(sensor, self._kinds[sensor], values, length_s, self._slices)
         if time_s is None:
             self._write(sensor, values, None)
         else:
@@ -123,9 +125,9 @@ class Timeline:
                 yield from self._close_due()
             chunk = _Chunk(values, time_s, length_s)
             if self._jump_s(sensor, chunk):
-                self._held[sensor] = chunk
+                self._held[sensor] = chunk._replace(values=values.astype(float))
             else:
-                self._write(sensor, values, self._read(sensor, time_s))
+                self._write(sensor, values, self._on_stream_clock(sensor, time_s))
         yield from self._close_due()
 
     def flush(self, time_s: float | None) -> Iterator[Slice]:
@@ -136,7 +138,7 @@ class Timeline:
             for sensor, held in list(self._held.items()):
                 if held.length_s >= SLICE_S or abs(self._jump_s(sensor, held)) <= JUMP_S:
                     self._follow(sensor)
-        until_s = self.now_s if time_s is None else self._plausible(time_s) - self.origin_s
+        until_s = self.now_s if time_s is None else self._check_time(time_s) - self.origin_s
         yield from self._close_due(math.floor(until_s / SLICE_S + 1e-7))
 
     @property
@@ -146,45 +148,25 @@ class Timeline:
             held = self._held.get(name) or _Chunk(buffer.values[:0], math.nan, 0.0)
             clocks[name] = Clock(*map(np.array, (self._offsets_s[name], held.time_s, held.values)))
         buffers = {name: buffer.state for name, buffer in self.buffers.items()}
-        return np.array(self.origin_s), np.array(self._slices), buffers, clocks
+        return TimelineState(np.array(self.origin_s), np.array(self._slices), buffers, clocks)
 
     @state.setter
     def state(self, state: TimelineState) -> None:
-        """Takes a state of the right shapes. One whose times do not agree changes nothing."""
-        origin_s, slices, buffers, clocks = float(state[0]), int(state[1]), state[2], state[3]
-        unborn = math.isnan(origin_s) and self.finds_origin and not slices
-        if not (unborn or (math.isfinite(origin_s) and 0 <= slices < _MAX_AGE_S / SLICE_S)):
-            raise InputError("The state's origin or count of slices is impossible.")
-        restored, held = {}, {}
+        """Takes a state of the right shapes."""
+        origin_s, slices, restored, held = float(state.origin_s), int(state.slices), {}, {}
         for name, old in self.buffers.items():
             buffer = restored[name] = Buffer(old.kind, old.rate_hz, self._lag_s)
-            buffer.state, clock = buffers[name], clocks[name]
-            if not self._is_sound(buffer, clock, origin_s, slices):
-                raise InputError(f"The state's samples or times of {name} are impossible.")
+            buffer.state, clock = state.buffers[name], state.clocks[name]
+            try:
+                buffer.align(origin_s, slices)
+            except (ValueError, OverflowError):
+                raise InputError(f"The state's times of {name} are impossible.") from None
             if rows := len(clock.held):
-                held[name] = _Chunk(clock.held.copy(), float(clock.held_s), rows / old.rate_hz)
+                held[name] = _Chunk(np.array(clock.held), float(clock.held_s), rows / old.rate_hz)
         self.origin_s, self._slices, self.buffers, self._held = origin_s, slices, restored, held
-        self._offsets_s = {name: float(clock.offset_s) for name, clock in clocks.items()}
+        self._offsets_s = {name: float(clock.offset_s) for name, clock in state.clocks.items()}
 
-    def _is_sound(self, buffer: Buffer, clock: Clock, origin_s: float, slices: int) -> bool:
-        """Whether pushes could have led to a buffer, which this aligns, and to its clock."""
-        for values in (buffer.values, clock.held):
-            if not np.array_equal(marked(buffer.kind, values), values, equal_nan=True):
-                return False
-        base, offset_s = buffer.base, float(clock.offset_s)
-        # A held chunk was within a day of the stream, on one of its two readings.
-        ahead_s = float(clock.held_s) - origin_s - (slices + 1) * SLICE_S - self._lag_s
-        may_wait = ahead_s > -_MAX_AGE_S and min(ahead_s, ahead_s + offset_s) <= MAX_JUMP_S
-        if not abs(offset_s) < _MAX_AGE_S or (len(clock.held) and not may_wait):
-            return False
-        if not buffer.started:
-            return base == buffer.arrived == 0
-        if not (abs(buffer.first_s - origin_s) < _MAX_AGE_S and min(base, buffer.arrived) >= 0):
-            return False
-        buffer.align(origin_s, slices)
-        return buffer.base == base and buffer.end_s <= (slices + 1) * SLICE_S + self._lag_s + 1e-3
-
-    def _plausible(self, time_s: float, offset_s: float = 0.0) -> float:
+    def _check_time(self, time_s: float, offset_s: float = 0.0) -> float:
         if not math.isfinite(time_s):
             raise InputError(f"A time must be a number of seconds, not {time_s}.")
         jump_s = float(time_s) - self.origin_s - self.now_s
@@ -196,7 +178,7 @@ class Timeline:
             )
         return float(time_s)
 
-    def _read(self, sensor: str, time_s: float) -> float:
+    def _on_stream_clock(self, sensor: str, time_s: float) -> float:
         """A stamp on the stream's clock. An offset lasts until the sensor's clock jumps too."""
         if offset_s := self._offsets_s[sensor]:
             apart_s = time_s - self.origin_s - self.now_s
@@ -206,7 +188,10 @@ class Timeline:
 
     def _jump_s(self, sensor: str, chunk: _Chunk) -> float:
         """How far a chunk lies from where the sensor's next one is due, or 0 if that is near."""
-        buffer, start_s = self.buffers[sensor], self._read(sensor, chunk.time_s) - self.origin_s
+        buffer, start_s = (
+            self.buffers[sensor],
+            self._on_stream_clock(sensor, chunk.time_s) - self.origin_s,
+        )
         due_s = buffer.end_s if buffer.end_s >= self._slices * SLICE_S else self.now_s
         if start_s - due_s > max(TRUSTED_S, self._jitter_s, chunk.length_s):
             return start_s - due_s
@@ -228,12 +213,12 @@ class Timeline:
             self._follow(sensor)
         else:
             del self._held[sensor]
-            self._doubts.of_stray(sensor, jump_s)
+            self._warn.of_stray(sensor, jump_s)
 
     def _follow(self, sensor: str) -> None:
         """Takes the held chunk at its word. A jump forwards is a gap; one back moves the origin."""
         held = self._held.pop(sensor)
-        time_s, jump_s = self._read(sensor, held.time_s), self._jump_s(sensor, held)
+        time_s, jump_s = self._on_stream_clock(sensor, held.time_s), self._jump_s(sensor, held)
         if jump_s < 0:
             # A round binary number adds to each time without error.
             jump_s = round(jump_s * 2**16) / 2**16
@@ -247,7 +232,7 @@ class Timeline:
             for other in self.buffers.keys() - {sensor}:
                 self._offsets_s[other] += jump_s
         if abs(jump_s) > JUMP_S:
-            self._doubts.of_jump(sensor, jump_s)
+            self._warn.of_jump(sensor, jump_s)
 
     def _write(self, sensor: str, values: Samples, time_s: float | None) -> None:
         buffer = self.buffers[sensor]
@@ -257,11 +242,11 @@ class Timeline:
         buffer.write(first, values[first - index :])
         buffer.arrived = max(arrived, index + len(values))
         if index < arrived:
-            self._doubts.of_repeats(sensor)
+            self._warn.of_repeats(sensor)
         if max(index, arrived) < min(first_open, buffer.arrived):
-            self._doubts.of_lateness(sensor)
+            self._warn.of_lateness(sensor)
         if self._offsets_s[sensor]:
-            self._doubts.of_other_clock(sensor, self._offsets_s[sensor])
+            self._warn.of_other_clock(sensor, self._offsets_s[sensor])
 
     def _locate(self, buffer: Buffer, time_s: float | None) -> int:
         """The index of a chunk's first sample. A sensor's first chunk starts its count."""
@@ -281,10 +266,11 @@ class Timeline:
         while self._slices < at_least or self._is_due():
             # The stream itself bears out a held chunk by reaching it.
             for sensor, held in list(self._held.items()):
-                start_s = self._read(sensor, held.time_s) - self.origin_s
+                start_s = self._on_stream_clock(sensor, held.time_s) - self.origin_s
                 if start_s <= (self._slices + 1) * SLICE_S and self._jump_s(sensor, held) >= 0:
                     self._follow(sensor)
-            samples = {name: each.take(self._slices) for name, each in self.buffers.items()}
+            taken = ((name, each.take(self._slices)) for name, each in self.buffers.items())
+            samples = {name: each for name, each in taken if each is not None}
             self._slices += 1
             yield Slice(self._slices - 1, samples)
 

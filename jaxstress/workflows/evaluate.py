@@ -17,12 +17,13 @@ from jaxstress.experiment.run import Origin, Run
 from jaxstress.experiment.scoring import Controls, scored_run, summaries_of
 from jaxstress.experiment.screened import screened
 from jaxstress.experiment.targets import check_classes, in_order_of, own_task, targets_of
-from jaxstress.features.calibration import calibrated
+from jaxstress.features.table import FeatureTable
 from jaxstress.inference.loading import as_model
 from jaxstress.inference.matching import model_table
 from jaxstress.inference.model import Model
-from jaxstress.inference.predict import estimates_of, familiar
 from jaxstress.models.spec import weights_of
+from jaxstress.pipeline.scan import decide_table
+from jaxstress.pipeline.stages import init_deciding
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import Preparation, preparation_of
 from jaxstress.storage.guard import out_folder
@@ -59,10 +60,15 @@ def evaluate(
     study = as_study(data, settings)
     task = task or preparation_of(settings).for_study(study).task
     settings, folder = replace(settings, task=task or Settings.task), OutFolder(out_folder(out))
-    problem = _prepare(model, study, preparation_of(settings))
-    table, featurised = problem.table, time.perf_counter()
+    how = preparation_of(settings)
+    if own := own_task(study, how):
+        check_classes(model.classes, own.classes, study)
+    table, featurised = model_table(model, study, how.reading.sensors), time.perf_counter()
+    decisions, _ = decide_table(model, init_deciding(model), table)
+    table = replace(table, present=decisions.sensors, reasons=decisions.reasons)
+    problem = _prepare(model, study, how, table)
     with folder.held(asdict(settings) | {"saved model": model.digest()}, problem):
-        outcomes = _by_subject(problem, estimates_of(model, table))
+        outcomes = _by_subject(problem, decisions.p)
         seconds = {"features": featurised - started, "predicting": time.perf_counter() - featurised}
         origin, weights = _origin(model, problem), weights_of(model.network)
         controls = _controls(model, problem)
@@ -73,12 +79,8 @@ def evaluate(
     return run
 
 
-def _prepare(model: Model, study: Study, how: Preparation) -> Problem:
-    """Targets are in the order of the model's classes."""
-    if task := own_task(study, how):
-        check_classes(model.classes, task.classes, study)
-    table = calibrated(model_table(model, study, how.reading.sensors), how.calibration)
-    table = familiar(model, table)
+def _prepare(model: Model, study: Study, how: Preparation, table: FeatureTable) -> Problem:
+    """Set the table beside its targets, which are in the order of the model's classes."""
     targets = in_order_of(model.classes, targets_of(study, table, how, 1), study)
     # One model serves all subjects, so they share the whole study's index.
     left_out = screened(study, how).exclusions

@@ -5,22 +5,22 @@ from pathlib import Path
 
 from jaxstress.inference.loading import as_model
 from jaxstress.inference.model import Model
+from jaxstress.pipeline.export import describe_step, export_step
 from jaxstress.storage.guard import at_home, check_files, output
 from jaxstress.storage.text_files import write_json
-from jaxstress.streaming.export import description, exported_step
 
 
 def export(model: Model | str | Path, out: str | Path) -> Path:
-    """Write the streaming step, with its weights, as a serialised `jax.export`.
+    """Write the pipeline's step, with its weights, as a serialised `jax.export`.
 
-    The names of its columns and classes go beside it, in the JSON file whose path is returned.
+    What it takes and gives goes beside it, in the JSON file whose path is returned.
     """
     model, out = as_model(model), at_home(out)
     beside = out.parent / f"{out.name}.json"
     check_files(out, beside)
-    step = exported_step(model)
+    step = export_step(model)
     program = step.serialize()
     with output(out) as file:
         file.write(program)
-    write_json(description(model, step) | {"sha256": hashlib.sha256(program).hexdigest()}, beside)
+    write_json(describe_step(model, step) | {"sha256": hashlib.sha256(program).hexdigest()}, beside)
     return beside

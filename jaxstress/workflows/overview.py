@@ -12,19 +12,19 @@ from jaxstress import ledger
 from jaxstress.data.recording import Study
 from jaxstress.data.sensors import sensors_among
 from jaxstress.errors import InputError, choose, warn
-from jaxstress.evaluation.alarms import Alarm
 from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.inference.diary import FIGURES, MINUTES, SPAN, Diary, Window
 from jaxstress.inference.loading import as_model, load_model
 from jaxstress.inference.matching import model_table
 from jaxstress.inference.model import Model
 from jaxstress.inference.shipped import PREFIX
+from jaxstress.pipeline.stages import init_deciding
 from jaxstress.report.diary import render_diaries
 from jaxstress.report.levels import outputs
 from jaxstress.settings.flat import InputSettings
 from jaxstress.storage.guard import at_home, check_beside, output
 from jaxstress.storage.text_files import write_table
-from jaxstress.workflows.predict import episodes, predictions_of
+from jaxstress.workflows.predict import episodes, predict_table
 
 TABLES = ("wear", "hourly", "windows", "episodes")
 # The shipped model for each kind of sensor. The first kind that a recording has decides.
@@ -69,17 +69,18 @@ def overview(
     study = replace(study, loaders=[cache(study.loaders[0])]) if len(study) == 1 else study
     model = as_model(model or fitting_model(study, reading.sensors), baseline is not None)
     model = model.with_thresholds(thresholds)
-    alarm = Alarm.of(model.thresholds)
+    start = init_deciding(model, baseline=baseline)
     watched = choose("class", model.watched, {name: name for name in model.classes})
     table = model_table(model, study, reading.sensors)
-    frame = predictions_of(model, table, baseline, alarm, watched)
+    frame = predict_table(model, start, table)
     values, top = outputs(frame, watched)
     is_stress = frame["predicted"] == watched if len(model.classes) > 1 else values >= top / 2
     marked = frame.assign(level=values / top, is_stress=is_stress)
     diaries = [
-        Diary.of(each, marked[table.recording == n]) for n, each in enumerate(table.recordings)
+        Diary.of(each.judged(model.thresholds), marked[table.recording == n])
+        for n, each in enumerate(table.recordings)
     ]
-    tables = _tables(diaries, named, least_coverage) | {"episodes": episodes(frame, watched, alarm)}
+    tables = _tables(diaries, named, least_coverage) | {"episodes": episodes(frame, watched)}
     for name in {each.name for each in named} - {*tables["windows"]["window"]}:
         warn(f"No recording has any time in the window {name}. Check it, and --timezone.")
     if named and not all(each.started for each in table.recordings):

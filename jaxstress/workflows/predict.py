@@ -1,6 +1,7 @@
 """A trained model on new recordings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +10,18 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxstress.errors import InputError, choose
-from jaxstress.evaluation.alarms import Alarm, Levels, States
+from jaxstress.errors import InputError, choose, warn
+from jaxstress.evaluation.alarms import find_episodes
 from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.features.calibration import calibrated
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.states.reasons import NAMES, OK
+from jaxstress.features.states.reasons import NAMES
 from jaxstress.features.table import FeatureTable
 from jaxstress.inference.loading import as_model
 from jaxstress.inference.matching import model_table
 from jaxstress.inference.model import Model
-from jaxstress.inference.predict import (
-    Attending,
-    check_one_person,
-    estimates_of,
-    familiar,
-    streamed,
-    with_baselines,
-)
+from jaxstress.pipeline.scan import Attending, decide_table
+from jaxstress.pipeline.stages import NO_CLASS, State, check_baseline, init_deciding
 from jaxstress.report.levels import outputs
 from jaxstress.settings.flat import InputSettings
 
@@ -55,33 +50,22 @@ def predict(
     person's `baseline` from `measure_baseline`, or else calibrates on the first rest of each person
     in `data`. A shipped model takes a baseline, but needs none.
     """
-    model = as_model(model, baseline is not None).with_thresholds(thresholds)
-    alarm = Alarm.of(model.thresholds, alarm_on, alarm_off)
-    if watch:
-        choose("class", watch, dict.fromkeys(model.classes))
-    baseline = None if baseline is None else model.checked_baseline(baseline)
-    table = _table(model, data, sensors, rate, columns, timezone)
-    return predictions_of(model, table, baseline, alarm, watch or model.watched)
+    model = as_model(model, baseline is not None)
+    alarm = {"alarm_on": alarm_on, "alarm_off": alarm_off, "watch": watch}
+    start = init_deciding(model.with_thresholds(thresholds), baseline=baseline, **alarm)
+    return predict_table(model, start, _measure(model, data, sensors, rate, columns, timezone))
 
 
-def predictions_of(
-    model: Model, table: FeatureTable, baseline: ArrayLike | None, alarm: Alarm, watched: str
-) -> pd.DataFrame:
-    """The rows of `predict`, for a table in the model's columns."""
-    baseline = None if baseline is None else model.checked_baseline(baseline)
-    table = familiar(model, with_baselines(model, table, baseline))
-    found, objective = estimates_of(model, table), model.objective
-    decided = np.where(
-        table.present.any(1), objective.named(objective.decide(found)).astype(object), ""
-    )
+def predict_table(model: Model, start: State, table: FeatureTable) -> pd.DataFrame:
+    """Give the rows of `predict`, for a table in the model's columns."""
+    _check_calibration(model, start, table)
+    (found, states, alarms, reasons, used), _ = decide_table(model, start, table)
+    objective = model.objective
+    decided = np.where(used.any(1), objective.named(objective.decide(found)).astype(object), "")
     frame = table.index().assign(predicted=decided).assign(**objective.columns(found))
-    frame = frame.assign(state=NAMES[table.state], alarm=None)
-    if watched in model.classes:
-        frame["alarm"] = np.concatenate(
-            [alarm.follow(*each[1:]) for each in _levels(frame, watched)]
-        )
+    frame = frame.assign(state=NAMES[states], alarm=None if start.watched == NO_CLASS else alarms)
     names = [f"{sensor.name}.reason" for sensor in table.sensors]
-    return table.with_details(frame.join(pd.DataFrame(NAMES[table.reasons], columns=names)))
+    return table.with_details(frame.join(pd.DataFrame(NAMES[reasons], columns=names)))
 
 
 def measure_baseline(
@@ -101,33 +85,27 @@ def measure_baseline(
     model = as_model(model, with_baseline=True)
     if not model.settings.calibration:
         raise InputError("The model was trained without calibration, so it takes no baseline.")
-    table = _table(model, data, sensors, rate, columns, timezone)
-    check_one_person(table)
-    baselines: Any = calibrated(table, model.calibration).baselines
+    table = _measure(model, data, sensors, rate, columns, timezone)
+    _check_one_person(table)
+    judged = [each.judged(model.thresholds) for each in table.recordings]
+    baselines: Any = calibrated(
+        FeatureTable.join(judged, model.sensors), model.calibration
+    ).baselines
     return baselines.flat()[0]
 
 
-def episodes(predictions: pd.DataFrame, watched: str, alarm: Alarm) -> pd.DataFrame:
-    """A row for each time that `watched`, a class or qsi, kept the alarm on in `predict`."""
+def episodes(predictions: pd.DataFrame, watched: str) -> pd.DataFrame:
+    """A row for each time that the alarm was on in `predict`, with the peak of `watched`."""
     rows, clock = [], ["time"] * ("time" in predictions)
-    for own, levels, states in _levels(predictions, watched):
-        values = np.where(states == OK, outputs(own, watched)[0], np.nan)
+    for _, own in predictions.groupby((predictions["start_s"] == 0).cumsum()):
+        values = np.where(own["state"] == "ok", outputs(own, watched)[0], np.nan)
         names = own[["subject", "recording"]].iloc[0]
-        for each in alarm.episodes(levels, states):
+        for each in find_episodes(own["alarm"].to_numpy(bool), np.isfinite(values)):
             times_s = SLICE_S * np.array([each.start, each.stop, len(each)])
             rows.append((*names, *times_s, np.nanmax(values[each]), *own[clock].iloc[each.start]))
     return pd.DataFrame(
         rows, columns=["subject", "recording", "start_s", "end_s", "duration_s", "peak", *clock]
     )
-
-
-def _levels(
-    predictions: pd.DataFrame, watched: str
-) -> Iterator[tuple[pd.DataFrame, Levels, States]]:
-    """Each recording's rows, with what its alarm follows."""
-    for _, own in predictions.groupby((predictions["start_s"] == 0).cumsum()):
-        values, top = outputs(own, watched)
-        yield own, values / top, pd.Index(NAMES).get_indexer(own["state"])
 
 
 def attention(
@@ -153,12 +131,36 @@ def attention(
         )
     index = {each.name: n for n, each in enumerate(model.sensors)}
     read = Attending(module, choose("sensor", sensor, index), choose("sensor", source, index))
-    table = with_baselines(model, _table(model, data, (), rate, columns), None)
-    return streamed(model, familiar(model, table), read)
+    start, table = init_deciding(model), _measure(model, data, (), rate, columns)
+    _check_calibration(model, start, table)
+    return decide_table(model, start, table, read)[1]
 
 
-def _table(
+def _check_calibration(model: Model, start: State, table: FeatureTable) -> None:
+    """Refuse a baseline that does not suit the data, or say where one will be taken from."""
+    if start.calibration and start.calibration.missing:
+        warn(
+            f"The model is calibrated on each person's first {model.settings.calibration:g} s of "
+            "rest: the start of the data, if it has no labels. Predictions begin after that time."
+        )
+    elif start.calibration:
+        _check_one_person(table)
+        check_baseline(
+            model, start, (s.name for s in compress(table.sensors, table.present.any(0)))
+        )
+
+
+def _check_one_person(table: FeatureTable) -> None:
+    if len(table.subjects) > 1:
+        raise InputError(
+            f"A baseline is one person's, but the data has {len(table.subjects)} subjects. Give "
+            "one person's recordings."
+        )
+
+
+def _measure(
     model: Model, data: Data, sensors: Any, rate: float | None, columns: Any, timezone: str = ""
 ) -> FeatureTable:
+    """Read the data, and take it through the pipeline's first half or find that in the store."""
     reading = InputSettings(sensors=sensors, rate=rate, columns=columns, timezone=timezone)
     return model_table(model, as_study(data, reading), reading.sensors)

@@ -10,14 +10,13 @@ from jaxstress.data.columns.zones import in_zone, read_zone
 from jaxstress.data.recording import Recording, Study
 from jaxstress.data.sensors import select_sensors
 from jaxstress.errors import InputError, warn
-from jaxstress.features.calibration import lacking
+from jaxstress.features.calibration import find_lacking
 from jaxstress.features.transform import Baseline
 from jaxstress.inference.matching import Matcher
 from jaxstress.inference.model import Model
 from jaxstress.settings.flat import InputSettings
-from jaxstress.streaming.baseline import GivenBaseline
-from jaxstress.streaming.decision import Decision, dated
-from jaxstress.streaming.detector import Detector
+from jaxstress.streaming.decision import Decision, add_time
+from jaxstress.streaming.detector import Detector, GivenBaseline
 from jaxstress.streaming.lsl import Listener, import_pylsl
 from jaxstress.streaming.sources import replay
 
@@ -49,13 +48,13 @@ def replay_study(
         matcher.warn_of_unknown(study)
         signals = {own: recording.signals[given] for given, own in names.items()}
         if (measured := baselines.get(recording.subject)) is not None and baseline is None:
-            lacks = lacking(Baseline.from_flat(measured, len(model.columns)), model.widths)
+            lacks = find_lacking(Baseline.from_flat(measured, len(model.columns)), model.widths)
             unknown = np.array([sensor.name for sensor in model.sensors])[lacks]
             signals = {name: signal for name, signal in signals.items() if name not in unknown}
         rates_hz = {name: signal.rate_hz for name, signal in signals.items()}
         detector = make(rates_hz, origin_s=0.0, baseline=baselines.get(recording.subject, default))
         for decision in replay(detector, signals, speed, recording.duration_s):
-            yield recording, dated(decision, in_zone(recording.started, recording.timezone))
+            yield recording, add_time(decision, in_zone(recording.started, recording.timezone))
         if detector.baseline is not None:
             baselines[recording.subject] = detector.baseline
         elif default is not None and signals:
@@ -81,7 +80,7 @@ def listen(
             datetime.now(UTC) - timedelta(seconds=detector.time_s - detector.origin_s),
             read_zone(reading.timezone),
         )
-        yield dated(decision, origin)
+        yield add_time(decision, origin)
 
 
 def _or_first(model: Model, baseline: GivenBaseline) -> GivenBaseline:

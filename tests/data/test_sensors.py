@@ -5,7 +5,7 @@ from jaxstress.data.read import read_study
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SENSOR_TYPES, SensorType, select_sensors
 from jaxstress.errors import InputError, InputWarning
-from jaxstress.streaming.doubts import Doubts
+from jaxstress.streaming.clock_warnings import ClockWarnings
 from jaxstress.streaming.lsl_names import Channels, Description, sensors_in
 from tests.data.builders import write
 
@@ -71,4 +71,4 @@ def test_a_new_kind_can_be_chosen_and_streamed(new_kinds):
     stream = Description("imu", "Gyroscope", ["x", "y", "z"], ["rad/s"] * 3)
     assert sensors_in(stream, {}) == {"gyro": Channels("gyro", [0, 1, 2], "rad/s")}
     with pytest.warns(InputWarning, match="eye seems to be in px .* to mm"):
-        Doubts().of_unit("eye", "pupil", np.full((4, 2), 40.0), 6.0, 0)
+        ClockWarnings().of_unit("eye", "pupil", np.full((4, 2), 40.0), 6.0, 0)

@@ -6,7 +6,7 @@ import pytest
 from scipy import io, signal
 
 from jaxstress import Signal, extract_features
-from jaxstress.features.kinds.builtin import helpers_of
+from jaxstress.features.kinds.builtin import find_helpers
 from tests.features.signals import pulse_wave, recording, times_s
 
 RATE = "heart_rate_6s"
@@ -46,7 +46,7 @@ def test_an_accelerometer_at_the_same_site_takes_the_movement_out(pace_hz):
 
 def test_sensors_are_paired_by_what_their_names_have_before_the_kind():
     kinds = {"bvp": "bvp", "acc": "acc", "left_wrist_bvp_2": "bvp", "left_wrist_acc": "acc"}
-    assert helpers_of(kinds | {"ear_bvp": "bvp"}) == {
+    assert find_helpers(kinds | {"ear_bvp": "bvp"}) == {
         "bvp": "acc",
         "left_wrist_bvp_2": "left_wrist_acc",
     }

@@ -112,7 +112,7 @@ def make_outputs(name):
 
 
 def make_held_chunk():
-    """A detector that holds a chunk whose stamp jumped, and what it gave once that was borne out."""
+    """A detector that holds a chunk whose stamp jumped, and its decisions after that."""
     detector = Detector(stored.open_model("prefix"), {"eda": 4}, watch="non-stress")
     eda = stored.eventful_day(detector.model).signals["wrist_eda"].values
     detector.push("eda", eda[:100], 1.7e9)

@@ -1,4 +1,4 @@
-"""The files that releases stored, and the ways to run them that their makers and the tests share."""
+"""The files that releases stored, and the ways to run them that makers and tests share."""
 
 import io
 import json

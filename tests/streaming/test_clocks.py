@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from jaxstress import Detector, InputWarning, predict
 from jaxstress.evaluation.alarms import Alarm
-from jaxstress.streaming.doubts import Doubts
+from jaxstress.streaming.clock_warnings import ClockWarnings
 from jaxstress.streaming.sources import in_order, packets
 from jaxstress.streaming.timeline import Timeline
 from jaxstress.workflows.predict import episodes
@@ -156,7 +156,7 @@ def test_the_alarm_lapses_in_silence_as_it_does_offline(gap_s, count, tmp_path):
 )
 def test_a_wrong_unit_is_named(kind, sample, unit):
     with pytest.warns(InputWarning, match=f"one seems to be in {unit} "):
-        Doubts().of_unit("one", kind, np.array([sample] * 4), 6.0, 0)
+        ClockWarnings().of_unit("one", kind, np.array([sample] * 4), 6.0, 0)
 
 
 @pytest.mark.parametrize(("glitch_s", "warnings_given"), [(1, 0), (5, 0), (20, 1)])
@@ -178,7 +178,9 @@ def test_right_units_and_a_sensor_that_is_off_the_skin_raise_no_doubt(recwarn):
     }
     for kind, levels in right.items():
         for level in (*levels, np.nan):
-            Doubts().of_unit("one", kind, np.full((4, 3 if kind == "acc" else 1), level), 6.0, 0)
+            ClockWarnings().of_unit(
+                "one", kind, np.full((4, 3 if kind == "acc" else 1), level), 6.0, 0
+            )
     assert not recwarn.list
 
 

@@ -7,13 +7,13 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
+from jaxstress.streaming.export import exported_step
 
 import jaxstress
 from jaxstress import InputError, Settings, loso, measure_baseline, predict
 from jaxstress.cli.printing import print_run
 from jaxstress.experiment import identify
 from jaxstress.experiment.folds import AnyLearner
-from jaxstress.streaming.export import exported_step
 from tests.streaming.live import assert_same, detector_for, recording
 from tests.workflows.builders import SMALL, problem_of, small_study, trials_in
 

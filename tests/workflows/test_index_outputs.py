@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jaxstress.streaming.export import description, exported_step
 from rich.console import Console
 
 from jaxstress import Detector, InputError, compare, evaluate, load_model, loso, predict
@@ -18,7 +19,6 @@ from jaxstress.evaluation.alarms import Alarm
 from jaxstress.inference.model import Model
 from jaxstress.nn.network import variable_shapes
 from jaxstress.report.prediction import prediction_figure
-from jaxstress.streaming.export import description, exported_step
 from jaxstress.streaming.sources import replay
 from jaxstress.workflows import sweep
 from jaxstress.workflows.predict import episodes

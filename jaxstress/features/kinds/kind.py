@@ -94,6 +94,7 @@ class Kind:
     of_quality: tuple[str, ...] = ()  # the measures that describe the signal, and not the body
     vital: tuple[str, ...] = ()
     inherited: Callable[[Float[np.ndarray, "sample channel"], float], int] | None = None
+    name: str = ""  # that of its module, which the table of kinds fills in
 
     @property
     def all_signs(self) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ The idea is that of Lee, Chung and Lee (2018) and of BeliefPPG (Bieri et al., 20
 The belief covers 40 to 220 bpm, drifts by about 8 bpm a slice, and remembers more than any
 look-back. The accelerometer must be at the same site (`wrist_acc` for `wrist_bvp`) and among the
 chosen sensors. A rate is given while it foretells the spectra better than chance, or the slice has
-a clear pulse. In a table, the tracker's two columns come after all other features.
+a clear pulse.
 """
 
 from functools import cache

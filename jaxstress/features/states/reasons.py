@@ -15,47 +15,37 @@ States:
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Int
 
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.features.schema import Sensor, counts_by_sensor
-from jaxstress.features.states.thresholds import Thresholds
+from jaxstress.features.schema import Sensor
 
-# The last name is for a sensor that has sent nothing so far.
-NAMES = np.array(["ok", "active", "poor-signal", "unfamiliar", "not-worn", ""], object)
-OK, ACTIVE, POOR_SIGNAL, UNFAMILIAR, NOT_WORN, LACKING = *range(len(NAMES) - 1), -1
+STATES = ("ok", "active", "poor-signal", "unfamiliar", "not-worn")
+OK, ACTIVE, POOR_SIGNAL, UNFAMILIAR, NOT_WORN = range(len(STATES))
+# The reason of a sensor that has sent nothing so far, and the names that tables show.
+LACKING, NAMES = -1, np.array([*STATES, ""], object)
 
-Reasons = Int[np.ndarray, "*slice sensor"]
-Present = Bool[np.ndarray, "*slice sensor"]
+# In NumPy for a table, or in JAX for the pipeline.
+Reasons = Int[ArrayLike, "*slice sensor"]
+Present = Bool[ArrayLike, "*slice sensor"]
 
 
 def are_usable(reasons: Reasons) -> Present:
+    """Mark the sensors whose signal is sound, at rest or in exercise."""
     return (reasons == OK) | (reasons == ACTIVE)
 
 
-def given(present: Present, reasons: Reasons) -> Present:
-    """The usable sensors. Where there is none, a model still gets what was measured."""
+def choose_sensors(present: Present, reasons: Reasons) -> Present:
+    """Keep the usable sensors. Where there is none, a model still gets what was measured."""
     usable = present & are_usable(reasons)
-    return np.where(usable.any(-1, keepdims=True), usable, present)
+    return usable | (present & ~usable.any(-1, keepdims=True))
 
 
-def state_of(reasons: Reasons, sensors: Sequence[Sensor]) -> Int[np.ndarray, "*slice"]:
-    """One sensor that is `OK` is enough, but movement cannot stand in for the body's signals."""
+def state_of(reasons: Reasons, sensors: Sequence[Sensor]) -> Int[ArrayLike, "*slice"]:
+    """The slice's state. One sensor that is `OK` is enough, unless it measures only movement."""
+    xp = reasons.__array_namespace__()
     is_motion = np.array([SENSOR_TYPES[each.kind].is_motion for each in sensors])
     has_others = ((reasons != LACKING) & ~is_motion).any(-1, keepdims=True)
     is_ok = ((reasons == OK) & ~(is_motion & has_others)).any(-1)
-    worst = np.maximum(reasons.max(-1), POOR_SIGNAL)
-    return np.where((reasons == ACTIVE).any(-1), ACTIVE, np.where(is_ok, OK, worst))
-
-
-def with_unfamiliar(
-    reasons: Reasons,
-    scores: Float[np.ndarray, "*slice column"],
-    widths: Sequence[int],
-    thresholds: Thresholds,
-) -> Reasons:
-    """`scores` are the model's inputs in SDs of its training data, NaN where missing."""
-    far = counts_by_sensor(abs(scores) > thresholds.unfamiliar_z, widths)
-    known = counts_by_sensor(np.isfinite(scores), widths)
-    is_far = far > thresholds.unfamiliar_share * np.maximum(known, 1)
-    return np.where((reasons == OK) & is_far, UNFAMILIAR, reasons).astype(reasons.dtype)
+    worst = xp.maximum(reasons.max(-1), POOR_SIGNAL)
+    return xp.where((reasons == ACTIVE).any(-1), ACTIVE, xp.where(is_ok, OK, worst))

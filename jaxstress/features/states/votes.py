@@ -5,16 +5,19 @@ minutes, and it moves while it is carried. So each gives log odds, which `judge.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.states.thresholds import Thresholds
 
-Signs = Mapping[str, float]
-# Each rule may remember three numbers. NaN is nothing yet.
-Memory = Sequence[float]
-NO_MEMORY = (math.nan,) * 3
+Signs = Mapping[str, Float[Array, ""]]
+# The few numbers that a rule remembers. NaN is nothing yet.
+Memory = dict[str, Float[Array, ""]]
+Flag = Bool[Array, ""]
 
 # Conductance that was this many times `dry_us` within so many seconds cannot have dried by itself.
 WET_TIMES, WET_S = 2.5, 600.0
@@ -38,89 +41,99 @@ EFFORT_BPM = (90.0, 130.0)
 class Vote(NamedTuple):
     """`contact` is in log odds. `rhythm` of movement and the heart's `effort` run from 0 to 1."""
 
-    usable: bool
-    contact: float = 0.0
-    rhythm: float = 0.0
-    effort: float = 0.0
-    is_odd: bool = False
+    usable: Flag
+    contact: ArrayLike = 0.0
+    rhythm: ArrayLike = 0.0
+    effort: ArrayLike = 0.0
+    is_odd: ArrayLike = False
 
 
-def abstain(memory: Memory, signs: Signs, present: bool, limits: Thresholds) -> tuple[Memory, Vote]:
-    return memory, Vote(present)
+class Rule(NamedTuple):
+    """How a kind votes, and its memory before the first slice."""
+
+    vote: Callable[[Memory, Signs, Flag, Thresholds], tuple[Memory, Vote]]
+    memory: Mapping[str, float]
 
 
-def _conductance(
-    memory: Memory, signs: Signs, present: bool, limits: Thresholds
+def _judge_conductance(
+    memory: Memory, signs: Signs, present: Flag, limits: Thresholds
 ) -> tuple[Memory, Vote]:
-    if not present and signs["low"] < 0.5:
-        return memory, Vote(False)
-    times_dry = signs["level_us"] / limits.dry_us if present else 0.0
-    since_wet_s = 0.0 if times_dry > WET_TIMES else memory[0] + SLICE_S
-    lowest = -2.5 if since_wet_s < WET_S else -1.0
-    contact = min(max(3 * math.log(max(times_dry, 0.1)), lowest), 2.0)
-    return (since_wet_s, *memory[1:]), Vote(present, contact)
+    """Vote for wear on moist skin, and against it on a dry or an open circuit. A gap is neither."""
+    reads = present | (signs["low"] >= 0.5)
+    times_dry = jnp.where(present, signs["level_us"] / limits.dry_us, 0)
+    since_wet_s = jnp.where(times_dry > WET_TIMES, 0, memory["since_wet_s"] + reads * SLICE_S)
+    lowest = jnp.where(since_wet_s < WET_S, -2.5, -1.0)
+    contact = jnp.clip(3 * jnp.log(jnp.maximum(times_dry, 0.1)), lowest, 2.0)
+    return {"since_wet_s": since_wet_s}, Vote(present, reads * contact)
 
 
-def _temperature(
-    memory: Memory, signs: Signs, present: bool, limits: Thresholds
+def _judge_temperature(
+    memory: Memory, signs: Signs, present: Flag, limits: Thresholds
 ) -> tuple[Memory, Vote]:
-    if not present:
-        return memory, Vote(False)
+    """Vote for wear when warm and not cooling, and against it when cold and not warming."""
     level_c = signs["level_c"]
-    change_c = 0.0 if math.isnan(memory[0]) else level_c - memory[0]
-    if level_c < limits.room_c:
-        contact = 0.0 if change_c > DRIFT_C else max(level_c - limits.room_c, -1.0)
-    else:
-        contact = 1.2 * _ramp(level_c, limits.room_c, limits.skin_c) ** 2 * (change_c > -DRIFT_C)
-    return (level_c - (1 - TEMPERATURE_RATE) * change_c, *memory[1:]), Vote(True, contact)
+    change_c = jnp.nan_to_num(level_c - memory["mean_c"])
+    if_cold = jnp.maximum(level_c - limits.room_c, -1.0) * (change_c <= DRIFT_C)
+    if_warm = 1.2 * _ramp(level_c, limits.room_c, limits.skin_c) ** 2 * (change_c > -DRIFT_C)
+    contact = jnp.where(level_c < limits.room_c, if_cold, if_warm)
+    mean_c = jnp.where(present, level_c - (1 - TEMPERATURE_RATE) * change_c, memory["mean_c"])
+    return {"mean_c": mean_c}, Vote(present, jnp.where(present, contact, 0))
 
 
-def _pulse(memory: Memory, signs: Signs, present: bool, limits: Thresholds) -> tuple[Memory, Vote]:
-    """Movement hides a pulse for a while, so it stays usable that long. Hiss does not."""
-    is_hiss = signs["roughness"] > limits.roughness and signs["clarity"] < LEAST_CLARITY
-    has_pulse = present and signs["rate_bpm"] > 0 and not is_hiss
-    before_s = (
-        min(limits.pulse_lost_s, NEVER_S) - FIRST_LOCK_S if math.isnan(memory[0]) else memory[0]
-    )
-    lost_s = 0.0 if has_pulse else NEVER_S if present and is_hiss else before_s + present * SLICE_S
-    is_flat = not present and signs["valid"] > 0.5
-    contact = 2.0 if has_pulse and signs["evidence"] > HEART_EVIDENCE else -1.0 * is_flat
-    usable = present and lost_s <= limits.pulse_lost_s
-    effort = has_pulse * _ramp(signs["rate_bpm"], *EFFORT_BPM)
-    return (lost_s, *memory[1:]), Vote(usable, contact, effort=effort)
-
-
-def _movement(
-    memory: Memory, signs: Signs, present: bool, limits: Thresholds
+def _judge_pulse(
+    memory: Memory, signs: Signs, present: Flag, limits: Thresholds
 ) -> tuple[Memory, Vote]:
-    """Exercise keeps a pace, which gestures and handiwork do not, however wide they are."""
-    if present and signs["gravity_g"] > MOST_GRAVITY_G:
-        return memory, Vote(False, is_odd=True)
-    still_s, last_hz, rhythm = (0.0 if math.isnan(each) else each for each in memory)
+    """Vote for wear on a tracked pulse. One that movement hides stays usable a while, hiss not."""
+    is_hiss = (signs["roughness"] > limits.roughness) & (signs["clarity"] < LEAST_CLARITY)
+    has_pulse = present & (signs["rate_bpm"] > 0) & ~is_hiss
+    at_first_s = jnp.minimum(limits.pulse_lost_s, NEVER_S) - FIRST_LOCK_S
+    before_s = jnp.where(jnp.isnan(memory["lost_s"]), at_first_s, memory["lost_s"])
+    lost_s = jnp.where(present & is_hiss, NEVER_S, before_s + present * SLICE_S)
+    lost_s = jnp.where(has_pulse, 0, lost_s)
+    is_flat = ~present & (signs["valid"] > 0.5)
+    contact = jnp.where(has_pulse & (signs["evidence"] > HEART_EVIDENCE), 2.0, -1.0 * is_flat)
+    usable = present & (lost_s <= limits.pulse_lost_s)
+    effort = has_pulse * _ramp(signs["rate_bpm"], *EFFORT_BPM)
+    return {"lost_s": lost_s}, Vote(usable, contact, effort=effort)
+
+
+def _judge_movement(
+    memory: Memory, signs: Signs, present: Flag, limits: Thresholds
+) -> tuple[Memory, Vote]:
+    """Vote against wear after long stillness, and for exercise at a pace, which gestures lack."""
+    is_odd = present & (signs["gravity_g"] > MOST_GRAVITY_G)
+    usable = present & ~is_odd
     movement_g, pace_hz = present * signs["movement_g"], signs["rhythm_hz"]
-    misses_hz = (pace_hz - last_hz, pace_hz / 2 - last_hz, pace_hz - last_hz / 2)
-    keeps_pace = movement_g > limits.moving_g and min(map(abs, misses_hz)) < SAME_PACE_HZ
+    last_hz, rhythm = memory["pace_hz"], memory["rhythm"]
+    misses_hz = jnp.array([pace_hz - last_hz, pace_hz / 2 - last_hz, pace_hz - last_hz / 2])
+    keeps_pace = (movement_g > limits.moving_g) & (abs(misses_hz).min() < SAME_PACE_HZ)
     rhythm += RHYTHM_RATE * (keeps_pace * _ramp(signs["rhythm"], *RHYTHM_SHARES) - rhythm)
-    still_s = 0.0 if movement_g > limits.still_g else still_s + present * SLICE_S
-    contact = present * (-0.5 if still_s > STILL_S else 0.2 * (still_s == 0))
-    return (still_s, pace_hz, rhythm), Vote(present, contact, rhythm)
+    still_s = jnp.where(movement_g > limits.still_g, 0, memory["still_s"] + present * SLICE_S)
+    contact = usable * jnp.where(still_s > STILL_S, -0.5, 0.2 * (still_s == 0))
+    new = {"still_s": still_s, "pace_hz": pace_hz, "rhythm": rhythm}
+    memory = {name: jnp.where(is_odd, old, new[name]) for name, old in memory.items()}
+    return memory, Vote(usable, contact, rhythm, is_odd=is_odd)
 
 
-def _heart(memory: Memory, signs: Signs, present: bool, limits: Thresholds) -> tuple[Memory, Vote]:
-    """A lead that gives samples, but no heartbeat for half a minute, is off."""
-    contact = 3.0 if present else -1.0 * (signs["valid"] > 0.5)
+def _judge_heart(
+    memory: Memory, signs: Signs, present: Flag, limits: Thresholds
+) -> tuple[Memory, Vote]:
+    """Vote for wear on a heartbeat. A lead with samples, but no beat in half a minute, is off."""
+    contact = jnp.where(present, 3.0, -1.0 * (signs["valid"] > 0.5))
     return memory, Vote(present, contact, effort=_ramp(signs["rate_bpm"], *EFFORT_BPM))
 
 
-def _ramp(value: float, low: float, high: float) -> float:
-    return 0.0 if value <= low else 1.0 if value >= high else (value - low) / (high - low)
+def _ramp(value: Array, low: float, high: float) -> Float[Array, ""]:
+    """Rise evenly from 0 at `low` to 1 at `high`."""
+    return jnp.where(value <= low, 0, jnp.where(value >= high, 1, (value - low) / (high - low)))
 
 
-RULES: Mapping[str, Callable[[Memory, Signs, bool, Thresholds], tuple[Memory, Vote]]] = {
-    "acc": _movement,
-    "bvp": _pulse,
-    "ecg": _heart,
-    "eda": _conductance,
-    "ibi": _heart,
-    "temp": _temperature,
+ABSTAINING = Rule(lambda memory, signs, present, limits: (memory, Vote(present)), {})
+RULES: Mapping[str, Rule] = {
+    "acc": Rule(_judge_movement, {"still_s": 0.0, "pace_hz": 0.0, "rhythm": 0.0}),
+    "bvp": Rule(_judge_pulse, {"lost_s": math.nan}),
+    "ecg": Rule(_judge_heart, {}),
+    "eda": Rule(_judge_conductance, {"since_wet_s": math.nan}),
+    "ibi": Rule(_judge_heart, {}),
+    "temp": Rule(_judge_temperature, {"mean_c": math.nan}),
 }

@@ -22,7 +22,7 @@ MAX_JUMP_WARNINGS = 10
 _TIME_UNITS = {"ms": "ms", "us": "µs", "ns": "ns"}
 
 
-class Doubts:
+class ClockWarnings:
     """Warns of what looks wrong in a stream, and counts the warnings so that none repeats."""
 
     def __init__(self) -> None:

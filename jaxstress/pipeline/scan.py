@@ -1,0 +1,97 @@
+"""The pipeline's deciding half, scanned over a table of stored measurements."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxstress.backend.chunks import join_slices, scan_in_chunks
+from jaxstress.backend.xla import jit
+from jaxstress.errors import InputError
+from jaxstress.features.calibration import calibrated, rest_of
+from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.states.reasons import choose_sensors
+from jaxstress.features.table import FeatureTable
+from jaxstress.inference.model import Model
+from jaxstress.nn.network import Output
+from jaxstress.nn.stepping import prepared
+from jaxstress.pipeline.stages import Decision, Measurement, State, decide_with_output
+
+CHUNK_SLICES = 64
+
+
+@dataclass(frozen=True)
+class Attending:
+    """Reads one block's attention weights from a network's output."""
+
+    module: int
+    sensor: int
+    source: int
+
+    def __call__(self, output: Output) -> Float[Array, "head query key"]:
+        if output.attention is None:
+            raise InputError("This model, or its cache, has no attention weights to show.")
+        if not 0 <= self.module < (modules := len(output.attention)):
+            raise InputError(f"The model has modules 0 to {modules - 1}, not {self.module}.")
+        return output.attention[self.module, self.sensor, self.source]
+
+
+def decide_table(
+    model: Model, start: State, table: FeatureTable, read: Callable[[Output], Array] | None = None
+) -> tuple[Decision, Any]:
+    """Decide every slice of a table in the model's columns, and `read` the network's outputs.
+
+    Each recording begins at `start`. If that has no baseline yet, a person's is measured on their
+    first rest, and serves their later recordings too.
+    """
+    measures_rest = start.calibration is not None and bool(start.calibration.missing)
+    at_rest = np.zeros(len(table), bool)
+    for subject in range(len(table.subjects) * measures_rest):
+        at_rest |= rest_of(table, subject)
+    inputs = Measurement(table.values, table.present, _gather_signs(table)), at_rest
+    scan, calibrations, parts = partial(_scan_chunk, read, jax.device_put(model)), {}, []
+    for number, recording in enumerate(table.recordings):
+        person, rows = (recording.study, recording.subject), table.recording == number
+        state = start._replace(calibration=calibrations.get(person, start.calibration))
+        own = jax.tree.map(lambda leaf, rows=rows: leaf[rows], inputs)
+        state, part = scan_in_chunks(scan, state, own, CHUNK_SLICES)
+        calibrations[person] = state.calibration
+        parts.append(part)
+    decisions, found = join_slices(parts)
+    if measures_rest:  # A rest that was too short, or lacked a sensor, is told of as in training.
+        present = choose_sensors(table.present, decisions.reasons)
+        calibrated(replace(table, present=present, reasons=decisions.reasons), model.calibration)
+    return decisions, found
+
+
+@partial(jit, static_argnums=0)
+def _scan_chunk(read: Any, model: Model, state: State, chunk: Any) -> tuple[State, Any]:
+    model = replace(model, variables=prepared(model.network, model.variables))
+
+    def advance(state: State, one: tuple[Measurement, Array]) -> tuple[State, Any]:
+        state, (decision, output) = decide_with_output(model, state, *one)
+        return state, (decision, read and read(output))
+
+    return jax.lax.scan(advance, state, chunk)
+
+
+def _gather_signs(table: FeatureTable) -> dict[str, dict[str, Float[np.ndarray, " slice"]]]:
+    """Each sensor's signs over the whole table. They are zero in a recording that lacks it."""
+
+    def gather(sensor: str, sign: str) -> Float[np.ndarray, " slice"]:
+        return np.concatenate(
+            [
+                each.sensors[sensor].signs[sign] if sensor in each.sensors else np.zeros(len(each))
+                for each in table.recordings
+            ],
+            dtype=np.float32,
+        )
+
+    return {
+        name: {sign: gather(name, sign) for sign in KINDS[kind].all_signs}
+        for name, kind, _ in table.sensors
+    }

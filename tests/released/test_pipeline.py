@@ -1,0 +1,59 @@
+"""The pipeline gives what `predict` and `Detector` of commit 37f5d45 gave, for an eventful day."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxstress import Detector, predict
+from tests.released import stored
+from tests.released.stored import V2
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
+
+NAMES = sorted(path.stem for path in (V2 / "outputs").glob("*.digest"))
+MOST_MOVE, LEAST_EQUAL = 1e-3, 0.995
+
+open_model = cache(stored.open_model)
+
+
+def assert_same(now, name, first=0):
+    """Numbers are close, and the states, reasons and alarms are equal."""
+    then = pd.read_csv(V2 / "outputs" / f"{name}.csv.gz").drop(columns="saved_s", errors="ignore")
+    then = then[first:].reset_index(drop=True)
+    assert len(now) == len(then) > 10
+    for column in then.dropna(axis=1, how="all"):
+        if then[column].dtype.kind in "fi":
+            top = 100 if column == "predicted" else 1
+            np.testing.assert_allclose(
+                now[column].astype(float), then[column], atol=MOST_MOVE * top
+            )
+        else:
+            found, wanted = (each[column].fillna("").astype(str) for each in (now, then))
+            assert (found == wanted).mean() >= LEAST_EQUAL, column
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_predict_gives_what_it_gave(name):
+    model = open_model(name)
+    assert model.digest() == (V2 / "outputs" / f"{name}.digest").read_text()
+    rows = predict(model, stored.eventful_day(model))
+    assert_same(rows.replace({"predicted": {"": None}}), name)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_released_state_goes_on_as_it_did_also_when_saved_again(name, tmp_path):
+    model = open_model(name)
+    day, then = stored.eventful_day(model), pd.read_csv(V2 / "outputs" / f"{name}.live.csv.gz")
+    Detector.restore(model, V2 / "states" / f"{name}.state").save(tmp_path / "state")
+    detector, saved_s = Detector.restore(model, tmp_path / "state"), then.saved_s[0]
+    decisions = pd.json_normalize(stored.push(detector, day, saved_s, round(day.duration_s)))
+    assert_same(decisions, f"{name}.live", first=saved_s // 6)
+
+
+def test_a_released_state_keeps_its_held_chunk_and_its_options():
+    detector = Detector.restore(open_model("prefix"), V2 / "states" / "held.state")
+    eda = stored.eventful_day(detector.model).signals["wrist_eda"].values
+    decisions = detector.push("eda", eda[120:400], 1.7e9 + 65)
+    assert_same(pd.json_normalize([vars(each) for each in decisions]), "held")
