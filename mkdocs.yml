@@ -36,6 +36,7 @@ nav:
       - guide/sweeps.md
       - guide/caches.md
   - Writing JAX:
+      - guide/pipeline.md
       - guide/signals.md
       - guide/network.md
       - guide/folds.md
@@ -71,5 +72,6 @@ nav:
       - reference/api-features.md
       - reference/api-caches.md
       - reference/api-nn.md
+      - reference/api-pipeline.md
       - reference/api-training.md
       - reference/api-evaluation.md

@@ -1,8 +1,7 @@
 """Latency of one streaming step beside PyTorch: a NumPy slice in, probabilities on the host out.
 
 A case that ends in `-idle` is the same step after a pause, and one in `-x1000` steps that many
-streams. `raw-m4-score` starts from raw samples; see `raw.py`. Compile times are with whatever each
-library has cached on disk.
+streams. Compile times are with whatever each library has cached on disk.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,7 +15,6 @@ import torch
 
 from benchmarks.harness import Row, options, random_model, report, torch_device
 from benchmarks.peak import core_bytes, core_flops
-from benchmarks.raw import raw_rows
 from benchmarks.streams import Streams
 from benchmarks.timing import Contender, fastest, interleave
 from benchmarks.twin.blocks import CACHES
@@ -122,8 +120,6 @@ def rows(
             yield from case_rows(sensors, cache, peers, 40 if headline else 8)
             if headline and not quick:
                 yield from case_rows(sensors, cache, PEERS[1:], 8, STREAMS)
-            if (sensors, cache) == (4, "score"):
-                yield from raw_rows(10 if quick else 40)
 
 
 def main() -> None:

@@ -10,14 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Row, options, report
-from jaxstress import Detector, Model, Settings, Signal, configure, simulate, train
+from jaxstress import Detector, Signal, configure, simulate
 from jaxstress.features.schema import SLICE_S
 from jaxstress.streaming.sources import replay
-
-
-def wrist_model() -> Model:
-    """The default network on the real features. Time does not depend on how well it is trained."""
-    return train(simulate(subjects=2, minutes=6), Settings(steps=20, explain=False))
 
 
 def resident_mb() -> float:
@@ -30,7 +25,7 @@ def replay_row(hours: int) -> Row:
         name: Signal(each.kind, np.tile(each.values, (hours, 1)), each.rate_hz)
         for name, each in hour.signals.items()
     }
-    detector = Detector(wrist_model(), {name: each.rate_hz for name, each in signals.items()})
+    detector = Detector("pretrained:wrist", {name: each.rate_hz for name, each in signals.items()})
     times_s, sizes_mb = [time.perf_counter()], []
     for decision in replay(detector, signals, 0, 3600 * hours):
         if (decision.start_s + SLICE_S) % 3600 == 0:

@@ -14,25 +14,15 @@ from fuzz.mutate import change_bytes
 
 _SEALED_SHARE = 0.9
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_RELEASED = Path(__file__).parents[1] / "tests/released/v1"
 
 
 @cache
 def _model() -> Any:
-    """An untrained one: only its layout matters."""
-    import jax
-    import numpy as np
+    """A small released model, of which there is a released state too."""
+    from jaxstress import load_model
 
-    from jaxstress import Model, Settings
-    from jaxstress.features.sets import Streamed
-    from jaxstress.features.table import Sensor
-    from jaxstress.nn.network import variable_shapes
-    from jaxstress.settings.resolve import model_of
-
-    settings = Settings(embed=4, heads=1, hidden=4)
-    sensors = tuple(Sensor(kind, kind, Streamed().features(kind)) for kind in ("eda", "temp"))
-    shapes = variable_shapes(model_of(settings).network(sensors, 2))
-    variables = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
-    return Model(settings, ("non-stress", "stress"), sensors, variables, {"study": "none"})
+    return load_model(_RELEASED / "models/calibrated")
 
 
 def models() -> list[Tree]:
@@ -65,18 +55,22 @@ def read_model(folder: Path) -> object:
 
 
 def states() -> list[Tree]:
-    """A state's file in its three parts, so that each is damaged in its own way."""
+    """A state's archive, and one of format 1 in three parts, each damaged in its own way."""
     from jaxstress import Detector
 
     with tempfile.TemporaryDirectory() as scratch:
-        Detector(_model(), {"eda": 4.0, "temp": 4.0}).save(path := Path(scratch, "state"))
-        mark, header, arrays = path.read_bytes()[:-_DIGEST_BYTES].split(b"\n", 2)
-    return [{"weights.mark": mark, "header.json": header, "arrays.bin": arrays}]
+        Detector(_model(), {"eda": 4.0, "temp": 4.0}, baseline="first").save(
+            path := Path(scratch, "state")
+        )
+        archive = {"state.zip": path.read_bytes()}
+    released = (_RELEASED / "states/calibrated.state").read_bytes()[:-_DIGEST_BYTES]
+    mark, header, arrays = released.split(b"\n", 2)
+    return [archive, {"weights.mark": mark, "header.json": header, "arrays.bin": arrays}]
 
 
 def seal_state(tree: Tree, rng: Random | None) -> Tree:
     content = b"\n".join(tree.values())
-    content += hashlib.sha256(content).digest()
+    content += hashlib.sha256(content).digest() * (len(tree) > 1)
     return {
         "state": change_bytes(content, rng) if rng and rng.random() > _SEALED_SHARE else content
     }

@@ -16,12 +16,20 @@ import pandas as pd
 import pytest
 
 import jaxstress
-from jaxstress import caches, dsp, evaluation, features, nn, training
+from jaxstress import caches, dsp, evaluation, features, nn, pipeline, training
 
 GUIDES = Path(__file__).parents[1] / "docs/guide"
-PROGRAMS = ("signals", "network", "folds", "own-network", "own-estimator", "own-features")
+PROGRAMS = (
+    "signals",
+    "pipeline",
+    "network",
+    "folds",
+    "own-network",
+    "own-estimator",
+    "own-features",
+)
 PAGES = {name: GUIDES / f"{name}.md" for name in PROGRAMS} | {"readme": GUIDES / "../../README.md"}
-PACKAGES = (dsp, features, caches, nn, training, evaluation)
+PACKAGES = (dsp, features, caches, nn, pipeline, training, evaluation)
 PUBLIC = {f"{p.__name__}.{name}": getattr(p, name) for p in PACKAGES for name in p.__all__}
 PUBLIC |= {name: getattr(jaxstress, name) for name in ("as_arrays", "configure", "jit")}
 
@@ -67,7 +75,7 @@ def test_the_functional_api_and_loading_change_no_jax_option():
 import jax, jaxstress
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 7.0)
 before = dict(jax.config.values)
-for package in ("dsp", "features", "caches", "nn", "training", "evaluation"):
+for package in ("dsp", "features", "caches", "nn", "pipeline", "training", "evaluation"):
     [getattr(getattr(jaxstress, package), name) for name in getattr(jaxstress, package).__all__]
 model = jaxstress.load_model({str(min(Path(__file__).parent.glob("released/v1/models/bcsa*/")))!r})
 jaxstress.extract_features(jaxstress.simulate(1, 12), jaxstress.Settings(sensors="temp"))

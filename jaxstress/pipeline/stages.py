@@ -216,10 +216,8 @@ def decide_with_output(
     model: Model, state: State, measurement: Measurement, at_rest: Bool[ArrayLike, ""]
 ) -> tuple[State, tuple[Decision, Output]]:
     """`decide`, which also gives the network's whole output."""
-    (values, present, signs), limits = (
-        jax.tree.map(jnp.asarray, measurement),
-        Thresholds(*state.thresholds),
-    )
+    values, present = jnp.float32(measurement.values), jnp.asarray(measurement.present)
+    signs, limits = measurement.signs, Thresholds(*state.thresholds)
     wear, reasons = judge.step(_kinds_of(model), limits, state.wear, signs, present)
     present = choose_sensors(present, reasons)
 

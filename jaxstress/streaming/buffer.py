@@ -99,11 +99,18 @@ class Buffer:
         if low < 0:
             raw = np.concatenate([np.full((-low, self.kind.channels), np.nan), raw])
         size, history = self.kind.slice_samples, self._history
-        state = ResamplerState(raw[:history], low + history, number * size)
-        resampled = self._resampler.step(state, raw[history:])[1][:size]
+        if self.rate_hz == self.kind.rate_hz:  # Each output is the latest input.
+            first = (
+                math.floor(number * size - self._resampler.start_s * self.rate_hz + _SLACK) - low
+            )
+            resampled = raw[first : first + size]
+        else:
+            state = ResamplerState(raw[:history], low + history, number * size)
+            resampled = self._resampler.step(state, raw[history:])[1][:size]
+        samples = resolve_marks(resampled)
         self._forget_before(number + 1)
         self.write(*self._waiting)
-        return resolve_marks(resampled)
+        return samples
 
     def _oldest_for(self, number: int) -> int:
         return self.first_of(number) - 1 - self._history

@@ -39,8 +39,11 @@ class ClockWarnings:
         can_tell = known.plausible or known.sizes or known.suspect_sizes
         if self._judged_in.get(sensor) == slice_number or not can_tell:
             return
-        with np.errstate(all="ignore"):
-            size = size_of(values.astype(float), kind)
+        # A median takes as long as the rest of a push, so one sample that looks right is enough.
+        size = math.hypot(*values[-1].tolist())
+        if not math.isfinite(size) or suspected_unit(size, kind):
+            with np.errstate(all="ignore"):
+                size = size_of(values.astype(float), kind)
         if not math.isfinite(size):
             return
         self._judged_in[sensor] = slice_number

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from jaxstress import InputError
 from jaxstress.evaluation.alarms import Alarm
 from jaxstress.features.states.reasons import ACTIVE, NOT_WORN, OK, POOR_SIGNAL
+from jaxstress.features.states.thresholds import Thresholds
 
 NAN = float("nan")
 
@@ -42,4 +43,4 @@ def test_the_alarm_follows_the_last_clear_slice(chances):
 @pytest.mark.parametrize("levels", [(0.3, 0.7), (1.1, 0.3), (0.5, 0), (NAN, 0.3)])
 def test_impossible_levels_are_refused(levels):
     with pytest.raises(InputError, match="off <= on"):
-        Alarm(*levels)
+        Alarm.of(Thresholds(), *levels)

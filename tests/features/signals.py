@@ -44,7 +44,7 @@ def windowed(kind, name, **options):
 
 def windows_of(extractor, signal, present):
     """The rows of a windowed set, for a sensor that is `present` where the test says."""
-    return extractor.step(extractor.init(), cut_chunks(signal, len(present)), None, present)[1]
+    return extractor.step(extractor.init(), cut_chunks(signal, len(present)), present)[1]
 
 
 def features(kind, values, rate_hz, look_back_s=60):

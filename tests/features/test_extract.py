@@ -71,11 +71,11 @@ def test_a_new_length_or_look_back_compiles_nothing(caplog):
 def test_stepping_slice_by_slice_equals_extract():
     kind, expected = KINDS["eda"], extract(WRIST)["eda"].values
     state, step = stream.init(kind, 60), jax.jit(partial(stream.step, kind))
-    places = list(stream.layout(kind, 60).values())
+    places = list(stream.place_features(kind, 60).values())
     for row, samples in zip(
         expected, WRIST.signals["eda"].values[:984].reshape(-1, 24, 1), strict=True
     ):
-        state, (table, *_) = step(state, *stream.split_gaps(samples))
+        state, (table, *_) = step(state, samples)
         live = np.where(table.valid, table.value, np.nan)[places]
         np.testing.assert_allclose(live, row, rtol=1e-4, atol=1e-5)
 
@@ -85,8 +85,8 @@ def test_the_step_keeps_its_types_if_float64_is_on_and_asks_for_exact_products(n
     kind = KINDS[name]
     with jax.enable_x64():
         state = stream.init(kind, 60)
-        silence = stream.split_gaps(np.zeros((kind.slice_samples, kind.channels)))
-        lowered = jax.jit(partial(stream.step, kind)).lower(state, *silence)
+        silence = np.zeros(kind.slice_shape)
+        lowered = jax.jit(partial(stream.step, kind)).lower(state, silence)
     before, after = jax.tree.leaves(state), jax.tree.leaves(lowered.out_info[0])
     assert [leaf.dtype for leaf in after] == [leaf.dtype for leaf in before]
     program = lowered.as_text()

@@ -102,7 +102,7 @@ def estimates(predictions):
 
 
 def run_export(path, rows):
-    """An export's output for each row of features, by the recipe of docs/guide/models.md."""
+    """The output for each row of features of an export of format 1."""
     about = read_json(f"{path}.json")
     program = jax.export.deserialize(bytearray(Path(path).read_bytes()))
     step = jax.jit(program.call)

@@ -4,13 +4,18 @@ On stored rows of features, outputs are exact. From raw signals, a corrected fea
 """
 
 import json
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
 import pytest
 
-from jaxstress import Detector, export, load_model, predict
+from jaxstress import Detector, jit, load_model, nn, predict
+from jaxstress.caches.builtin import VARIANTS
+from jaxstress.features import Baseline, to_model_inputs
+from jaxstress.models import MODELS as MODEL_SPECS
+from jaxstress.models.spec import NetworkSpec
+from jaxstress.nn.bcsa.predictors import PREDICTORS
 from tests.released import stored
 from tests.released.stored import EXPORTS, STATES, V1, read_json, run_export
 
@@ -44,9 +49,11 @@ def assert_near(outputs, released):
 
 
 def test_every_network_cache_and_predictor_has_a_released_model():
-    used = [read_json(V1 / "models" / name / "model.json")["settings"] for name in MODELS]
-    counts = [len({each[key] for each in used}) for key in ("model", "cache", "predictor")]
-    assert counts == [7, 7, 8]
+    used = [read_json(path)["settings"] for path in V1.parent.glob("v*/models/*/model.json")]
+    networks = {name for name in MODEL_SPECS.built_in if issubclass(MODEL_SPECS[name], NetworkSpec)}
+    built_in = {"model": networks, "cache": VARIANTS.built_in, "predictor": PREDICTORS.built_in}
+    for key, names in built_in.items():
+        assert {each[key] for each in used} == set(names)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -61,10 +68,16 @@ def test_a_model_opens_as_it_was_saved(name, models):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_on_stored_rows_a_model_and_its_fresh_export_are_exact(name, models, tmp_path):
-    export(models(name), tmp_path / "step.jax")
-    released = expected(name)
-    assert_exact(run_export(tmp_path / "step.jax", released), released["outputs"])
+def test_on_stored_rows_a_model_is_exact(name, models):
+    model, released = models(name), expected(name)
+    baseline = model.calibration and Baseline.from_flat(released["baseline"], len(model.columns))
+    inputs, present = (
+        to_model_inputs(released["values"], model.sensors, baseline),
+        released["present"],
+    )
+    stream = jit(partial(nn.stream, model.network))
+    outputs = model.objective.estimate(stream(model.variables, None, inputs, present)[1].logits)
+    assert_exact(np.where(present.any(1, keepdims=True), outputs, np.nan), released["outputs"])
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -83,14 +96,6 @@ def test_a_released_export_runs(name):
     if version < jax.export.minimum_supported_calling_convention_version:
         pytest.skip(f"JAX {jax.__version__} no longer runs exports of version {version}")
     assert_exact(run_export(path, released), released["outputs"])
-
-
-@pytest.mark.parametrize("name", EXPORTS)
-def test_a_fresh_export_is_described_as_the_released_one(name, models, tmp_path):
-    released = read_json(V1 / "exports" / f"{name}.jax.json")
-    now = read_json(export(models(name), tmp_path / "step.jax"))
-    for key in released.keys() - {"sha256", "state", "usage", "features"}:
-        assert now[key] == released[key], key
 
 
 @pytest.mark.parametrize("name", STATES)

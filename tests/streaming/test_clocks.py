@@ -11,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxstress import Detector, InputWarning, predict
-from jaxstress.evaluation.alarms import Alarm
 from jaxstress.streaming.clock_warnings import ClockWarnings
 from jaxstress.streaming.sources import in_order, packets
 from jaxstress.streaming.timeline import Timeline
@@ -128,15 +127,15 @@ def test_a_backlog_is_late_and_no_jump():
 
 @pytest.mark.parametrize(("gap_s", "count"), [(114, 1), (120, 2)])
 def test_the_alarm_lapses_in_silence_as_it_does_offline(gap_s, count, tmp_path):
-    model, alarm = small_model(), Alarm(1e-9, 1e-9)
+    model, alarm = small_model(), {"alarm_on": 1e-9, "alarm_off": 1e-9}
     worn = recording(wrist_eda=signal(EDA, end_s=180, gaps=[(30, gap_s)]))
     values = worn.signals[EDA].values
-    detector = detector_for(model, worn, alarm_on=alarm.on, alarm_off=alarm.off)
+    detector = detector_for(model, worn, **alarm)
     decisions = detector.push(EDA, values[:360])
     detector.save(tmp_path / "state")
     decisions += Detector.restore(model, tmp_path / "state").push(EDA, values[360:])
     assert [each.start_s for each in decisions if not each.alarm] == [144.0] * (count - 1)
-    assert len(episodes(predict(model, worn), "stress", alarm)) == count
+    assert len(episodes(predict(model, worn, **alarm), "stress")) == count
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,3 @@
-import json
 import warnings
 from dataclasses import replace
 
@@ -20,7 +19,6 @@ from jaxstress import (
 )
 from jaxstress.dsp.resample import Resampler
 from jaxstress.features.kinds.builtin import KINDS
-from jaxstress.streaming import snapshot
 from jaxstress.streaming.buffer import Buffer
 from jaxstress.streaming.sources import in_order, packets, replay
 from tests.streaming.live import assert_same, detector_for, recording, signal, small_model
@@ -96,7 +94,8 @@ def test_any_chunks_and_order_equal_predict_also_across_a_save(
 )
 def test_slices_equal_one_pass_of_the_resampler(name, rate_hz, start_s):
     kind = KINDS[name]
-    values = np.random.default_rng(0).normal(size=(int(30 * rate_hz), kind.channels))
+    usual = np.clip(1, *kind.plausible)
+    values = usual + np.random.default_rng(0).random((int(30 * rate_hz), kind.channels))
     whole = Resampler(rate_hz, kind.rate_hz, start_s)
     expected = whole.step(whole.init(kind.channels), values)[1]
     buffer = Buffer(kind, rate_hz, 0.0)
@@ -257,27 +256,3 @@ def test_a_bad_push_is_refused_and_changes_nothing(push, message):
 def test_bad_options_are_refused(rates_hz, options, message):
     with pytest.raises(InputError, match=message):
         Detector(small_model(), rates_hz, **options)
-
-
-def test_restore_refuses_damage_another_model_and_a_newer_format(tmp_path, monkeypatch):
-    model, path = small_model(), tmp_path / "state"
-    detector = Detector(model, {EDA: 4})
-    detector.save(path)
-    whole = path.read_bytes()
-    assert json.loads(whole.split(b"\n")[1])["format"] == 3
-    other = replace(model, variables=jax.tree.map(lambda leaf: 2 * leaf, model.variables))
-    with pytest.raises(InputError, match="another model"):
-        Detector.restore(other, path)
-    for place in np.linspace(0, len(whole) - 1, 30).astype(int):
-        flipped = whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :]
-        for damaged in (whole[:place], flipped):
-            path.write_bytes(damaged)
-            with pytest.raises(InputError, match=r"damaged|no saved Detector"):
-                Detector.restore(model, path)
-    with monkeypatch.context() as patch:
-        patch.setattr(snapshot, "FORMAT", 4)
-        detector.save(path)
-    with pytest.raises(InputError, match="Upgrade"):
-        Detector.restore(model, path)
-    with pytest.raises(InputError, match="cannot be read"):
-        Detector.restore(model, tmp_path / "absent")

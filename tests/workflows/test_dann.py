@@ -4,10 +4,8 @@ import json
 from dataclasses import replace
 from functools import cache
 
-import jax
 import numpy as np
 import pytest
-from jaxstress.streaming.export import exported_step
 
 import jaxstress
 from jaxstress import InputError, Settings, loso, measure_baseline, predict
@@ -105,13 +103,9 @@ def test_z_scores_agree_in_predict_the_detector_and_the_export():
     assert_same(decisions, expected)
     np.testing.assert_allclose(detector.baseline, baseline, rtol=1e-3, atol=1e-5)
 
-    last = jaxstress.extract_features(worn)[model.columns].to_numpy(np.float32)[-1]
-    step = jax.jit(exported_step(model).call)
-    exported = step(last, np.ones(2, bool), baseline, np.False_)[0]
     given = predict(model, worn, baseline=baseline)
-    for found in (exported[1], given.p_stress.iloc[-1]):
-        assert found == pytest.approx(expected.p_stress.iloc[-1], abs=1e-4)
-    with pytest.raises(InputError, match="SDs must be positive"):
+    assert given.p_stress.iloc[-1] == pytest.approx(expected.p_stress.iloc[-1], abs=1e-4)
+    with pytest.raises(InputError, match="SDs are not positive"):
         predict(model, worn, baseline=0 * baseline)
     with pytest.raises(InputError, match="nothing of wrist_temp"):
         predict(model, worn, baseline=measure_baseline(model, worn, sensors=["eda"]))

@@ -12,7 +12,6 @@ import pytest
 
 import jaxstress
 from jaxstress import InputError, InputWarning, Settings, Stretch, Study
-from jaxstress.evaluation.alarms import Alarm
 from jaxstress.evaluation.splits import LeaveOneSubjectOut, RepeatedHoldOut, TrainOnAll
 from jaxstress.features.details import details_frame
 from jaxstress.storage.text_files import read_table
@@ -124,7 +123,7 @@ def test_predictions_episodes_and_decisions_tell_the_time(folder, capsys):
     model = jaxstress.load_model(MODEL)
     frame = jaxstress.predict(model, folder / "a", timezone="Asia/Tokyo")
     assert frame.time[1] == "2020-09-13T21:26:46+09:00"
-    found = episodes(frame.assign(p_stress=[0, 0, 1, 1, 1, 1], state="ok"), "stress", Alarm())
+    found = episodes(frame.assign(alarm=frame.start_s >= 12, state="ok"), "stress")
     assert list(found.time) == [frame.time[found.start_s[0] / 6]]
     options = ("--speed", 0, "--timezone", "Asia/Tokyo")
     assert call("stream", MODEL, "--replay", folder / "a", *options) == 0

@@ -9,15 +9,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from jaxstress.streaming.export import description, exported_step
 from rich.console import Console
 
 from jaxstress import Detector, InputError, compare, evaluate, load_model, loso, predict
 from jaxstress.cli import live_view
 from jaxstress.cli.printing import print_run
-from jaxstress.evaluation.alarms import Alarm
 from jaxstress.inference.model import Model
 from jaxstress.nn.network import variable_shapes
+from jaxstress.pipeline.export import describe_step, export_step
 from jaxstress.report.prediction import prediction_figure
 from jaxstress.streaming.sources import replay
 from jaxstress.workflows import sweep
@@ -126,11 +125,11 @@ def test_a_saved_model_gives_one_index_in_predict_the_detector_and_export(tmp_pa
         console.print(live_view._view(decisions[-70:]))
     assert f"index {decisions[-1].predicted:.0f}" in view.get()
 
-    found = episodes(frame, "qsi", Alarm(level, level))
+    found = episodes(predict(model, worn, alarm_on=level, alarm_off=level), "qsi")
     assert found["peak"].max() == index.max()
     assert prediction_figure(frame, model.classes, found).axes[0].get_ylabel() == "stress index"
-    step = exported_step(model)
-    assert (description(model, step)["output"], step.out_avals[0].shape) == ("index", (1,))
+    step = export_step(model)
+    assert (describe_step(model, step)["output"], step.out_avals[1].shape) == ("index", (1,))
 
 
 def test_a_saved_model_is_scored_beside_its_training_mean(tmp_path):

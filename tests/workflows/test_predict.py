@@ -7,7 +7,6 @@ import pytest
 
 from jaxstress import InputError, InputWarning, Study, measure_baseline, predict, train
 from jaxstress.backend.xla import compiler_options
-from jaxstress.evaluation.alarms import Alarm
 from jaxstress.experiment.featurise import feature_table
 from jaxstress.features.calibration import calibrated
 from jaxstress.features.sets import Streamed
@@ -134,5 +133,5 @@ def test_an_episode_ends_with_its_recording():
     frame = pd.DataFrame(
         columns | {"subject": "s", "state": "ok", "p_stress": [0.1, 0.8, 0.9, 0.5, 0.7]}
     )
-    found = episodes(frame, "stress", Alarm()).to_numpy().tolist()
+    found = episodes(frame.assign(alarm=frame.p_stress >= 0.7), "stress").to_numpy().tolist()
     assert found == [["s", "a", 6, 18, 12, 0.9], ["s", "b", 6, 12, 6, 0.7]]

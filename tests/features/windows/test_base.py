@@ -13,9 +13,8 @@ from tests.features.signals import windows_of
 def test_each_row_measures_the_window_that_ends_with_its_slice(span_s, slices, seed):
     rng = np.random.default_rng(seed)
     values, present = rng.uniform(1, 5, slices * 24), rng.random(slices) < 0.8
-    total = Windowed(
-        KINDS["eda"], (Feature("sum", "", span_s),), measure=lambda w, _: np.nansum(w, 1)
-    )
+    sums = (Feature("sum", "", span_s),)
+    total = Windowed(KINDS["eda"], sums, measure=lambda w, _: np.nansum(w, 1), computed=sums)
     found = windows_of(total, Signal("eda", values, 4), present)
     ends = 24 * np.arange(1, slices + 1)
     expected = [values[max(end - 4 * span_s, 0) : end].sum() for end in ends]
