@@ -41,7 +41,7 @@ class Batch(NamedTuple):
     Attributes:
         inputs: `[sequence, slice, column]`.
         present: `[sequence, slice, sensor]`.
-        targets: `[sequence, slice]`, zero where not `scored`.
+        targets: `[sequence, slice]`, zero where not `scored`, and negative in a fold without any.
         scored: `[sequence, slice]`, true for the slices that count. The others fill the cache.
         rows: `[sequence, slice]`, each slice's row in `Data`, to look up anything else of it.
         progress: The share of the steps that are done.

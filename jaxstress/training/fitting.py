@@ -35,7 +35,8 @@ class Fold(NamedTuple):
     """One model's share of the data. Stack several, and `jax.vmap` trains them at once.
 
     Attributes:
-        train: `[slice]`, true for the slices to learn from. No other slice's target is read.
+        train: `[slice]`, true for the slices to learn from. No other slice's target is read. If
+            some have a target, only those count. If none has, all do, for a loss of your own.
         key: A random key, for the first weights and the batches.
         validate: `[slice]`, true for the slices to stop by. Without any, all steps are taken.
     """
@@ -87,10 +88,10 @@ def initialise(network: Network, data: Data, fold: Fold) -> Variables:
         >>> initialise(BCSA(classes=2, widths=(1,)), data, fold)["scaler"]["scaler"]["mean"]
         Array([0.5], dtype=float32)
     """
-    data = _checked(network, data, fold)
+    data = _check_data(network, data, fold)
     one = (data.inputs[None, :1], data.present[None, :1])
     variables = network.init(jax.random.fold_in(fold.key, 0), *one)
-    used = data.present & _labelled(data, fold.train).mask[:, None]
+    used = data.present & _list_slices(data, fold, fold.train).mask[:, None]
     return dict(network.apply(variables, data.inputs, used, method="fit_scaler", mutable=True)[1])
 
 
@@ -146,18 +147,11 @@ def fit(
         >>> bool(fitted.validation_loss < 0.2)
         True
     """
-    choices = (
-        optimiser,
-        trainable,
-        loss,
-        validation_loss or loss,
-        steps,
-        patience,
-        batch_size,
-        noise,
-    )
-    data, lengths = _checked(network, data, fold), Lengths.of(network, sequence_length)
-    trainer = Trainer(network, data, fold, *choices, sensor_dropout, lengths)
+    data = _check_data(network, data, fold, needs_targets=loss is cross_entropy)
+    lengths = Lengths.of(network, sequence_length)
+    stopping = (validation_loss or loss, steps, patience)
+    batches = (batch_size, noise, sensor_dropout, lengths)
+    trainer = Trainer(network, data, fold, optimiser, trainable, loss, *stopping, *batches)
     return trainer.finish(trainer.advance(trainer.begin(variables), steps))
 
 
@@ -189,7 +183,7 @@ class Trainer:
             shapes = jax.eval_shape(self.network.apply, variables, self.data.inputs[None, :1])
             own = self.loss.init(self._key(2), optax.tree.zeros_like(shapes))
         state = (
-            self._of_network().init(variables["params"]),
+            self._make_optimiser().init(variables["params"]),
             self.optimiser.init(own) if own else None,
         )
         unchecked = Fitted(dict(variables), zero, jnp.float32(jnp.inf), own)
@@ -200,7 +194,7 @@ class Trainer:
     def advance(self, now: Progress, until: ArrayLike) -> Progress:
         """Train up to the step `until`, or to the end. Where training pauses changes no result."""
         until = jnp.minimum(until, self.steps).astype(jnp.int32)
-        train = _labelled(self.data, self.fold.train)
+        train = _list_slices(self.data, self.fold, self.fold.train)
 
         def train_to(now: Progress, last: Array) -> Progress:
             def one_step(step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -218,7 +212,7 @@ class Trainer:
             now = train_to(now, jnp.minimum(due, until).astype(jnp.int32))
             output: Any = self.network.apply(now.variables, batch.inputs, batch.present)
             checked = batch._replace(progress=now.step / self.steps)
-            loss = _call(self.validation_loss, output, checked, now.loss_params)
+            loss = _call_loss(self.validation_loss, output, checked, now.loss_params)
             # Among stacked folds, one may have an empty mask. Its newest weights are the best.
             better = (now.step == due) & ((loss < now.best.validation_loss) | ~batch.scored.any())
             best = optax.tree.where(
@@ -244,7 +238,7 @@ class Trainer:
         return end.best._replace(variables=dict(kept))
 
     def validation_batch(self) -> Batch:
-        listed = _labelled(self.data, self.fold.validate)
+        listed = _list_slices(self.data, self.fold, self.fold.validate)
         batch = spread_batch(self.data, listed, VALIDATION_SLICES, self.lengths)
         return batch._replace(key=self._key(3))
 
@@ -268,20 +262,20 @@ class Trainer:
                 rngs={"dropout": key},
                 mutable=["batch_stats"],
             )
-            return _call(self.loss, output, batch, own), (updated, output)
+            return _call_loss(self.loss, output, batch, own), (updated, output)
 
         gradients, (updated, output) = jax.grad(loss, (0, 1), True)(variables["params"], own)
         if self.charted:
             sums = curves.noted(sums, "training", step + 1, self.steps, self.charted(output, batch))
         params, of_network = _descend(
-            self._of_network(), variables["params"], gradients[0], state[0]
+            self._make_optimiser(), variables["params"], gradients[0], state[0]
         )
         own, of_loss = (
             _descend(self.optimiser, own, gradients[1], state[1]) if own else (None, None)
         )
         return {**variables, **updated, "params": params}, own, (of_network, of_loss), sums
 
-    def _of_network(self) -> optax.GradientTransformation:
+    def _make_optimiser(self) -> optax.GradientTransformation:
         """The optimiser, on the `trainable` weights alone."""
         if (trainable := self.trainable) is None:
             return self.optimiser
@@ -292,7 +286,7 @@ class Trainer:
         return jax.random.fold_in(self.fold.key, purpose)
 
 
-def _call(loss: Loss, output: Output, batch: Batch, own: Any) -> Float[Array, ""]:
+def _call_loss(loss: Loss, output: Output, batch: Batch, own: Any) -> Float[Array, ""]:
     return loss(output, batch, own) if hasattr(loss, "init") else loss(output, batch)
 
 
@@ -301,11 +295,14 @@ def _descend(optimiser: Any, weights: Any, gradient: Any, state: Any) -> tuple[A
     return optax.apply_updates(weights, updates), state
 
 
-def _labelled(data: Data, mask: Any) -> Listed:
-    return Listed.of(mask & (data.targets >= 0) & data.present.any(-1))
+def _list_slices(data: Data, fold: Fold, mask: Bool[Array, " slice"]) -> Listed:
+    """List a mask's slices that have a sensor, and a target too if the fold trains on any."""
+    worn, labelled = data.present.any(-1), data.targets >= 0
+    return Listed.of(mask & worn & (labelled | ~(fold.train & worn & labelled).any()))
 
 
-def _checked(network: Network, data: Data, fold: Fold) -> Data:
+def _check_data(network: Network, data: Data, fold: Fold, needs_targets: bool = False) -> Data:
+    """Refuse data that does not fit the network or the fold, and turn it into JAX's arrays."""
     if not isinstance(data, Data):
         raise InputError(f"data must be a training.Data, not {type(data).__name__}.")
     slices, hint = len(data.inputs), "Give one fold, with a row per slice. For several, use vmap."
@@ -316,6 +313,6 @@ def _checked(network: Network, data: Data, fold: Fold) -> Data:
         targets = np.asarray(data.targets)
         if targets.dtype.kind == "i" and 1 < network.classes <= targets.max():
             raise InputError(f"A target is {targets.max()}, for {network.classes} classes.")
-        if not (np.asarray(fold.train) & (targets >= 0)).any():
-            raise InputError("The fold has no training slice with a target.")
+        if not (np.asarray(fold.train) & (targets >= 0 if needs_targets else True)).any():
+            raise InputError(f"The fold has no training slice{' with a target' * needs_targets}.")
     return Data(*map(jnp.asarray, data))

@@ -25,7 +25,8 @@ def cross_entropy(output: Output, batch: Batch) -> Float[Array, ""]:
         >>> round(float(cross_entropy(Output(jnp.zeros((1, 2, 2))), batch)), 3)  # log 2
         0.693
     """
-    known = batch.targets < output.logits.shape[-1]  # any other target would cost nothing
+    # Any other target would cost nothing.
+    known = (batch.targets >= 0) & (batch.targets < output.logits.shape[-1])
     losses = focal_loss(output.logits, batch.targets) * jnp.where(known, 1, jnp.nan)
     return weighted_mean(losses, batch.scored)
 

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 import pytest
 
+from jaxstress import InputError
 from jaxstress.evaluation.objectives import Classes
 from jaxstress.nn import Memoryless, Output
 from jaxstress.training import Data, Fold, fit, initialise
@@ -144,3 +145,28 @@ def test_fit_returns_what_stopping_at_its_best_step_gives():
     assert best.validation_loss == pytest.approx(float(validation_loss(best.variables)), rel=1e-5)
     stopped = fitted(fold._replace(validate=None), optimiser=optimiser, steps=best.step)
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-6), best.variables, stopped.variables)
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["traced", "eager"])
+def test_a_loss_of_ones_own_trains_on_the_folds_slices_though_none_has_a_target(wrap):
+    # Only the training slices have the mean 3.
+    data, fold = (
+        data_of(np.where(TRAIN, 3, 100), np.full(SLICES, -1)),
+        Fold(TRAIN, jax.random.key(0)),
+    )
+
+    def squared_error(output, batch):
+        return ((output.logits[..., 0] - batch.inputs[..., 0]) ** 2 * batch.scored).mean()
+
+    def train_bias(data):
+        start, optimiser = initialise(NETWORK, data, fold), optax.sgd(0.1)
+        fitted = fit(NETWORK, start, data, fold, optimiser=optimiser, loss=squared_error, steps=100)
+        return fitted.variables["params"]["bias"][0]
+
+    assert wrap(train_bias)(data) == pytest.approx(3, abs=1e-3)
+
+
+def test_the_default_loss_is_refused_without_a_target():
+    data, fold = data_of(np.ones(SLICES), np.full(SLICES, -1)), Fold(TRAIN, jax.random.key(0))
+    with pytest.raises(InputError, match="no training slice with a target"):
+        fit(NETWORK, initialise(NETWORK, data, fold), data, fold, optimiser=optax.sgd(0.1))
