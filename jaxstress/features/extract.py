@@ -162,7 +162,7 @@ def cut_chunks(signal: Signal, slices: int) -> Iterator[Float[np.ndarray, "slice
         chunk = np.full((size, kind.channels), np.nan, np.float32)
         chunk[: len(ready)] = ready[:size]
         ready = ready[size:]
-        yield resolve_marks(chunk).reshape(CHUNK_SLICES, *kind.slice_shape)
+        yield resolve_marks(kind, chunk).reshape(CHUNK_SLICES, *kind.slice_shape)
 
 
 def _gap_of(kind: str) -> Signal:

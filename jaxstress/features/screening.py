@@ -51,9 +51,16 @@ def mark_implausible(kind: Kind, values: Samples) -> Samples:
     return np.where(inside, values, np.where(np.isfinite(values), marks, np.nan))
 
 
-def resolve_marks(values: Samples) -> Samples:
-    """Put an infinity for each resampled value that a mark has spoilt."""
-    return np.where(abs(values) > _SPOILT, np.copysign(np.inf, values), values)
+def resolve_marks(kind: Kind, values: Samples) -> Samples:
+    """Put an infinity for each resampled value that a mark has spoilt.
+
+    Any other value is made of plausible samples, so it stays in range though a filter overshoots.
+    """
+    if _is_plausible(kind, values).all():
+        return values.copy()
+    return np.where(
+        abs(values) > _SPOILT, np.copysign(np.inf, values), values.clip(*kind.plausible)
+    )
 
 
 def _is_plausible(kind: Kind, values: AnyArray) -> AnyArray:

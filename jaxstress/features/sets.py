@@ -44,6 +44,7 @@ class FeatureSet:
     kinds: ClassVar[tuple[str, ...]] = tuple(sensors.KINDS)
     window: float = _WINDOW_S
     is_streamed: ClassVar[bool] = False  # whether it is computed in JAX, as a part of `step`
+    keeps_samples: ClassVar[bool] = False  # whether a network gets `Signals` in place of a row
 
     def __post_init__(self) -> None:
         if self.window is _WINDOW_S:  # A subclass that is no dataclass inherits this default.
@@ -119,6 +120,20 @@ class Powell(Streamed):
         return self.look_back if kind in ("bvp", "resp") else SLICE_S
 
 
+@dataclass(frozen=True, kw_only=True)
+class Samples(Streamed):
+    """The same features, and each slice's samples too, for a network that cuts its own windows."""
+
+    keeps_samples = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Waves(Samples):
+    """Those of the kinds that AttX has filters for, in its order."""
+
+    kinds = ("ecg", "bvp", "eda", "resp", "temp")
+
+
 FEATURE_SETS: Registry[Any] = Registry(
     "set of features",
     "features.sets:FeatureSet",
@@ -130,6 +145,8 @@ FEATURE_SETS: Registry[Any] = Registry(
         "moment": "models.moment.features:Embeddings",
         "indices": "features.windows.formulas:Terms",
         "qsi": "features.windows.qsi:Qsi",
+        "samples": "features.sets:Samples",
+        "waves": "features.sets:Waves",
         "raw": "features.windows.raw:Raw",
     },
     objects=True,

@@ -107,7 +107,7 @@ class Buffer:
         else:
             state = ResamplerState(raw[:history], low + history, number * size)
             resampled = self._resampler.step(state, raw[history:])[1][:size]
-        samples = resolve_marks(resampled)
+        samples = resolve_marks(self.kind, resampled)
         self._forget_before(number + 1)
         self.write(*self._waiting)
         return samples

@@ -140,3 +140,8 @@ def test_an_unknown_sensor_and_a_slice_of_another_shape_are_refused():
         pipeline.step(model, state, {"wrist_gsr": np.ones((24, 1))})
     with pytest.raises(AssertionError, match="6 s at 4 Hz"):
         pipeline.step(model, state, {EDA: np.ones(24)})
+
+
+def test_a_resamplers_overshoot_makes_no_gap():
+    steps = np.tile(np.repeat([0.011, 5.0], 8), 24)
+    assert features.cut(Signal("eda", steps, 8))[1:].min() >= np.float32(0.01)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxstress.data.sensors import select_sensors
 from jaxstress.errors import InputError
+from jaxstress.features import sets
 from jaxstress.features.table import Sensor
-from jaxstress.features.windows.raw import KINDS
 from jaxstress.models.attx.convolution import Waves
 
 
@@ -49,7 +49,9 @@ class Connection(nn.Module):
 
 def signal_order(sensors: Sequence[Sensor]) -> list[int]:
     """The paper's order: ECG, BVP, EDA, respiration, temperature. Within a kind, as given."""
-    return sorted(range(len(sensors)), key=lambda index: KINDS.index(sensors[index].kind))
+    return sorted(
+        range(len(sensors)), key=lambda index: sets.Waves.kinds.index(sensors[index].kind)
+    )
 
 
 def senders_of(connection_type: str, sensors: Sequence[Sensor]) -> tuple[int, ...]:

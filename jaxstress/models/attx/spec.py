@@ -9,7 +9,7 @@ from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective
 from jaxstress.evaluation.paper import CHOOSE_ON_TEST
 from jaxstress.features.table import FeatureTable, Sensor
-from jaxstress.features.windows.raw import samples_of
+from jaxstress.features.waves import count_samples
 from jaxstress.models.attx.connection import senders_of
 from jaxstress.models.attx.encoders import ENCODERS
 from jaxstress.models.attx.network import AttX
@@ -67,7 +67,7 @@ class AttXSpec(NetworkSpec):
     def check(self, objective: Objective) -> None:
         if self.features != "raw":
             raise InputError(f"attx needs the raw features, not {self.features}. Leave them out.")
-        samples_of(self.window, self.raw_rate)
+        count_samples(self.window, self.raw_rate)
         if self.attx_fusion == "score" and not self.branch_loss_weight:
             raise InputError("Score fusion learns by its branches. Raise --branch-loss-weight.")
         if self.chooses_on_test and not self.searches:
@@ -84,7 +84,7 @@ class AttXSpec(NetworkSpec):
         return AttX(
             classes=outputs,
             widths=widths_of(sensors),
-            samples=samples_of(self.window, self.raw_rate),
+            samples=count_samples(self.window, self.raw_rate),
             stage=ENCODERS[self.attx_encoder],
             width=self.attx_width,
             connected=tuple(map(int, self.attx_stages.split(","))) if connects else (),
