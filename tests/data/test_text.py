@@ -4,13 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from jaxstress.data.formats.files import entry_at
 from jaxstress.data.formats.plain_numbers import parse_rows
 from jaxstress.data.formats.text import read_delimited
+from jaxstress.data.read import read_study
 from jaxstress.errors import InputError, InputWarning
 from tests.data.builders import write
 
@@ -30,8 +31,31 @@ def numbers(content, columns):
 def test_any_dialect_gives_back_the_numbers_exactly(values, marks, line_end, encoding):
     separator, decimal = marks
     rows = [separator.join(repr(x).replace(".", decimal) for x in row) for row in values.tolist()]
-    content = (line_end.join(rows) + line_end).encode(encoding)
+    content = (line_end.join([f"# {separator}Samples", *rows]) + line_end).encode(encoding)
     np.testing.assert_array_equal(numbers(content, values.shape[1]), values)
+
+
+WORDS = ["Šimon", "École", "µS", "°C", "rest–1", "“calm”", "€5", "m/s²", "½", "1", "=1+1"]
+
+
+@given(
+    st.lists(st.sampled_from(WORDS), min_size=2, max_size=5),
+    st.sampled_from([3, 5000]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
+)
+@example(["1", "°C"], 3, "utf-8")
+def test_words_among_numbers_keep_their_letters(words, count, encoding):
+    content = ("0.86\t0.14\n" * count + "\t".join(words) + "\n").encode(encoding)
+    with tempfile.TemporaryDirectory() as folder:
+        file = entry_at(write(Path(folder), {"t.csv": content}) / "t.csv")
+        assert list(read_delimited(file).rows())[-1].cells == words
+
+
+def test_a_windows_table_keeps_its_subjects_and_labels(tmp_path):
+    study = "subject,recording,label\nŠimon,t.csv,rest–1\n".encode("cp1252")
+    table = "時間、メモ\ntime,eda\n0,1\n0.25,2\n".encode("shift-jis")
+    (recording,) = read_study(write(tmp_path, {"study.csv": study, "t.csv": table}))
+    assert (recording.subject, recording.stretches[0].label) == ("Šimon", "rest–1")
 
 
 @pytest.mark.parametrize("cell", ["Nan", "NaN", "NA", "#N/A", "null", "", "inf"])

@@ -1,6 +1,6 @@
 """Delimited text to cells and numbers. Every reader parses text through this module.
 
-- The text may be UTF-8, UTF-16, UTF-32 or Latin-1, with a BOM and with any line ends.
+- The text may be UTF-8, UTF-16, UTF-32 or Windows-1252, with a BOM and with any line ends.
 - Commas, semicolons, tabs, bars or spaces may part the cells, which may be quoted. Decimal commas
   are read, unless commas also part the cells.
 - Blank lines, `#` lines and title lines above the header are skipped. Blank lines within a lone
@@ -13,7 +13,6 @@
   questionnaire may have 500,000 cells.
 """
 
-import codecs
 import csv
 import io
 import math
@@ -25,6 +24,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import chardet
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -49,6 +49,8 @@ _SKIPPED_LINE = re.compile(rf"(?im)^(?: *(?!{_ANY_ERROR})#.*| *)\n".encode())
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d\d?[ -][A-Za-z]{3,}[ -]\d{4}")
+# Among all code pages, a lone µ or ° would fit many.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _LINES_TO_SNIFF = 50
 _BYTES_TO_SNIFF = 32_768
 _BYTES_TO_COUNT = MEGABYTE
@@ -195,7 +197,8 @@ def read_delimited(
 
 def read_start(file: Entry, *, single_column: bool = False) -> Delimited:
     """Only the first lines of a file, however large it is."""
-    return _start_of(_first_bytes(file), file.path, single_column)
+    content = _recode(_first_bytes(file), file.path)
+    return Delimited(file.path, content, _find_separator(content, single_column))
 
 
 def first_rows(file: Entry) -> list[Row]:
@@ -204,7 +207,9 @@ def first_rows(file: Entry) -> list[Row]:
         return []
     raw = _first_bytes(file)
     try:
-        return list(islice(_start_of(raw, file.path, False).rows(), MAX_HEADER_ROWS))
+        content = _recode(raw, file.path)
+        table = Delimited(file.path, content, _find_separator(content, single_column=False))
+        return list(islice(table.rows(), MAX_HEADER_ROWS))
     except InputError:
         return []
 
@@ -212,7 +217,7 @@ def first_rows(file: Entry) -> list[Row]:
 def opening(file: Entry) -> str:
     """The first characters of a file, to recognise it by at little cost. No line is empty."""
     raw = b"" if file.is_folder else _first_bytes(file)
-    return re.sub("[\r\n]+", "\n", raw.decode(_find_encoding(raw), "replace")).lstrip("\n")
+    return re.sub("[\r\n]+", "\n", _decode(raw) or "").lstrip("\n")
 
 
 def numbers(column: pd.Series) -> Float[np.ndarray, " row"]:
@@ -299,12 +304,6 @@ def _first_bytes(file: Entry) -> bytes:
         return stream.read(_BYTES_TO_SNIFF)
 
 
-def _start_of(raw: bytes, path: Path, single_column: bool) -> Delimited:
-    # The cut may split a character.
-    content = _recode(raw.decode(_find_encoding(raw), "replace").encode(), path)
-    return Delimited(path, content, _find_separator(content, single_column))
-
-
 def _check_cell_count(file: Entry, max_cells: int, separators: bytes) -> None:
     """Refuse too many cells, counted piece by piece: parsing takes many times a file's size."""
     counts = np.zeros(2 + len(separators), int)
@@ -321,28 +320,18 @@ def _check_cell_count(file: Entry, max_cells: int, separators: bytes) -> None:
                 raise InputError(f"{file.path}: has a line of over 1 MB. Give each row a line.")
 
 
+def _decode(raw: bytes) -> str | None:
+    """The text in those bytes, or None if they are binary. A byte that is no letter is escaped."""
+    found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=MAX_TEXT_BYTES)
+    return raw.decode(found["encoding"], "backslashreplace") if found["encoding"] else None
+
+
 def _recode(raw: bytes, path: Path) -> bytes:
-    try:
-        text = raw.decode(_find_encoding(raw))
-    except UnicodeDecodeError:
-        # What spreadsheets on Windows write; it agrees with cp1252 on µ and °.
-        text = raw.decode("latin-1")
-    if "\0" in text or _NO_SEPARATOR in text:
+    """The text as UTF-8 with Unix line ends."""
+    text = _decode(raw)
+    if text is None or "\0" in text or _NO_SEPARATOR in text:
         raise InputError(f"{path}: is not text, or is damaged. Export it again as CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n").encode()
-
-
-def _find_encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # Without a mark, UTF-16 shows as a zero in every other byte.
-    if raw[1:4:2] == b"\0\0":
-        return "utf-16-le"
-    if raw[0:4:2] == b"\0\0":
-        return "utf-16-be"
-    return "utf-8-sig"
 
 
 def _find_separator(content: bytes, single_column: bool, has_comments: bool = True) -> str:
