@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from jaxstress.data.formats.files import entry_at
-from jaxstress.data.formats.plain_numbers import parse_rows
 from jaxstress.data.formats.text import read_delimited
 from jaxstress.data.read import read_study
 from jaxstress.errors import InputError, InputWarning
+from jaxstress.features.details import details_frame
 from tests.data.builders import write
 
 
@@ -84,18 +84,32 @@ def test_faults_name_the_file_and_the_line(content, columns, message):
 
 
 @given(st.lists(st.tuples(st.integers(-(10**17), 10**17), st.integers(0, 17)), min_size=1))
-def test_plain_numbers_are_rounded_as_python_rounds_them(numbers):
+def test_numbers_are_rounded_as_python_rounds_them(scaled):
     for digits in (14, 18):
         cells = [
             f"{Decimal(str(whole)[:digits]).scaleb(-min(point, digits - 2)):f}"
-            for whole, point in numbers
+            for whole, point in scaled
         ]
-        assert parse_rows("\n".join(cells).encode(), ",")[:, 0].tolist() == [*map(float, cells)]
+        for mark in ".,":
+            content = "\n".join([*cells, "0.5"]).replace(".", mark)
+            assert numbers(content, 1)[:-1, 0].tolist() == [*map(float, cells)]
 
 
-@pytest.mark.parametrize(
-    "body", [b"1,2\n3\n", b"1\n2,3\n", b"1,2\n3,\n", b"1-2\n", b"1.2.3\n", b"-\n"]
-)
-def test_the_fast_path_leaves_odd_rows_to_the_careful_one(body):
-    with pytest.raises(ValueError):
-        parse_rows(body, ",")
+@pytest.mark.parametrize("cell", ["1-2", "1.2.3", "-", "1_0", "0x1", "True"])
+def test_what_only_looks_like_a_number_is_refused(cell):
+    with pytest.raises(InputError, match=r"line 2: .* is not a number"):
+        numbers(f"1,2\n{cell},3", 2)
+
+
+@pytest.mark.parametrize("mark", ["NA", "n/a", "#N/A", "<NA>", "null", "NaN", "#DIV/0!"])
+def test_a_mark_for_an_empty_cell_means_the_same_in_every_table(tmp_path, mark):
+    tree = {
+        "study.csv": f"subject,recording,label,exclude,age\np,t.csv,{mark},{mark},{mark}",
+        "t.csv": f"time,eda\n0,1\n0.25,{mark}\n0.5,3\n0.75,4\n1,5",
+    }
+    with pytest.warns(InputWarning, match="read as an empty cell"):
+        (recording,) = read_study(write(tmp_path, tree))
+    assert not recording.stretches
+    np.testing.assert_array_equal(recording.signals["eda"].values[:, 0], [1, np.nan, 3, 4, 5])
+    ages = details_frame([recording.details, {"age": "31"}])["age"]
+    np.testing.assert_array_equal(ages, [np.nan, 31])

@@ -16,9 +16,7 @@ TIMES = ("start", "end", "duration", "trim")
 
 # Users' columns that keep one spelling, whatever the header's.
 _RESPELLED = (ORDER, "rating")
-_NO = ("", "0", "0.0", "0,0", "no", "n", "false", "-", "na", "n/a", "nan", "none")
-# What R, pandas and spreadsheets write in an empty cell. "None" may well be a class.
-_MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null")
+_NO = ("0", "0.0", "0,0", "no", "n", "false", "-", "none")
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,8 @@ class Row:
     @property
     def exclusion(self) -> str:
         """Why the row is left out, if it is."""
-        return "" if spelling_key(self["exclude"]) in _NO else self["exclude"]
+        key = spelling_key(self["exclude"])
+        return "" if key in _NO or text.is_missing(key) else self["exclude"]
 
     @property
     def is_timed(self) -> bool:
@@ -103,7 +102,7 @@ def rows_below(
 
 def _without_missing(rows: Sequence[Row], column: str) -> list[Row]:
     """The rows, with the column empty where it is marked as missing."""
-    marked = {row.where: row for row in rows if row[column].lower() in _MISSING}
+    marked = {row.where: row for row in rows if row[column] and text.is_missing(row[column])}
     if first := next(iter(marked.values()), None):
         warn(
             f"The {column} {first[column]!r} is read as an empty cell, from {first.where} on. If "

@@ -25,7 +25,6 @@ from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsin
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.formats.folders import files_ending
-from jaxstress.data.formats.one_column import warn_of_blank_lines
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import SECONDS_PER
@@ -112,11 +111,9 @@ def load_text(file: Entry, hints: Hints) -> Recording:
     # The lines above the columns can outnumber those by which the separator is guessed.
     table = replace(table, separator=columns[2] or table.separator)
     cells = table.cells(width, last_line)
-    values = [text.numbers(cells[column].rename(None)) for column in cells]
+    values = [text.numbers(cells[column]) for column in cells]
     if not counts and _begins_with_counts(values, file):
-        values, last_line = [column[1:] for column in values], cells.index[0]
-    if width == 1:
-        warn_of_blank_lines(table, last_line)
+        values = [column[1:] for column in values]
     if columns[1]:
         _check_times(values.pop(0) * _SECONDS_PER.get(columns[1].lower(), np.nan), step_ms)
     for (label, _), column in zip(described, values, strict=True):

@@ -15,6 +15,7 @@ import re
 from dataclasses import replace
 from itertools import islice, pairwise, zip_longest
 
+import numpy as np
 import pandas as pd
 
 from jaxstress.data.columns import intervals
@@ -23,7 +24,7 @@ from jaxstress.data.columns.frames import recording_of
 from jaxstress.data.columns.names import IGNORE, interpret, plain_name
 from jaxstress.data.columns.stated_rates import stated_rate_hz
 from jaxstress.data.columns.units import is_unit
-from jaxstress.data.formats import one_column, text
+from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import Rank, device_reader
 from jaxstress.data.recording import Recording
@@ -77,16 +78,16 @@ def read_frame(file: Entry, hints: Hints) -> tuple[pd.DataFrame, str]:
             headers = ["1"]
         if len(headers) == 1:
             table = text.read_delimited(file, single_column=True)
-    if len(headers) == 1:
-        one_column.warn_of_blank_lines(table, last_line)
     above = "\n".join(" ".join(row.cells) for row in rows if row.line <= last_line)
     return table.cells(len(headers), last_line).set_axis(headers, axis="columns"), above
 
 
 def _has_decimal_commas(samples: list[text.Row], file: Entry, hints: Hints) -> bool:
     """Whether what looks like two unnamed columns of whole numbers is one of fractions."""
-    if "2" in hints.columns or (values := one_column.as_decimals(samples)) is None:
+    joined = [".".join(row.cells) for row in samples if row.cells and not row.is_comment]
+    if "2" in hints.columns or not all(re.fullmatch(r"-?\d+(\.\d+)?", each) for each in joined):
         return False
+    values = np.array(joined, float)
     first, _ = interpret(["1", "2"], hints.columns)
     is_padded = any(re.match(r"0\d", cell) for row in samples for cell in row.cells[1:])
     if is_padded or (first.role in ("ibi", IGNORE) and intervals.are_in_range(values)):

@@ -19,7 +19,6 @@ from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.clock import MAX_DAYS, MAX_SAMPLES
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
-from jaxstress.data.formats.one_column import warn_of_blank_lines
 from jaxstress.data.readers import Rank, Reader, without_hints
 from jaxstress.data.recording import Recording, Signal, Study
 from jaxstress.data.sensors import SENSOR_TYPES
@@ -123,8 +122,6 @@ def _read_signal(file: Entry, kind: str) -> Signal | None:
     # Twice the samples of the longest recording, for blank lines and empty cells.
     max_cells = min(int(2 * MAX_DAYS * 86_400 * rate_hz) * columns, MAX_SAMPLES)
     table = text.read_delimited(file, single_column=columns == 1, max_cells=max_cells)
-    if columns == 1:
-        warn_of_blank_lines(table, last_line)
     values = table.numbers(columns, after_line=last_line) / COUNTS_PER_UNIT.get(kind, 1.0)
     return Signal(kind, values, rate_hz, start_s) if len(values) else None
 

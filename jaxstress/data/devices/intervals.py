@@ -52,7 +52,7 @@ def load(file: Entry, hints: Hints) -> Recording:
             "holds a heart-rate series, not beat intervals. Set the watch to record R-R data."
         )
     cells = pd.Series(sections["hrdata"], dtype=object).str.extract(r"(\S+)", expand=False)
-    intervals_ms = pd.Series(text.numbers(cells.rename(None)), cells.index)
+    intervals_ms = pd.Series(text.numbers(cells), cells.index)
     frame = intervals_ms[intervals_ms != 0].to_frame("HRData [ms]")
     hints = with_preset(hints, list(frame), dict.fromkeys(frame, "ibi"))
     found = recording_of(frame, name, replace(hints, rate_hz=None))

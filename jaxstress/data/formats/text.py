@@ -31,7 +31,6 @@ from jaxtyping import Float
 
 from jaxstress.data.columns.clock import MAX_SAMPLES
 from jaxstress.data.formats.files import MEGABYTE, Entry, naming
-from jaxstress.data.formats.plain_numbers import parse_rows
 from jaxstress.errors import InputError, warn
 
 MAX_TEXT_BYTES = 500 * MEGABYTE
@@ -43,9 +42,11 @@ MAX_COLUMNS = 2000
 UNIX_TIME_RANGE_S = (1e8, 1e10)
 
 _SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!")
-_MISSING = ("", "nan", "na", "n/a", "null", "none", *_SHEET_ERRORS)
+# What R, pandas and spreadsheets write in an empty cell. "None" may well be a class.
+_MISSING = ("", "nan", "na", "<na>", "n/a", "null", *_SHEET_ERRORS)
 _ANY_ERROR = "|".join(map(re.escape, _SHEET_ERRORS))
 _SKIPPED_LINE = re.compile(rf"(?im)^(?: *(?!{_ANY_ERROR})#.*| *)\n".encode())
+_BLANK_LINES = re.compile(rb"\n(?: *\n)+")
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d\d?[ -][A-Za-z]{3,}[ -]\d{4}")
@@ -88,38 +89,32 @@ class Delimited:
 
     def numbers(self, columns: int, after_line: int = 0) -> Float[np.ndarray, "row column"]:
         """The numbers below `after_line`, with NaN for missing and infinite ones."""
-        values = self._clean_numbers(columns, after_line)
-        if values is not None:
-            return np.where(np.isfinite(values), values, np.nan)
-        # Beside numbers alone, a line of tabs is blank and not a row of empty cells.
-        spaced = replace(self, content=re.sub(rb"(?m)^[ \t]+$", b"", self.content))
+        content = self.content
+        if b"\t" in content:  # Beside numbers alone, a line of tabs is blank.
+            content = re.sub(rb"(?m)^[ \t]+$", b"", content)
         with naming(self.path):
-            # As text, since pandas rounds some numbers differently from the fast path.
-            cells = spaced.cells(columns, after_line, as_text=True)
-            flat = pd.Series(cells.to_numpy().ravel(), cells.index.repeat(columns), object)
-            return numbers(flat).reshape(-1, columns)
+            cells = replace(self, content=content).cells(columns, after_line, keep_marks=True)
+            return np.column_stack([numbers(column) for _, column in cells.items()])
 
-    def cells(self, width: int, after_line: int, *, as_text: bool = False) -> pd.DataFrame:
-        """The cells below `after_line`, by line. With `as_text`, only empty ones are missing."""
-        body = b"".join(self.content.rstrip().split(b"\n", after_line)[after_line:]) + b"\n"
-        skipped, line, position = [], 0, 0
-        for match in _SKIPPED_LINE.finditer(body):
-            line += body.count(b"\n", position, match.start())
-            position = match.start()
-            skipped.append(line)
-        lines = np.delete(np.arange(body.count(b"\n")), skipped) + after_line + 1
-        body = _SKIPPED_LINE.sub(b"", body) if skipped else body
-        cells_in_first = body.count(self.separator.encode(), 0, body.find(b"\n")) + 1
+    def cells(self, width: int, after_line: int, *, keep_marks: bool = False) -> pd.DataFrame:
+        """The cells below `after_line`, by line. With `keep_marks`, a mark such as NA is text."""
+        below = b"".join(self.content.rstrip().split(b"\n", after_line)[after_line:]) + b"\n"
+        body, lines = _drop_skipped_lines(below, after_line + 1)
+        if width == 1 and len(body) < len(below):
+            self._warn_of_blank_lines(below, after_line)
+        separator = self.separator.encode()
+        cells_in_first = body.count(separator, 0, body.find(b"\n")) + 1
+        # A spare column takes what follows a last separator. It slows pandas by half.
+        needs_spare = separator in body and body.count(separator) != len(lines) * (width - 1)
         try:
             frame = pd.read_csv(
                 io.BytesIO(body),
                 sep=self.separator,
-                names=range(max(width, cells_in_first) + 1),
+                names=range(max(width, cells_in_first) + needs_spare),
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=False,
-                dtype=object if as_text else None,
-                keep_default_na=not as_text,
+                keep_default_na=not keep_marks,
                 na_values=[""],
             )
         except pd.errors.ParserError as fault:
@@ -129,20 +124,35 @@ class Delimited:
             ) from fault
         if len(frame) == len(lines):  # Unless a quoted cell spans lines.
             frame.index = lines
-        if len(too_long := frame.index[frame.iloc[:, width:].notna().any(axis=1)]):
+        has_value = frame.notna().to_numpy()
+        if len(too_long := frame.index[has_value[:, width:].any(axis=1)]):
             raise InputError(
                 f"line {too_long[0]} has more cells than the {width} expected. "
                 "If commas mark decimals, separate the columns with semicolons."
             )
-        is_filled = frame.notna().any(axis=1).to_numpy()
+        is_filled = has_value.any(axis=1)
         # At the end of a file empty rows are padding; inside it they keep time.
-        end = len(np.trim_zeros(is_filled, "b"))
-        if (width > 1 or as_text) and not is_filled[:end].all():
+        end = len(is_filled) - is_filled[::-1].argmax() if is_filled.any() else 0
+        if (width > 1 or keep_marks) and not is_filled[:end].all():
             warn(
                 f"{self.path}: rows of empty cells are read as missing samples, unless it has "
                 "times. Delete them if they are only spacing."
             )
         return frame.iloc[:end, :width]
+
+    def _warn_of_blank_lines(self, below: bytes, after_line: int) -> None:
+        """Warn of blank lines in a lone column, unless all its samples are spaced alike."""
+        body = below.strip()
+        if not (first := _BLANK_LINES.search(body)):
+            return
+        runs = [run.count(b"\n") - 1 for run in _BLANK_LINES.findall(body)]
+        if len(set(runs)) == 1 and body.count(b"\n") == sum(runs) + len(runs):
+            return
+        line = after_line + below.count(b"\n", 0, below.index(body[:1]) + first.start()) + 2
+        warn(
+            f"{self.path}: blank lines among its samples ({sum(runs):,}, from line {line}) are "
+            "skipped, so later samples move up. If they are missing samples, write NaN in them."
+        )
 
     def _split(self, line: str, number: int) -> list[str]:
         try:
@@ -160,21 +170,6 @@ class Delimited:
                 "row, and each channel a column."
             )
         return cells
-
-    def _clean_numbers(self, columns: int, after_line: int) -> np.ndarray | None:
-        """The fast path: None unless every row is `columns` plain numbers."""
-        body = io.BytesIO(self.content)
-        for _ in range(after_line):
-            body.readline()
-        if not re.compile(rb"\S").search(self.content, body.tell()):
-            return np.empty((0, columns))
-        if self.separator != "," and self.content.find(b".", body.tell()) < 0:
-            body = io.BytesIO(body.read().replace(b",", b"."))
-        try:
-            values = parse_rows(body.read(), self.separator)
-        except ValueError:
-            return None
-        return values if values.shape[1] == columns else None
 
 
 def read_delimited(
@@ -226,7 +221,7 @@ def numbers(column: pd.Series) -> Float[np.ndarray, " row"]:
         values = column.to_numpy(float, na_value=np.nan)
         return np.where(np.isfinite(values), values, np.nan)
     cells = column.astype("string").fillna("").str.strip()
-    place = "line {0}" if column.name is None else "row {0}, column {1}"
+    place = "line {0}" if not isinstance(column.name, str) else "row {0}, column {1}"
     with_comma = cells[cells.str.contains(",", regex=False)]
     if len(with_comma) and (
         cells.str.contains(".", regex=False).any()
@@ -240,10 +235,11 @@ def numbers(column: pd.Series) -> Float[np.ndarray, " row"]:
             f"{with_comma.iloc[0]!r} could mark decimals or thousands. Export the numbers with "
             "decimal points and no thousands marks."
         )
-    values = np.empty(len(cells))
-    for position, cell in enumerate(cells):
+    values = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+    values = values.to_numpy(float, copy=True, na_value=np.nan)
+    for position in np.flatnonzero(np.isnan(values) & (cells != "")):
         try:
-            values[position] = parse_number(cell)
+            values[position] = parse_number(cells.iloc[position])
         except ValueError as fault:
             raise InputError(
                 f"{place.format(cells.index[position], column.name)}: {fault}. "
@@ -259,9 +255,13 @@ def parse_number(cell: str) -> float:
     text = text.replace("\N{NO-BREAK SPACE}", "").replace("\N{NARROW NO-BREAK SPACE}", "")
     if _NUMBER.fullmatch(text):
         return float(text)
-    if text in _MISSING:
+    if is_missing(text) or text == "none":
         return math.nan
     raise ValueError(f"{cell[:40]!r} is not a number")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
 
 
 def parse_time_s(cell: str) -> float:
@@ -299,6 +299,20 @@ def to_iso(cell: str) -> str:
     return f"{year}-{month:0>2}-{day:0>2}T{hours:02}{rest}{zone}"
 
 
+def _drop_skipped_lines(body: bytes, first_line: int) -> tuple[bytes, pd.Index]:
+    """The text without its blank lines and comments, and the numbers of the lines that stay."""
+    is_end = np.frombuffer(b"\n" + body, np.uint8) == ord("\n")
+    lines = pd.RangeIndex(first_line, first_line + np.count_nonzero(is_end) - 1)
+    if not (b"#" in body or b" " in body or (is_end[1:] & is_end[:-1]).any()):
+        return body, lines
+    skipped, line, position = [], 0, 0
+    for match in _SKIPPED_LINE.finditer(body):
+        line += body.count(b"\n", position, match.start())
+        position = match.start()
+        skipped.append(line)
+    return _SKIPPED_LINE.sub(b"", body), lines.delete(skipped)
+
+
 def _first_bytes(file: Entry) -> bytes:
     with file.open(file.size_bytes) as stream:
         return stream.read(_BYTES_TO_SNIFF)
@@ -322,6 +336,8 @@ def _check_cell_count(file: Entry, max_cells: int, separators: bytes) -> None:
 
 def _decode(raw: bytes) -> str | None:
     """The text in those bytes, or None if they are binary. A byte that is no letter is escaped."""
+    if raw.isascii() and b"\0" not in raw:  # As most recordings are, and much faster to tell.
+        return raw.decode()
     found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=MAX_TEXT_BYTES)
     return raw.decode(found["encoding"], "backslashreplace") if found["encoding"] else None
 
@@ -331,7 +347,7 @@ def _recode(raw: bytes, path: Path) -> bytes:
     text = _decode(raw)
     if text is None or "\0" in text or _NO_SEPARATOR in text:
         raise InputError(f"{path}: is not text, or is damaged. Export it again as CSV.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").encode()
+    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True).encode()
 
 
 def _find_separator(content: bytes, single_column: bool, has_comments: bool = True) -> str:
