@@ -1,7 +1,9 @@
 """A table's time column, in whatever form it is written, to seconds.
 
 A `time` or `timestamp` column may hold seconds, milliseconds, Unix times, clock times or
-date-times. A guessed unit is noted, a doubtful one warns, and an ambiguous date is an error.
+date-times. A guessed unit is noted, and a doubtful one warns. The whole column settles whether the
+day or the month comes first, as `12/03/2024` followed by `13/03/2024` does. If both orders fit,
+that is an error.
 
 A table without one needs `--rate`, unless a line above the header states the sampling rate. Of
 several stated rates, the sensor's own counts. There is no default. Beside a rate, a time column
@@ -64,7 +66,7 @@ def _parse_date_times(cells: pd.Series) -> pd.Series:
         if cells.isna().all():
             raise ValueError("it is empty")
         if not re.fullmatch(r"\d{4}-\d\d-[\d:.+TZ -]+", cells.dropna().iloc[0]):
-            cells = cells.map(to_iso, na_action="ignore")
+            cells[cells.notna()] = to_iso(cells.dropna().tolist())
         is_zoned = pd.Timestamp(cells.dropna().iloc[0]).tzinfo is not None
         column = pd.to_datetime(cells, format="ISO8601", utc=is_zoned, errors="coerce")
     except (ValueError, OverflowError) as fault:
@@ -80,19 +82,18 @@ def _parse_date_times(cells: pd.Series) -> pd.Series:
 
 
 def _times_of_day(
-    column: pd.Series, firsts: Sequence[str], zone: tzinfo | None, name: str
+    column: pd.Series, dates: Sequence[str], zone: tzinfo | None, name: str
 ) -> tuple[Float[np.ndarray, " row"], datetime | None]:
-    """Seconds from times of day, and the start if a time column's first cell gives the date."""
+    """Seconds from times of day, and the start if a column beside them has `dates`."""
     spans = pd.to_timedelta(column.astype("string").str.replace(",", "."), errors="coerce")
     times_s = spans.dt.total_seconds().to_numpy(float, copy=True)
     known = np.flatnonzero(np.isfinite(times_s))
     times_s[known[1:]] += 86_400 * np.cumsum(np.diff(times_s[known]) < -80_000)  # Past midnight.
-    date = next((cell for cell in firsts if is_dated(cell) and ":" not in cell), None)
-    if zone is None or date is None or not len(known):
+    if zone is None or not dates or not len(known):
         zones.warn_of_lost_hour(times_s[known], name)
         return times_s, None
-    start = pd.Series([f"{date} {column.iloc[known[0]]}"], column.index[known[:1]], "string")
-    _, started = date_times(start.rename(column.name), None, name)
+    stamps = pd.Series([f"{date} {column.iloc[known[0]]}" for date in dates], name=column.name)
+    _, started = date_times(stamps, None, name)
     return zones.elapsed(times_s - times_s[known[0]], started, zone, name)
 
 
@@ -111,7 +112,9 @@ def read_clock(
     if pd.api.types.is_timedelta64_dtype(column):
         times_s = column.dt.total_seconds().to_numpy(float)
     elif re.fullmatch(r"\d+:\d\d:\d\d([.,]\d+)?", firsts[index]):
-        times_s, started = _times_of_day(column, list(firsts.values()), hints.zone, name)
+        dated = [each for each, cell in firsts.items() if is_dated(cell) and ":" not in cell]
+        dates = frame.iloc[:, dated[0]].dropna().astype(str).str.strip().unique() if dated else ()
+        times_s, started = _times_of_day(column, list(filter(is_dated, dates)), hints.zone, name)
         is_time_of_day = True
     elif is_dated(firsts[index]):
         times_s, started = date_times(column, hints.zone, name)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from jaxstress.data.columns.channels import unused_name
@@ -14,6 +15,7 @@ from jaxstress.errors import InputError, warn
 ORDER = "order"
 TIMES = ("start", "end", "duration", "trim")
 
+_MOMENTS = ("start", "end")
 # Users' columns that keep one spelling, whatever the header's.
 _RESPELLED = (ORDER, "rating")
 _NO = ("0", "0.0", "0,0", "no", "n", "false", "-", "none")
@@ -97,7 +99,17 @@ def rows_below(
                 "comma."
             )
         rows.append(Row(f"{source}line {line.line}", _filled(line, columns), _filled(line, own)))
-    return _without_missing(_without_missing(rows, "label"), "condition")
+    return _respell_dates(_without_missing(_without_missing(rows, "label"), "condition"))
+
+
+def _respell_dates(rows: list[Row]) -> list[Row]:
+    """The rows with ISO date-times, if all starts and ends settle the order of day and month."""
+    with suppress(ValueError):  # Then each is read by itself, and a fault names its line.
+        written = [row[name] for row in rows for name in _MOMENTS]
+        iso = dict(zip(written, text.to_iso(written), strict=True))
+        for name in _MOMENTS:
+            rows = [row.with_cell(name, iso[row[name]]) if row[name] else row for row in rows]
+    return rows
 
 
 def _without_missing(rows: Sequence[Row], column: str) -> list[Row]:

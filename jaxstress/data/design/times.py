@@ -35,7 +35,7 @@ def read_time(cell: str) -> Time:
         return AtTag(tag[1])
     try:
         if text.is_dated(cell) and ":" in cell:
-            return datetime.fromisoformat(text.to_iso(cell))
+            return text.parse_date_time(cell)
         seconds = _number(cell)
     except InputError:
         raise

@@ -190,7 +190,7 @@ def _recorded_on(header: str, file: Entry) -> datetime | None:
     if not (stated := re.search(r"Recording on:\W*(.*\w)", header)):
         return None
     try:
-        return datetime.fromisoformat(text.to_iso(stated[1]))
+        return text.parse_date_time(stated[1])
     except ValueError as fault:
         warn(f"{file.path}: its start is left out ({fault}).")
         return None

@@ -17,9 +17,10 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial, reduce
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -48,8 +49,10 @@ _ANY_ERROR = "|".join(map(re.escape, _SHEET_ERRORS))
 _SKIPPED_LINE = re.compile(rf"(?im)^(?: *(?!{_ANY_ERROR})#.*| *)\n".encode())
 _BLANK_LINES = re.compile(rb"\n(?: *\n)+")
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d\d?[ -][A-Za-z]{3,}[ -]\d{4}")
+_DATE_TIME = re.compile(rf"({_DATE.pattern})[,T\s]+(\d+)(:[\d:.,]+)\s*([AaPp][Mm])?(.*)")
+# Spellings of a date that leave no doubt, once its slashes and spaces are dashes.
+_PLAIN_DATES = ("%Y-%m-%d", "%Y.%m.%d", "%d.%m.%Y", "%d-%b-%Y")
 # Among all code pages, a lone µ or ° would fit many.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _LINES_TO_SNIFF = 50
@@ -269,7 +272,7 @@ def parse_time_s(cell: str) -> float:
     try:
         return parse_number(cell)
     except ValueError:
-        moment = datetime.fromisoformat(to_iso(cell))
+        moment = parse_date_time(cell)
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
@@ -277,26 +280,43 @@ def is_dated(cell: str) -> bool:
     return bool(_DATE.match(cell))
 
 
-def to_iso(cell: str) -> str:
-    """A date-time respelled as ISO 8601, or ValueError if day and month could be swapped."""
-    text = re.sub(r"(?<=:\d\d),", ".", re.sub(r"\s*(UTC|GMT)$", "Z", cell))
-    if named := re.match(r"(?i)(\d\d?)[ -]([a-z]{3})[a-z]*[ -](\d{4})", text):
-        month_number = _MONTHS.index(named[2].lower()) + 1 if named[2].lower() in _MONTHS else 0
-        text = f"{named[3]}-{month_number}-{named[1]}{text[named.end() :]}"
-    pattern = r"(\d+)([-/.])(\d+)\2(\d+)[,T\s]+(\d+)(:[\d:.]+)\s*([AaPp][Mm])?(.*)"
-    if not (match := re.fullmatch(pattern, text)):
-        return text
-    first, mark, second, third, hour, rest, half, zone = match.groups()
-    if len(first) == 4:
-        year, month, day = first, second, third
-    elif len(third) == 4 and (mark == "." or int(first) > 12 or int(first) == int(second)):
-        day, month, year = first, second, third
-    elif len(third) == 4 and int(second) > 12:
-        month, day, year = first, second, third
-    else:
-        raise ValueError(f"the order of day, month and year in {cell!r} is ambiguous")
-    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-    return f"{year}-{month:0>2}-{day:0>2}T{hours:02}{rest}{zone}"
+def parse_date_time(cell: str) -> datetime:
+    """A lone date-time, or ValueError if its day and month could be swapped."""
+    return datetime.fromisoformat(to_iso([cell])[0])
+
+
+def to_iso(cells: Collection[str]) -> list[str]:
+    """A column's date-times respelled as ISO 8601. Other cells stay as they are.
+
+    All its dates together settle the order of day and month, or else raise ValueError.
+    """
+    found = [_DATE_TIME.fullmatch(cell) for cell in cells]
+    dates = _parse_dates(list(dict.fromkeys(match[1] for match in found if match)))
+
+    def respell(match: re.Match[str]) -> str:
+        date, hour, rest, half, zone = match.groups()
+        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+        zone = "Z" if zone.strip() in ("UTC", "GMT") else zone
+        return f"{dates[date]}T{hours:02}{rest.replace(',', '.')}{zone}"
+
+    return [respell(match) if match else cell for cell, match in zip(cells, found, strict=True)]
+
+
+def _parse_dates(written: list[str]) -> dict[str, str]:
+    """Each date as ISO 8601, under the one order of day and month that fits them all."""
+    if all(re.fullmatch(r"\d{4}-\d\d-\d\d", each) for each in written):
+        return {each: each for each in written}
+    dashed = pd.Series([re.sub(r"[/ ]|(?<=[A-Za-z]{3})[A-Za-z]*.", "-", each) for each in written])
+    parse = partial(pd.to_datetime, dashed, errors="coerce")
+    plain = reduce(pd.Series.fillna, (parse(format=form) for form in _PLAIN_DATES))
+    readings = [plain.fillna(parse(format=form)) for form in ("%d-%m-%Y", "%m-%d-%Y")]
+    if not (fitting := [each for each in readings if each.notna().all()]):
+        stray = written[max(each.isna().argmax() for each in readings)]
+        raise ValueError(f"{stray!r} is no date with a full year, in the order of any others")
+    if (differs := fitting[0] != fitting[-1]).any():
+        doubtful = written[differs.argmax()]
+        raise ValueError(f"the order of day and month in {doubtful!r} is ambiguous")
+    return {each: str(date.date()) for each, date in zip(written, fitting[0], strict=True)}
 
 
 def _drop_skipped_lines(body: bytes, first_line: int) -> tuple[bytes, pd.Index]:
