@@ -99,6 +99,12 @@ def test_a_recording_may_start_end_or_pause_in_the_repeated_hour(read, spans_s):
     assert recording.stretches[0].start_s == 60
 
 
+@pytest.mark.parametrize("end_s", [-1800, 7200])
+def test_rows_that_share_a_stamp_are_no_change_of_the_clock(read, end_s):
+    times_s = np.arange(-4000, end_s, 0.5)
+    assert_in_place(read({"t.csv": table(AUTUMN, times_s)}), times_s)
+
+
 def test_a_recording_within_the_repeated_hour_is_doubted(read):
     with pytest.warns(InputWarning, match="happens twice"):
         read({"t.csv": table(AUTUMN, range(60, 600, 5))})

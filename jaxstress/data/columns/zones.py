@@ -168,7 +168,11 @@ def _offsets_s(
 def _second_pass(
     shown_s: Float[np.ndarray, " row"], repeated_s: Float[np.ndarray, " row"], name: str
 ) -> Bool[np.ndarray, " row"]:
-    """The rows that were stamped after the clock was put back."""
+    """The rows that were stamped after the clock was put back.
+
+    pandas' `ambiguous="infer"` takes any shared or jittered stamp for the change, and refuses a
+    recording that starts, ends or pauses in the repeated hour.
+    """
     is_second = np.zeros(len(shown_s), bool)
     if not len(rows := np.flatnonzero(repeated_s > 0)):
         return is_second
