@@ -63,7 +63,7 @@ def _read_labels(root: Entry) -> Float[np.ndarray, "row 3"]:
             if set(_COLUMNS) <= set(names):
                 rows = table.numbers(len(names), after_line=header.line)
                 return _checked(file, rows[:, [names.index(name) for name in _COLUMNS]])
-            if header.cells and header.cells[0][:1].isdigit():
+            if header.starts_with_digit:
                 break
     raise InputError(
         f"{root.path}: Processed_data has no table with the columns Participant, Time(sec) and "

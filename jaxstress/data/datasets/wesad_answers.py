@@ -97,7 +97,7 @@ def read_answers(root: Path, files: Mapping[str, Entry | None]) -> Questionnaire
 def named_rows(file: Entry) -> dict[str, list[Row]]:
     """The rows of an `SX_quest.csv` by their first cells, such as ORDER."""
     rows: dict[str, list[Row]] = {}
-    for line, cells in read_delimited(file, max_cells=MAX_LIST_CELLS, has_comments=False).rows():
+    for line, cells, _ in read_delimited(file, max_cells=MAX_LIST_CELLS, has_comments=False).rows():
         if cells:
             rows.setdefault(cells[0].strip("# ").upper(), []).append(Row(line, cells[1:]))
     return rows

@@ -176,8 +176,8 @@ def _find_header(rows: list[text.Row], hints: Hints) -> tuple[list[str], int]:
     units = [re.sub(r"^[\[(](.*)[\])]$", r"\1", cell).strip("-") for cell in below.cells]
     if below in worded and (any(map(is_unit, units)) or "-" in below.cells):
         pairs = zip_longest(names, units[: len(names)])
-        return [f"{name} [{unit}]" if unit else name for name, unit in pairs], below.line
-    return names, header.line
+        return [f"{name} [{unit}]" if unit else name for name, unit in pairs], below.last_line
+    return names, header.last_line
 
 
 READER = device_reader("a table of numbers", find, load, Rank.TABLE)

@@ -85,7 +85,7 @@ def _read_tags(export: Entry, first_s: float) -> list[Tag]:
     try:
         table = text.read_delimited(file, single_column=True, max_cells=text.MAX_LIST_CELLS)
         for row in table.rows():
-            if row.cells and not row.is_comment and (times_s or row.cells[0][:1].isdigit()):
+            if row.cells and not row.is_comment and (times_s or row.starts_with_digit):
                 times_s.append(text.parse_time_s(row.cells[0]))
                 if not text.UNIX_TIME_RANGE_S[0] <= times_s[-1] < text.UNIX_TIME_RANGE_S[1]:
                     raise ValueError(f"line {row.line} holds no time")
@@ -129,9 +129,9 @@ def _read_signal(file: Entry, kind: str) -> Signal | None:
 def _read_header(table: text.Delimited, kind: str) -> tuple[float, float, int]:
     """The start time, the rate, and the line that the samples follow."""
     count = SENSOR_TYPES[kind].channels
-    rows = [row for row in islice(table.rows(), _MAX_HEADER_ROWS) if row.cells]
+    rows = list(islice(table.rows(), _MAX_HEADER_ROWS))
     with suppress(ValueError):
-        start_row, rate_row = [row for row in rows if row.cells[0][:1].isdigit()][:2]
+        start_row, rate_row = [row for row in rows if row.starts_with_digit][:2]
         (start_s,) = {text.parse_time_s(cell) for cell in start_row.cells}
         (rate_hz,) = {text.parse_number(cell) for cell in rate_row.cells}
         if (

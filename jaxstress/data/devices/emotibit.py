@@ -121,7 +121,7 @@ def _read_raw(file: Entry, hints: Hints) -> _Session:
     stamps_s: dict[str, list[float]] = defaultdict(list)
     values: dict[str, list[float]] = defaultdict(list)
     notes, clocks, damaged = [], [], []
-    for row in text.read_delimited(file).rows():
+    for row in text.read_delimited(file).rows(by_line=True):
         if row.is_comment or len(row.cells) < _HEAD_CELLS:
             continue
         (stamp, _, count, stream, _, _), payload = row.cells[:_HEAD_CELLS], row.cells[_HEAD_CELLS:]
@@ -177,7 +177,7 @@ def _header(file: Entry) -> tuple[int, list[str], str]:
 
 
 def _parsed_notes(file: Entry, line: int, place: int, first: int) -> list[Tag]:
-    rows = [row.cells for row in text.read_delimited(file).rows() if row.line > line]
+    rows = [row.cells for row in text.read_delimited(file).rows(by_line=True) if row.line > line]
     rows = [cells for cells in rows if len(cells) > max(first, place)]
     stamps_s = text.numbers(pd.Series([cells[place] for cells in rows], dtype=object)) / 1000
     notes = [Tag(at_s, _note(cells[first:])) for at_s, cells in zip(stamps_s, rows, strict=True)]

@@ -109,8 +109,8 @@ def _intervals(
 
 
 def _tags(file: Entry, session: Recording, hints: Hints) -> list[Tag]:
-    rows = [row for row in read_delimited(file, max_cells=MAX_LIST_CELLS).rows() if row.cells]
-    marks = {row.line: row.cells for row in rows if row.cells[0][:1].isdigit()}
+    rows = read_delimited(file, max_cells=MAX_LIST_CELLS).rows(by_line=True)
+    marks = {row.line: row.cells for row in rows if row.starts_with_digit}
     if not marks or session.started is None:
         return []
     stamps = pd.Series({line: cells[0] for line, cells in marks.items()}, name="Phone timestamp")

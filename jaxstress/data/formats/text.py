@@ -1,8 +1,8 @@
 """Delimited text to cells and numbers. Every reader parses text through this module.
 
 - The text may be UTF-8, UTF-16, UTF-32 or Windows-1252, with a BOM and with any line ends.
-- Commas, semicolons, tabs, bars or spaces may part the cells, which may be quoted. Decimal commas
-  are read, unless commas also part the cells.
+- Commas, semicolons, tabs, bars or spaces may part the cells, which may be quoted, and then hold
+  line breaks. Decimal commas are read, unless commas also part the cells.
 - Blank lines, `#` lines and title lines above the header are skipped. Blank lines within a lone
   column give a warning.
 - `NaN`, `NA`, `#N/A`, `#DIV/0!`, `null`, `inf` and an empty cell are a missing sample. So is a row
@@ -18,10 +18,11 @@ import io
 import math
 import re
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial, reduce
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,7 +47,11 @@ _SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#nul
 # What R, pandas and spreadsheets write in an empty cell. "None" may well be a class.
 _MISSING = ("", "nan", "na", "<na>", "n/a", "null", *_SHEET_ERRORS)
 _ANY_ERROR = "|".join(map(re.escape, _SHEET_ERRORS))
-_SKIPPED_LINE = re.compile(rf"(?im)^(?: *(?!{_ANY_ERROR})#.*| *)\n".encode())
+_QUOTED = r'(?<![^\n,;\t| ])"[^"]*(?:""[^"]*)*"'
+# Or a quoted cell, whose own lines stay.
+_SKIPPED_LINE = re.compile(rf"(?im)^(?: *(?!{_ANY_ERROR})#.*| *)\n|({_QUOTED})".encode())
+# "#1" can be a subject.
+_REMARK = re.compile(rf"(?i) *(?!{_ANY_ERROR})#\D")
 _BLANK_LINES = re.compile(rb"\n(?: *\n)+")
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d\d?[ -][A-Za-z]{3,}[ -]\d{4}")
@@ -64,15 +69,23 @@ _NO_SEPARATOR = "\x1f"
 
 
 class Row(NamedTuple):
-    """The cells of one line, stripped, without trailing empty ones. Lines count from 1."""
+    """The cells of one row, stripped, without trailing empty ones.
+
+    It starts on `line`, counted from 1, and ends on a later one if a quoted cell holds a break.
+    """
 
     line: int
     cells: list[str]
+    last_line: int = 0
 
     @property
     def is_comment(self) -> bool:
         first = self.cells[0].lower() if self.cells else ""
         return first.startswith("#") and first not in _SHEET_ERRORS
+
+    @property
+    def starts_with_digit(self) -> bool:
+        return bool(self.cells) and self.cells[0][:1].isdigit()
 
 
 @dataclass(frozen=True)
@@ -83,12 +96,13 @@ class Delimited:
     content: bytes
     separator: str
 
-    def rows(self) -> Iterator[Row]:
-        """Every line that is not blank, lazily."""
-        lines = (line.decode().strip(" \n") for line in io.BytesIO(self.content))
-        for number, line in enumerate(lines, start=1):
+    def rows(self, *, by_line: bool = False) -> Iterator[Row]:
+        """Every row that is not blank, lazily. `by_line` is for a device that quotes nothing."""
+        lines = enumerate(map(bytes.decode, io.BytesIO(self.content)), start=1)
+        for number, line in lines:
             if line.strip():
-                yield Row(number, self._split(line, number))
+                later = None if by_line or _REMARK.match(line) else (each for _, each in lines)
+                yield self._read_row(number, line, later)
 
     def numbers(self, columns: int, after_line: int = 0) -> Float[np.ndarray, "row column"]:
         """The numbers below `after_line`, with NaN for missing and infinite ones."""
@@ -157,14 +171,22 @@ class Delimited:
             "skipped, so later samples move up. If they are missing samples, write NaN in them."
         )
 
-    def _split(self, line: str, number: int) -> list[str]:
+    def _read_row(self, number: int, line: str, later: Iterator[str] | None) -> Row:
+        """The row that starts on that line. It takes `later` lines while a quote is open."""
+        reader = csv.reader(
+            chain([line], later or ()),
+            delimiter=self.separator,
+            skipinitialspace=True,
+            # Or else a stray quote would swallow the rows below it.
+            strict=later is not None and line.count('"') % 2 == 1,
+        )
         try:
-            cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+            cells = [cell.strip() for cell in next(reader)]
         except csv.Error as fault:
             raise InputError(
-                f"{self.path}: line {number} is not a row of a table ({fault}). Check the file."
+                f"{self.path}: line {number} is not a row of a table ({fault}). Check that each "
+                "quote in it is closed."
             ) from fault
-        cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         if len(cells) > MAX_COLUMNS:
@@ -172,7 +194,7 @@ class Delimited:
                 f"{self.path}: line {number} has over {MAX_COLUMNS:,} cells. Give each sample a "
                 "row, and each channel a column."
             )
-        return cells
+        return Row(number, cells, number + reader.line_num - 1)
 
 
 def read_delimited(
@@ -204,12 +226,12 @@ def first_rows(file: Entry) -> list[Row]:
     if file.is_folder:
         return []
     raw = _first_bytes(file)
-    try:
+    rows: list[Row] = []
+    with suppress(InputError):  # The start may also end within a quoted cell.
         content = _recode(raw, file.path)
         table = Delimited(file.path, content, _find_separator(content, single_column=False))
-        return list(islice(table.rows(), MAX_HEADER_ROWS))
-    except InputError:
-        return []
+        rows.extend(islice(table.rows(), MAX_HEADER_ROWS))
+    return rows
 
 
 def opening(file: Entry) -> str:
@@ -326,11 +348,11 @@ def _drop_skipped_lines(body: bytes, first_line: int) -> tuple[bytes, pd.Index]:
     if not (b"#" in body or b" " in body or (is_end[1:] & is_end[:-1]).any()):
         return body, lines
     skipped, line, position = [], 0, 0
-    for match in _SKIPPED_LINE.finditer(body):
+    for match in (each for each in _SKIPPED_LINE.finditer(body) if not each[1]):
         line += body.count(b"\n", position, match.start())
         position = match.start()
         skipped.append(line)
-    return _SKIPPED_LINE.sub(b"", body), lines.delete(skipped)
+    return _SKIPPED_LINE.sub(rb"\1", body), lines.delete(skipped)
 
 
 def _first_bytes(file: Entry) -> bytes:
@@ -371,7 +393,8 @@ def _recode(raw: bytes, path: Path) -> bytes:
 
 
 def _find_separator(content: bytes, single_column: bool, has_comments: bool = True) -> str:
-    filled = (line for line in io.BytesIO(content) if line.strip())
+    start = re.sub(_QUOTED.encode(), b'""', content[:_BYTES_TO_SNIFF])
+    filled = (line for line in io.BytesIO(start) if line.strip())
     lines = list(islice(filled, _LINES_TO_SNIFF))
     lines = [line for line in lines if not (has_comments and line.startswith(b"#"))] or lines
     if single_column and all(line.rstrip().endswith(b",") for line in lines):
