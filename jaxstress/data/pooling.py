@@ -33,12 +33,12 @@ def pool(*studies: Study | str | Path | Sequence[Study | str | Path]) -> Study:
         if not parts:
             raise InputError("There is no study to pool. Give one or more.")
         return parts[0]
-    parts = [replace(part, name=name) for part, name in zip(parts, _names(parts), strict=True)]
-    kinds = _common_sensors(parts)
+    parts = [replace(part, name=name) for part, name in zip(parts, _name_parts(parts), strict=True)]
+    kinds = _find_sited_sensors(parts)
     return Study(
         " + ".join(dict.fromkeys(part.name for part in parts)),
         [partial(_load, part.name, kinds, load) for part in parts for load in part.loaders],
-        _tasks(parts),
+        _merge_tasks(parts),
         simulated=any(part.simulated for part in parts),
         label_lag_s=min(part.label_lag_s for part in parts),
         excluded=tuple(
@@ -63,14 +63,14 @@ def _study(given: object) -> Study:
     return given
 
 
-def _names(parts: Sequence[Study]) -> list[str]:
+def _name_parts(parts: Sequence[Study]) -> list[str]:
     """A name for each part, which only the parts of one study share."""
     names: list[str] = []
     for part in parts:
         earlier = [*zip(parts, names, strict=False)]
         if any(other.register.source == part.register.source for other, _ in earlier):
             raise InputError(f"{part.name} is given twice. Pool each study once.")
-        if same := next((name for other, name in earlier if _same_people(other, part)), None):
+        if same := next((name for other, name in earlier if _share_people(other, part)), None):
             warn(
                 f"{part.name} lies in the folder of {same} and has subjects of the same names, so "
                 "the two are one study. If they are other people, give it a folder of its own."
@@ -80,13 +80,13 @@ def _names(parts: Sequence[Study]) -> list[str]:
     return names
 
 
-def _same_people(first: Study, second: Study) -> bool:
+def _share_people(first: Study, second: Study) -> bool:
     sources = [Path(each.register.source) for each in (first, second)]
     folders = {each if each.is_dir() else each.parent for each in sources}
     return len(folders) == 1 and not first.listed.isdisjoint(second.listed)
 
 
-def _common_sensors(parts: Sequence[Study]) -> dict[str, str]:
+def _find_sited_sensors(parts: Sequence[Study]) -> dict[str, str]:
     """The kinds of the sensors that have a fuller name, in each part's first recording."""
     firsts = (part.loaders[0]().signals for part in parts if len(part))
     return {n: each.kind for signals in firsts for n, each in signals.items() if n != each.kind}
@@ -106,7 +106,7 @@ def _load(study: str, kinds: Mapping[str, str], load: Callable[[], Recording]) -
     return replace(recording, subject=subject, signals=signals, study=study, origin=None)
 
 
-def _tasks(parts: Sequence[Study]) -> dict[str, Task]:
+def _merge_tasks(parts: Sequence[Study]) -> dict[str, Task]:
     """Those that all the datasets have, with the same classes. Other studies' labels name them."""
     tasks: dict[str, Task] = {}
     datasets = [part.tasks for part in parts if part.tasks]

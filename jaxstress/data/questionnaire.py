@@ -30,9 +30,7 @@ class Report(NamedTuple):
     occurrence: int | None
 
 
-def reports_in_order(
-    subject: str, conditions: Sequence[str], labels: Sequence[str]
-) -> list[Report]:
+def list_reports(subject: str, conditions: Sequence[str], labels: Sequence[str]) -> list[Report]:
     """A report for each of a subject's stretches, given in order of time."""
     return [
         Report(subject, condition, label, labels[:place].count(label))
@@ -83,7 +81,7 @@ class Questionnaire:
 
     def keyed(self, items: Iterable[str]) -> Float[np.ndarray, "row item"]:
         """The answers to those items, negated where an item is reversed."""
-        names = self._named(items)
+        names = self._resolve_names(items)
         signs = [-1.0 if name in self.reverse else 1.0 for name in names]
         return np.reshape([self.answers[name] for name in names], (len(names), len(self))).T * signs
 
@@ -95,17 +93,19 @@ class Questionnaire:
         factors: int | None = None,
     ) -> "Questionnaire":
         """With other items, or more reversed. StressID's four ratings become its three items."""
-        dropped = self._named(drop)
-        kept = tuple(name for name in self._named(items) or self.items if name not in dropped)
+        dropped = self._resolve_names(drop)
+        kept = tuple(
+            name for name in self._resolve_names(items) or self.items if name not in dropped
+        )
         chosen = replace(
             self,
             items=kept,
-            reverse=self.reverse.union(self._named(reverse)),
+            reverse=self.reverse.union(self._resolve_names(reverse)),
             factors=self.factors if set(kept) == set(self.items) else None,
-        )._as_ratings()
+        )._combine_ratings()
         return chosen if factors is None else replace(chosen, factors=factors)
 
-    def _named(self, names: Iterable[str]) -> list[str]:
+    def _resolve_names(self, names: Iterable[str]) -> list[str]:
         known = {spelling_key(name): name for name in self.answers}
         try:
             return list(dict.fromkeys(known[spelling_key(name)] for name in names))
@@ -114,7 +114,7 @@ class Questionnaire:
                 f"{self.source}: has no item {fault}. Choose from: {', '.join(self.answers)}."
             ) from None
 
-    def _as_ratings(self) -> "Questionnaire":
+    def _combine_ratings(self) -> "Questionnaire":
         keys = [spelling_key(name) for name in self.items]
         ratings = [_RATING_OF_NAME.get(key, key) for key in keys]
         if sorted(ratings) != sorted(RATINGS):

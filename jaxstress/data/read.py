@@ -12,7 +12,7 @@ from jaxstress.data.columns import zones
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.datasets import questionnaire_csv, study_csv, wesad
 from jaxstress.data.design import participants, protocol
-from jaxstress.data.formats.files import Entry, entry_at, folder_of
+from jaxstress.data.formats.files import Entry, entry_at, get_folder
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.readers import READERS, Rank, Reader
 from jaxstress.data.recording import Recording, Study
@@ -55,10 +55,10 @@ def in_timezone(study: Study, timezone: str) -> Study:
     """The study with its times shown in that zone, if one is named."""
     if not (zone := zones.read_zone(timezone)):
         return study
-    return replace(study, loaders=[partial(_load_in, zone, load) for load in study.loaders])
+    return replace(study, loaders=[partial(_load_in_zone, zone, load) for load in study.loaders])
 
 
-def _load_in(zone: tzinfo, load: Callable[[], Recording]) -> Recording:
+def _load_in_zone(zone: tzinfo, load: Callable[[], Recording]) -> Recording:
     recording = load()
     started = zones.in_zone(recording.started, recording.timezone or zone)
     return replace(recording, started=started, timezone=zone)
@@ -68,8 +68,8 @@ def read_questionnaire(path: str | Path) -> Questionnaire:
     """The self-reports at `path`: WESAD's, a table, or a study's `questionnaire.csv`."""
     root = entry_at(path)
     if not root.is_folder and study_csv.READER.recognises(root):
-        root = folder_of(root)
-    for entry in (root, root.unwrapped()):
+        root = get_folder(root)
+    for entry in (root, root.unwrap()):
         if file := entry.child("questionnaire.csv"):
             return questionnaire_csv.read(file)
         if wesad.READER.recognises(entry):
@@ -84,7 +84,7 @@ def read_questionnaire(path: str | Path) -> Questionnaire:
 
 def _recognise(root: Entry, readers: Sequence[Reader]) -> tuple[Reader, Entry]:
     """The reader of the first rank that knows `root`, or else the only folder inside it."""
-    entries = [root] if (inner := root.unwrapped()) is root else [root, inner]
+    entries = [root] if (inner := root.unwrap()) is root else [root, inner]
     for rank, entry, reader in product(Rank, entries, readers):
         if reader.rank == rank and reader.recognises(entry):
             return reader, entry

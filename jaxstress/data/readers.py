@@ -64,7 +64,7 @@ _BUILT_IN = {
 READERS: Registry[Reader] = Registry("reader", "data.readers:Reader", _BUILT_IN, objects=True)
 
 
-def without_hints(read: Callable[[Entry], Study]) -> Callable[[Entry, Hints], Study]:
+def ignore_hints(read: Callable[[Entry], Study]) -> Callable[[Entry, Hints], Study]:
     """A reader's `read` for a format that fixes its rates and columns. It warns of any hints."""
 
     def read_and_warn(root: Entry, hints: Hints) -> Study:
@@ -101,7 +101,7 @@ def device_reader(
         return Study(name, [partial(load_named, entry, hints) for entry in entries])
 
     def load_only(root: Entry, hints: Hints) -> Recording | None:
-        entries = found(root) or found(root.unwrapped())
+        entries = found(root) or found(root.unwrap())
         return load_named(entries[0], hints) if len(entries) == 1 else None
 
     return Reader(expects, found, read, rank, load_only)

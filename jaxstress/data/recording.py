@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from jaxstress.data.formats.files import naming, readable
+from jaxstress.data.formats.files import decode_name, naming
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.signals import FirstStamp, Signal, Stretch, Tag
 from jaxstress.data.subjects import Origin, Register
@@ -48,10 +48,10 @@ class Recording:
         return hash((self.subject, self.name))
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "subject", readable(str(self.subject)))
-        object.__setattr__(self, "name", readable(str(self.name)))
-        object.__setattr__(self, "notes", tuple(map(readable, self.notes)))
-        tags = (Tag(float(time_s), readable(str(name))) for time_s, name in self.tags)
+        object.__setattr__(self, "subject", decode_name(str(self.subject)))
+        object.__setattr__(self, "name", decode_name(str(self.name)))
+        object.__setattr__(self, "notes", tuple(map(decode_name, self.notes)))
+        tags = (Tag(float(time_s), decode_name(str(name))) for time_s, name in self.tags)
         object.__setattr__(self, "tags", tuple(sorted(tags, key=lambda tag: tag.time_s)))
         if not self.signals:
             raise InputError(f"Recording {self.name} has no signals. Give at least one.")
@@ -78,7 +78,7 @@ class Recording:
         """
         from jaxstress.data.columns import frames  # Late, as pandas is slow to import.
 
-        signals, notes = frames.from_arrays(arrays, rate_hz)
+        signals, notes = frames.read_arrays(arrays, rate_hz)
         return cls(subject, name, signals, [Stretch(*each) for each in stretches], tuple(notes))
 
     @classmethod
@@ -99,7 +99,7 @@ class Recording:
         from jaxstress.data.columns import channels, frames
 
         with naming(name):
-            recording = frames.recording_of(frame, name, channels.Hints(rate_hz, columns or {}))
+            recording = frames.read_table(frame, name, channels.Hints(rate_hz, columns or {}))
         labelled = [Stretch(*each) for each in stretches] or recording.stretches
         return replace(recording, subject=subject, stretches=labelled)
 
@@ -149,7 +149,7 @@ class Study:
     parts: "tuple[Study, ...]" = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "name", readable(str(self.name)))
+        object.__setattr__(self, "name", decode_name(str(self.name)))
         # A study made by `replace` brings its register, which its loaders already report to.
         if not self.register.is_in_use:
             self.register.is_in_use = True

@@ -43,7 +43,7 @@ class SensorType:
     """Whether it is the waveform of the heart beat, for which a heart rate is often mistaken."""
 
 
-def _from_resistance(ohms_per_unit: float) -> Conversion:
+def _invert_resistance(ohms_per_unit: float) -> Conversion:
     return lambda values: 1e6 / np.where(values > 0, values * ohms_per_unit, np.nan)
 
 
@@ -64,7 +64,7 @@ _TYPES = (
     SensorType(
         "eda", "gsr conductance electrodermal", "µS",
         {"nS": 1e-3, "mS": 1e3, "S": 1e6}
-        | {unit: _from_resistance(ohms) for unit, ohms in _OHMS_PER.items()},
+        | {unit: _invert_resistance(ohms) for unit, ohms in _OHMS_PER.items()},
         plausible=(0, 100), suspect_sizes={"S": (1e-8, 1e-4)}, is_slow=True,
     ),
     SensorType("eeg", "", "µV", {"V": 1e6, "mV": 1e3}),
@@ -99,7 +99,7 @@ def select_sensors(available: Mapping[str, str], wanted: Sequence[str]) -> tuple
     """
     if not wanted:
         return tuple(sorted(available))
-    choices = _choices(available)
+    choices = _list_choices(available)
     selected: set[str] = set()
     for term in [wanted] if isinstance(wanted, str) else wanted:
         matches = set(available)
@@ -139,7 +139,7 @@ def match_sensors(known: Mapping[str, str], given: Mapping[str, str]) -> dict[st
     return {name: matched[name] for name in given if name in matched}
 
 
-def _choices(available: Mapping[str, str]) -> dict[str, set[str]]:
+def _list_choices(available: Mapping[str, str]) -> dict[str, set[str]]:
     """The sensors that each usable term stands for: names first, then kinds, then groups."""
     names = sorted(available)
     pairs = [(name, name) for name in names]

@@ -87,7 +87,7 @@ class Stretch:
             )
 
 
-def stretches_of(
+def split_stretches(
     codes: Shaped[np.ndarray, " row"],
     times_s: Float[np.ndarray, " edge"],
     labels: Mapping[Any, str],

@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from jaxstress.data.datasets.wesad import TASKS
-from jaxstress.data.questionnaire import RATINGS, Questionnaire, reports_in_order
+from jaxstress.data.questionnaire import RATINGS, Questionnaire, list_reports
 from jaxstress.data.recording import Recording, Stretch, Study
 from jaxstress.data.simulated.answers import simulate_answers
 from jaxstress.data.simulated.body import simulate_body
@@ -67,42 +67,42 @@ def simulate(
 
 
 def _simulate_subject(index: int, duration_s: float, seed: int, chest: bool) -> Recording:
-    body_rng, wrist_rng, chest_rng, _ = _streams(index, seed)
-    reactivity = _reactivity(body_rng, index)
-    stretches = _schedule(index, duration_s)
+    body_rng, wrist_rng, chest_rng, _ = _spawn_rngs(index, seed)
+    reactivity = _draw_reactivity(body_rng, index)
+    stretches = _plan_stretches(index, duration_s)
     body = simulate_body(body_rng, stretches, duration_s, reactivity)
     signals = record_wrist(wrist_rng, body)
     if chest:
         signals |= record_chest(chest_rng, body)
-    return Recording(_name(index), _name(index), signals, stretches)
+    return Recording(_name_subject(index), _name_subject(index), signals, stretches)
 
 
 def _simulate_questionnaire(subjects: int, duration_s: float, seed: int) -> Questionnaire:
     reports, ratings = [], []
     for index in range(subjects):
-        body_rng, *_, answer_rng = _streams(index, seed)
-        labels = [stretch.label for stretch in _schedule(index, duration_s)]
-        reports += reports_in_order(_name(index), labels, labels)
-        ratings.append(simulate_answers(answer_rng, labels, _reactivity(body_rng, index)))
+        body_rng, *_, answer_rng = _spawn_rngs(index, seed)
+        labels = [stretch.label for stretch in _plan_stretches(index, duration_s)]
+        reports += list_reports(_name_subject(index), labels, labels)
+        ratings.append(simulate_answers(answer_rng, labels, _draw_reactivity(body_rng, index)))
     answers = dict(zip(RATINGS, np.concatenate(ratings).T, strict=True))
     return Questionnaire("simulated cohort", tuple(reports), answers, RATINGS).choose()
 
 
-def _name(index: int) -> str:
+def _name_subject(index: int) -> str:
     return f"sim{index + 1}"
 
 
-def _streams(index: int, seed: int) -> list[np.random.Generator]:
+def _spawn_rngs(index: int, seed: int) -> list[np.random.Generator]:
     """A generator for the body, each device and the answers: adding one changes no other."""
     return np.random.default_rng([seed, index]).spawn(4)
 
 
-def _reactivity(body_rng: np.random.Generator, index: int) -> float:
+def _draw_reactivity(body_rng: np.random.Generator, index: int) -> float:
     is_weak = (index + 1) % _WEAK_RESPONDER_EVERY == 0
     return body_rng.uniform(0.3, 0.5) if is_weak else body_rng.uniform(0.8, 1.3)
 
 
-def _schedule(index: int, duration_s: float) -> list[Stretch]:
+def _plan_stretches(index: int, duration_s: float) -> list[Stretch]:
     """A person's stretches. People take the orders in turn, so the clock gives no label away."""
     orders = list(permutations(_SHARE_OF_CONDITION))
     stretches = [Stretch(0.0, float(round(_OPENING_REST_SHARE * duration_s)), "baseline")]

@@ -56,7 +56,7 @@ class Register:
         """Compare the study's recording at `place` with those of others that have loaded."""
         copied: dict[tuple[int, tuple[str, str]], set[str]] = {}
         for sensor, values in samples.items():
-            for fingerprint in _fingerprints(values):
+            for fingerprint in _take_fingerprints(values):
                 holders = self._holders.setdefault(fingerprint, {})
                 holders[place] = (subject, name)
                 if others := [each for each in holders.copy().items() if each[1][0] != subject]:
@@ -70,7 +70,7 @@ class Register:
             )
 
 
-def _fingerprints(values: Float[np.ndarray, "sample channel"]) -> list[bytes]:
+def _take_fingerprints(values: Float[np.ndarray, "sample channel"]) -> list[bytes]:
     """Digests of the whole signal, and of its two extremes, which a cropped copy may keep."""
     spread = values[:: len(values) // _SAMPLES_HASHED + 1]
     if not np.isfinite(spread).any():

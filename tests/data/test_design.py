@@ -8,7 +8,7 @@ import pytest
 
 from jaxstress import InputError, InputWarning, Stretch, read_study
 from jaxstress.data.design.oddities import Course, oddities
-from jaxstress.data.design.times import read_time, seconds_of
+from jaxstress.data.design.times import read_time, resolve_time
 from jaxstress.data.signals import Tag
 from tests.data.builders import E4_START_S, e4_text, write, zipped
 
@@ -66,13 +66,13 @@ def test_tags_by_number_name_and_offset(read):
     recording = replace(next(iter(read())), tags=tags)
     wanted = {"3": 3, "3+1,5 s": 4.5, "go#2": 3, "GO#1-1": 0, "task-1": 2, "task-1+1": 3}
     for written, time_s in (wanted | {"s1": 4, "2#1": 5}).items():
-        assert seconds_of(read_time(f"tag:{written}"), recording, None) == [time_s]
+        assert resolve_time(read_time(f"tag:{written}"), recording, None) == [time_s]
     with pytest.warns(InputWarning, match="write tag:2#1"):
-        assert seconds_of(read_time("tag:2"), recording, None) == [2]
+        assert resolve_time(read_time("tag:2"), recording, None) == [2]
     faults = {"go": "2 tags are named", "0": "no tag:0", "6": "5 tags", "stop": "named go, task-1"}
     for written, message in faults.items():
         with pytest.raises(InputError, match=message):
-            seconds_of(read_time(f"tag:{written}"), recording, None)
+            resolve_time(read_time(f"tag:{written}"), recording, None)
 
 
 def test_one_protocol_serves_everyone(read):

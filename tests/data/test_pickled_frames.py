@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxstress.data.formats.files import entry_at
-from jaxstress.data.formats.pickled_frames import frame_stand_in
+from jaxstress.data.formats.pickled_frames import find_frame_stand_in
 from jaxstress.data.formats.pickles import read_pickle
 from jaxstress.errors import InputError
 from tests.data.builders import write
@@ -16,7 +16,9 @@ COLUMNS = {"x": [0.5, 1.5], "Label": [1, 2], "µV": [2.5, 3.5], "z": [4.5, 5.5]}
 
 
 def columns_of(folder, content):
-    frame = read_pickle(entry_at(write(folder, {"S1.pkl": content}) / "S1.pkl"), frame_stand_in)
+    frame = read_pickle(
+        entry_at(write(folder, {"S1.pkl": content}) / "S1.pkl"), find_frame_stand_in
+    )
     return [(name, values.tolist()) for name, values in frame.columns().items()]
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxstress.data.recording import Recording, Signal, Stretch, Study
-from jaxstress.data.signals import stretches_of
+from jaxstress.data.signals import split_stretches
 from jaxstress.errors import InputError
 
 SIGNALS = {"eda": Signal("eda", np.arange(40), 4.0, start_s=2.0)}
@@ -37,5 +37,5 @@ def test_impossible_values_are_refused(build, message):
 def test_runs_of_named_codes_that_last_become_stretches():
     codes, times_s = np.array([1, 1, 0, 2, 1, 2]), np.array([0.0, 1, 2, 3, 4, 4, 6])
     expected = [Stretch(0, 2, "a"), Stretch(3, 4, "b"), Stretch(4, 6, "b")]
-    assert stretches_of(codes, times_s, {1: "a", 2: "b"}) == expected
-    assert stretches_of(codes[:0], times_s[:0], {1: "a"}) == []
+    assert split_stretches(codes, times_s, {1: "a", 2: "b"}) == expected
+    assert split_stretches(codes[:0], times_s[:0], {1: "a"}) == []

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxstress.data.columns.clock import on_grid
+from jaxstress.data.columns.clock import put_on_grid
 from jaxstress.data.read import read_study
 from jaxstress.data.recording import Recording, Stretch
 from jaxstress.errors import InputError, InputWarning
@@ -74,7 +74,7 @@ def test_missing_stamps_become_a_gap(read, header, stamp):
 @given(st.sampled_from([4, 64, 125, 130, 256, 700]), st.integers(100, 900), st.integers(20, 500))
 def test_stamps_rounded_to_milliseconds_keep_every_sample_in_place(rate_hz, first, lost):
     kept = np.delete(np.arange(4000), np.s_[first : first + lost])
-    grid, found_hz = on_grid((kept / rate_hz).round(3), kept[:, None])
+    grid, found_hz = put_on_grid((kept / rate_hz).round(3), kept[:, None])
     assert found_hz == pytest.approx(rate_hz, rel=5e-4)
     assert_array_equal(grid[np.isfinite(grid)], kept)
     assert_allclose(np.flatnonzero(np.isfinite(grid)), kept, atol=1)
@@ -82,7 +82,7 @@ def test_stamps_rounded_to_milliseconds_keep_every_sample_in_place(rate_hz, firs
 
 def test_a_rate_that_changes_does_not_bend_time():
     times_s = np.r_[np.arange(1000) / 100, 10 + np.arange(800) / 80]
-    grid, rate_hz = on_grid(times_s, times_s[:, None])
+    grid, rate_hz = put_on_grid(times_s, times_s[:, None])
     assert_allclose(grid[:, 0], np.arange(len(grid)) / rate_hz, atol=0.013)
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxstress import InputError, read_study
-from jaxstress.data.columns.clock import on_grid
+from jaxstress.data.columns.clock import put_on_grid
 from jaxstress.errors import InputWarning
 from tests.data.builders import write
 from tests.data.builders_text import BEATS_MS, UNIX_S, WAVE, intervals_in, table
@@ -32,7 +32,7 @@ def test_stamps_that_step_back_keep_the_rows_in_order(read):
 
 def test_frequent_losses_on_an_exact_clock_stay_gaps():
     rows = np.flatnonzero(np.random.default_rng(0).random(9000) > 0.08)
-    grid, rate_hz = on_grid((rows / 256).round(3), rows[:, None])
+    grid, rate_hz = put_on_grid((rows / 256).round(3), rows[:, None])
     assert rate_hz == pytest.approx(256, rel=1e-3)
     assert_allclose(np.flatnonzero(np.isfinite(grid)), rows - rows[0], atol=5)
 
@@ -47,7 +47,7 @@ def test_bursts_are_not_gaps_but_a_loss_is(packet):
     rows = np.delete(np.arange(400 * packet), np.s_[100 * packet : 130 * packet])
     jitter_s = np.random.default_rng(0).uniform(0, 0.004, 400)[rows // packet]
     times_s = rows // packet * packet / 256 + jitter_s + rows % packet * 0.0003
-    grid, rate_hz = on_grid(times_s, rows[:, None])
+    grid, rate_hz = put_on_grid(times_s, rows[:, None])
     assert rate_hz == pytest.approx(256, rel=1e-3)
     assert_allclose(np.flatnonzero(np.isfinite(grid)), rows, atol=2)
 

@@ -19,7 +19,7 @@ from tests.data.builders import write
 def numbers(content, columns):
     with tempfile.TemporaryDirectory() as folder:
         file = entry_at(write(Path(folder), {"table.csv": content}) / "table.csv")
-        return read_delimited(file, single_column=columns == 1).numbers(columns)
+        return read_delimited(file, single_column=columns == 1).read_numbers(columns)
 
 
 @given(

@@ -62,7 +62,7 @@ def lay_out(headers: Sequence[str], hints: Hints) -> Layout:
     if absent and not hints.shared:
         raise InputError(f"has no column {absent[0]!r}. Choose from: {listed}.")
     meanings = interpret(headers, hints.columns)
-    sensors = _name_sensors(_group(meanings), meanings)
+    sensors = _name_sensors(_group_columns(meanings), meanings)
     if not sensors and any(meaning.role == HEART_RATE for meaning in meanings):
         raise InputError(
             "holds a heart-rate series, not a waveform. Export the raw ECG or pulse wave, or the "
@@ -109,7 +109,7 @@ def check_waveform(name: str, signal: Signal) -> None:
         raise InputError(f"{name} looks like a heart-rate series, not a waveform. {remedy}")
 
 
-def _group(meanings: Sequence[Meaning]) -> list[list[int]]:
+def _group_columns(meanings: Sequence[Meaning]) -> list[list[int]]:
     """The columns of each sensor. One with several channels needs a column for each."""
     groups = []
     axes: dict[tuple[str, ...], list[int]] = {}
@@ -139,10 +139,10 @@ def _name_sensors(groups: list[list[int]], meanings: Sequence[Meaning]) -> dict[
         name = base(meaning)
         if counts[name] > 1 and meaning.detail and (meaning.role != "ecg" or name in sensors):
             name = f"{name}_{meaning.detail}"
-        sensors[unused_name(name, sensors)] = group
+        sensors[find_free_name(name, sensors)] = group
     return sensors
 
 
-def unused_name(name: str, taken: Mapping[str, object]) -> str:
+def find_free_name(name: str, taken: Mapping[str, object]) -> str:
     candidates = (name, *(f"{name}_{number}" for number in range(2, len(taken) + 3)))
     return next(candidate for candidate in candidates if candidate not in taken)

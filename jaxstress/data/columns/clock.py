@@ -32,7 +32,7 @@ _SAMPLES_OF_ANY_FILE = 10_000_000
 _MOST_SAMPLES_PER_ROW = 1000
 
 
-def typical_step(times: Float[np.ndarray, " row"]) -> float:
+def measure_step(times: Float[np.ndarray, " row"]) -> float:
     """The median step between distinct stamps."""
     steps = np.diff(times)
     if not (steps > 0).any():
@@ -40,7 +40,7 @@ def typical_step(times: Float[np.ndarray, " row"]) -> float:
     return float(np.median(steps[steps > 0]))
 
 
-def on_grid(
+def put_on_grid(
     times_s: Float[np.ndarray, " row"], values: Float[np.ndarray, "row channel"]
 ) -> tuple[Float[np.ndarray, "sample channel"], float]:
     """Evenly spaced samples from the first stamp on, and their rate. Stamps must not decrease.
@@ -48,12 +48,12 @@ def on_grid(
     Stamps are often rounded, jittered or shared by a packet, so between gaps the rows are taken
     as evenly spaced. Only if that strays from the stamps does each sample take the latest row.
     """
-    times_s = _by_packet(times_s - times_s[0])
-    tick_s = typical_step(times_s)
+    times_s = _stamp_by_burst(times_s - times_s[0])
+    tick_s = measure_step(times_s)
     steps = np.diff(times_s)
     low, high = np.quantile(steps[steps > 0], [0.1, 0.9])
-    is_gap = _lasting(times_s, steps > tick_s + max(0.5 * tick_s, 3 * (high - low)))
-    rate_hz = _rate_hz(times_s, is_gap, tick_s)
+    is_gap = _find_gaps(times_s, steps > tick_s + max(0.5 * tick_s, 3 * (high - low)))
+    rate_hz = _measure_rate_hz(times_s, is_gap, tick_s)
     check_length(times_s[-1], rate_hz, len(times_s))
 
     # Each gap moves the later rows on to where the stamp that ends it puts them.
@@ -95,17 +95,17 @@ def chain_beats(
     return beats_s
 
 
-def _by_packet(times_s: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+def _stamp_by_burst(times_s: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
     """The stamps, or where rows arrive in bursts with pauses between, that of each row's burst."""
     steps = np.diff(times_s)
-    is_long = steps > 4 * typical_step(times_s)
+    is_long = steps > 4 * measure_step(times_s)
     pauses = steps[is_long & (steps < _LONGEST_PAUSE_S)]
     if len(pauses) < _FEWEST_BURSTS or pauses.sum() < steps[~is_long].sum():
         return times_s
     return np.maximum.accumulate(np.where(np.r_[True, is_long], times_s, 0))
 
 
-def _lasting(
+def _find_gaps(
     times_s: Float[np.ndarray, " row"], is_long: Bool[np.ndarray, " step"]
 ) -> Bool[np.ndarray, " step"]:
     """The long steps that are gaps. After one that is only a delay, the stamps catch up."""
@@ -133,7 +133,7 @@ def _hold(times_s: np.ndarray, values: np.ndarray, rate_hz: float, lasts_s: floa
     return np.where(is_fresh[:, None], values[latest], np.nan)
 
 
-def _rate_hz(times_s: np.ndarray, is_gap: np.ndarray, tick_s: float) -> float:
+def _measure_rate_hz(times_s: np.ndarray, is_gap: np.ndarray, tick_s: float) -> float:
     firsts = np.flatnonzero(np.r_[True, np.diff(times_s) > 0])
     counted = ~is_gap[firsts[1:] - 1]
     if counted[1:].any():

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxstress.data.columns.clock import typical_step
+from jaxstress.data.columns.clock import measure_step
 from jaxstress.errors import warn
 
 _COARSE_TICK_S = 10.0
@@ -13,14 +13,14 @@ _REMEDY = "Export the times with their seconds."
 def are_coarse(times_s: Float[np.ndarray, " row"]) -> bool:
     """Whether rows share stamps that lie further apart than a device's packets."""
     ticks = np.count_nonzero(np.diff(times_s)) + 1
-    return bool(1 < ticks <= len(times_s) / 2) and typical_step(times_s) >= _COARSE_TICK_S
+    return bool(1 < ticks <= len(times_s) / 2) and measure_step(times_s) >= _COARSE_TICK_S
 
 
-def refined(
+def refine(
     times_s: Float[np.ndarray, " row"], rate_hz: float | None, name: str
 ) -> Float[np.ndarray, " row"]:
     """Each row's time within its tick. Those of the first count back from the stamp's change."""
-    tick_s = typical_step(times_s)
+    tick_s = measure_step(times_s)
     _, firsts, counts = np.unique(times_s, return_index=True, return_counts=True)
     if len(inner := counts[1:-1]):
         usual = float(np.quantile(inner, 0.75, method="higher"))

@@ -13,34 +13,34 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxstress.data.columns.channels import Layout
-from jaxstress.data.columns.clock import typical_step
+from jaxstress.data.columns.clock import measure_step
 from jaxstress.data.columns.names import LABEL, TAG
 from jaxstress.data.formats.spellings import merge_spellings, spelling_key
-from jaxstress.data.signals import Stretch, Tag, stretches_of
+from jaxstress.data.signals import Stretch, Tag, split_stretches
 
 _NO_MARK = ("", "0", "-1", "-", "false")
 
 
-def stretches(
+def read_stretches(
     frame: pd.DataFrame, layout: Layout, times_s: Float[np.ndarray, " row"], name: str
 ) -> tuple[list[Stretch], list[str]]:
     """The runs of the label column, and notes on the spellings that were merged."""
     if not (columns := layout.with_role(LABEL)):
         return [], []
-    codes, texts = _coded(frame.iloc[:, columns[0]])
+    codes, texts = _factorize(frame.iloc[:, columns[0]])
     keys = Counter(map(spelling_key, set(texts) - {""}))
     is_doubled = np.array([keys[spelling_key(text)] > 1 for text in texts])
     chosen, notes = merge_spellings(texts[codes[is_doubled[codes]]].tolist(), Path(name))
     labels = np.array([chosen.get(text, text) for text in texts], object)
-    edges_s = np.r_[times_s, times_s[-1] + typical_step(times_s)]
-    return stretches_of(labels[codes], edges_s, {each: each for each in labels if each}), notes
+    edges_s = np.r_[times_s, times_s[-1] + measure_step(times_s)]
+    return split_stretches(labels[codes], edges_s, {each: each for each in labels if each}), notes
 
 
-def tags(frame: pd.DataFrame, layout: Layout, times_s: Float[np.ndarray, " row"]) -> list[Tag]:
+def read_tags(frame: pd.DataFrame, layout: Layout, times_s: Float[np.ndarray, " row"]) -> list[Tag]:
     """A tag wherever a marker column takes on a new mark."""
     found: list[Tag] = []
     for column in (frame.iloc[:, index] for index in layout.with_role(TAG)):
-        codes, texts = _coded(column)
+        codes, texts = _factorize(column)
         marks = texts[codes]
         is_new = np.r_[True, marks[1:] != marks[:-1]] & is_marked(column)
         found += map(Tag, times_s[is_new], marks[is_new])
@@ -49,11 +49,11 @@ def tags(frame: pd.DataFrame, layout: Layout, times_s: Float[np.ndarray, " row"]
 
 def is_marked(column: pd.Series) -> Bool[np.ndarray, " row"]:
     """The cells of a marker or a flag that are set."""
-    codes, texts = _coded(column)
+    codes, texts = _factorize(column)
     return np.array([text.lower() not in _NO_MARK for text in texts], bool)[codes]
 
 
-def rows_apart(frame: pd.DataFrame, layout: Layout) -> Bool[np.ndarray, " row"]:
+def find_event_rows(frame: pd.DataFrame, layout: Layout) -> Bool[np.ndarray, " row"]:
     """The rows that events have to themselves: no sample, but a cell that few other rows fill."""
     is_filled = frame.notna().to_numpy()
     sensors = [index for group in layout.sensors.values() for index in group]
@@ -64,7 +64,7 @@ def rows_apart(frame: pd.DataFrame, layout: Layout) -> Bool[np.ndarray, " row"]:
     return is_empty & is_filled[:, is_rare].any(axis=1)
 
 
-def _coded(column: pd.Series) -> tuple[Int[np.ndarray, " row"], Shaped[np.ndarray, " text"]]:
+def _factorize(column: pd.Series) -> tuple[Int[np.ndarray, " row"], Shaped[np.ndarray, " text"]]:
     """Each row's place among the column's distinct cells, and those as text."""
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     texts = pd.Series(cells).astype("string").fillna("").str.strip()

@@ -14,7 +14,7 @@ from jaxstress.data.columns.channels import Hints, Layout, check_waveform, lay_o
 from jaxstress.data.columns.names import TIME, interpret, plain_name
 from jaxstress.data.columns.times import read_clock
 from jaxstress.data.columns.units import convert
-from jaxstress.data.formats.text import numbers
+from jaxstress.data.formats.text import parse_numbers
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SENSOR_TYPES
 from jaxstress.data.signals import Signal
@@ -26,7 +26,7 @@ _PERSON = re.compile(
 )
 
 
-def from_arrays(
+def read_arrays(
     arrays: Mapping[str, ArrayLike], rate_hz: float | Mapping[str, float] | None
 ) -> tuple[dict[str, Signal], list[str]]:
     """A signal for each array, under its name, and notes on how they were read."""
@@ -44,13 +44,13 @@ def from_arrays(
         name = re.sub(r"\s*[\[(].*", "", header)
         values = np.where(np.isfinite(values), values, np.nan)
         values, converted = convert(values, meaning.role, meaning.unit, name)
-        signals[name] = _unstamped(meaning.role, values, rate, may_be_list=True)
+        signals[name] = _space_by_rate(meaning.role, values, rate, may_be_list=True)
         check_waveform(name, signals[name])
         notes += converted
     return signals, notes
 
 
-def recording_of(frame: pd.DataFrame, name: str, hints: Hints) -> Recording:
+def read_table(frame: pd.DataFrame, name: str, hints: Hints) -> Recording:
     """A table as a recording. Messages cite rows by the frame's index."""
     if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex):
         frame = frame.reset_index(names="time", allow_duplicates=True)
@@ -61,7 +61,7 @@ def recording_of(frame: pd.DataFrame, name: str, hints: Hints) -> Recording:
         raise InputError("has fewer than two rows of samples. Export it again.")
     _warn_of_several_people(frame, layout, name)
     frame, (times_s, started, first_stamp, assumed) = read_clock(frame, layout, hints, name)
-    signals, notes = _signals(frame, times_s, layout, hints.rate_hz, name)
+    signals, notes = _read_signals(frame, times_s, layout, hints.rate_hz, name)
     notes += assumed
     rates_hz = sorted({signal.rate_hz for signal in signals.values() if signal.kind != "ibi"})
     if times_s is not None and rates_hz:
@@ -72,8 +72,8 @@ def recording_of(frame: pd.DataFrame, name: str, hints: Hints) -> Recording:
         times_s = np.arange(len(frame)) / hints.rate_hz
     if times_s is None:
         return Recording(name, name, signals, [], tuple(notes))
-    stretches, merged = events.stretches(frame, layout, times_s, name)
-    tags = events.tags(frame, layout, times_s)
+    stretches, merged = events.read_stretches(frame, layout, times_s, name)
+    tags = events.read_tags(frame, layout, times_s)
     return Recording(
         name,
         name,
@@ -86,7 +86,7 @@ def recording_of(frame: pd.DataFrame, name: str, hints: Hints) -> Recording:
     )
 
 
-def stamped(
+def space_by_stamps(
     kind: str,
     values: Float[np.ndarray, "row channel"],
     times_s: Float[np.ndarray, " row"],
@@ -96,13 +96,14 @@ def stamped(
     filled = np.flatnonzero(np.isfinite(values).any(axis=1))
     if kind == "ibi":
         is_blocked = np.broadcast_to(is_blocked, len(values))
-        return intervals.stamped(values[filled], times_s[filled], is_blocked[filled])
+        return intervals.hold_stamped(values[filled], times_s[filled], is_blocked[filled])
     # Empty rows are missing samples, unless they are there for a sensor with another clock.
     if len(filled) < len(values) and (
-        np.median(np.diff(filled)) > 1 or _evenness(times_s[filled]) > _evenness(times_s)
+        np.median(np.diff(filled)) > 1
+        or _measure_evenness(times_s[filled]) > _measure_evenness(times_s)
     ):
         times_s, values = times_s[filled], values[filled]
-    return replace(Signal(kind, *clock.on_grid(times_s, values)), start_s=float(times_s[0]))
+    return replace(Signal(kind, *clock.put_on_grid(times_s, values)), start_s=float(times_s[0]))
 
 
 def _warn_of_several_people(frame: pd.DataFrame, layout: Layout, name: str) -> None:
@@ -117,32 +118,32 @@ def _warn_of_several_people(frame: pd.DataFrame, layout: Layout, name: str) -> N
             )
 
 
-def _signals(
+def _read_signals(
     frame: pd.DataFrame,
     times_s: Float[np.ndarray, " row"] | None,
     layout: Layout,
     rate_hz: float | None,
     name: str,
 ) -> tuple[dict[str, Signal], list[str]]:
-    if times_s is not None and (is_event := events.rows_apart(frame, layout)).any():
+    if times_s is not None and (is_event := events.find_event_rows(frame, layout)).any():
         frame, times_s = frame[~is_event], times_s[~is_event]
     signals, notes = {}, list(layout.notes)
     for sensor, group in layout.sensors.items():
         kind, unit = layout.meanings[group[0]].role, layout.meanings[group[0]].unit
-        values = np.column_stack([numbers(frame.iloc[:, index]) for index in group])
+        values = np.column_stack([parse_numbers(frame.iloc[:, index]) for index in group])
         if kind == "ibi":  # Devices write 0 or -1 between beats.
             values[values <= 0] = np.nan
         if np.isfinite(values).all(axis=1).sum() < 2:
             warn(f"{name}: {sensor} holds no samples, so it is left out.")
             continue
         values, converted = convert(values, kind, unit, sensor)
-        is_blocked = kind == "ibi" and intervals.blocked_rows(frame, layout)
+        is_blocked = kind == "ibi" and intervals.find_blocked(frame, layout)
         if times_s is None:
-            signals[sensor] = _unstamped(
+            signals[sensor] = _space_by_rate(
                 kind, values, rate_hz, len(layout.sensors) == 1, is_blocked
             )
         else:
-            signals[sensor] = stamped(kind, values, times_s, is_blocked)
+            signals[sensor] = space_by_stamps(kind, values, times_s, is_blocked)
             if kind == "ibi":
                 intervals.warn_of_missed_beats(values, times_s, name)
         check_waveform(sensor, signals[sensor])
@@ -150,7 +151,7 @@ def _signals(
     return signals, notes
 
 
-def _unstamped(
+def _space_by_rate(
     kind: str,
     values: Float[np.ndarray, "row channel"],
     rate_hz: float | None,
@@ -158,7 +159,7 @@ def _unstamped(
     is_blocked: Bool[np.ndarray, " row"] | bool = False,
 ) -> Signal:
     if kind == "ibi" and may_be_list and not (rate_hz and intervals.are_repeated(values)):
-        return intervals.listed(values, is_blocked)
+        return intervals.hold_listed(values, is_blocked)
     if rate_hz is None:
         raise InputError(
             "has no time column, so its rate is unknown. Give it in Hz with --rate, "
@@ -167,7 +168,7 @@ def _unstamped(
     return Signal(kind, values, rate_hz)
 
 
-def _evenness(times_s: Float[np.ndarray, " row"]) -> float:
+def _measure_evenness(times_s: Float[np.ndarray, " row"]) -> float:
     """The share of the steps that are about as long as most."""
     steps_s = np.diff(times_s)
     return float(np.mean(np.isclose(steps_s, np.median(steps_s), rtol=0.25, atol=0)))

@@ -29,26 +29,26 @@ _EXACT_S = 0.03
 _LEAST_COVERED = 0.9
 
 
-def listed(intervals_s: Intervals, is_blocked: Flags | bool = False) -> Signal:
+def hold_listed(intervals_s: Intervals, is_blocked: Flags | bool = False) -> Signal:
     """Intervals that follow one another from time 0. Blocked ones take their time, as a gap."""
     if not (intervals_s > 0).all():
         raise InputError(
             "an interval is missing or not positive, so later beats have no time. "
             "Add a time column."
         )
-    return held(np.cumsum(intervals_s), intervals_s, is_blocked)
+    return hold(np.cumsum(intervals_s), intervals_s, is_blocked)
 
 
-def stamped(
+def hold_stamped(
     intervals_s: Intervals, times_s: Float[np.ndarray, " beat"], is_blocked: Flags | bool = False
 ) -> Signal:
     """Intervals at their stamps, or at their own sum where the stamps are those of packets."""
     if _arrive_in_packets(intervals_s, times_s):
         times_s = clock.chain_beats(times_s, intervals_s[:, 0])
-    return held(times_s, intervals_s, is_blocked)
+    return hold(times_s, intervals_s, is_blocked)
 
 
-def held(
+def hold(
     beats_s: Float[np.ndarray, " beat"], intervals_s: Intervals, is_blocked: Flags | bool
 ) -> Signal:
     """The series of intervals that end at these times."""
@@ -77,7 +77,7 @@ def warn_of_missed_beats(
         )
 
 
-def blocked_rows(frame: pd.DataFrame, layout: Layout) -> Bool[np.ndarray, " row"]:
+def find_blocked(frame: pd.DataFrame, layout: Layout) -> Bool[np.ndarray, " row"]:
     """The rows whose interval the device flagged as invalid."""
     flags = [is_marked(frame.iloc[:, index]) for index in layout.with_role(BLOCKER)]
     return np.any([np.zeros(len(frame), bool), *flags], axis=0)

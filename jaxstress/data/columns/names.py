@@ -76,17 +76,17 @@ class Meaning:
 def interpret(headers: Sequence[str], columns: Mapping[str, str]) -> list[Meaning]:
     """The meaning of each header. `columns` overrides it, by header with or without its unit."""
     names = [plain_name(header) for header in headers]
-    targets = targets_of(headers, columns)
+    targets = match_targets(headers, columns)
     meanings, others = [], set(names)
     has_leads = any(map(_LIMB_LEAD.fullmatch, others))
     for header, name in zip(headers, names, strict=True):
-        meaning = _in_context(_guess(header), name, others, has_leads)
+        meaning = _apply_context(_guess_meaning(header), name, others, has_leads)
         is_mapped = header in targets
         meanings.append(_override(meaning, header, targets[header]) if is_mapped else meaning)
     return meanings
 
 
-def targets_of(headers: Sequence[str], columns: Mapping[str, str]) -> dict[str, str]:
+def match_targets(headers: Sequence[str], columns: Mapping[str, str]) -> dict[str, str]:
     """What each header is mapped to. A name that is a header to the letter means only that one."""
     exact = {name: columns[name] for name in headers if name in columns}
     loose = {plain_name(name): target for name, target in columns.items() if name not in exact}
@@ -95,7 +95,7 @@ def targets_of(headers: Sequence[str], columns: Mapping[str, str]) -> dict[str, 
 
 def plain_name(header: str) -> str:
     """A header's words in lower case, without its unit."""
-    return " ".join(_split(header)[0])
+    return " ".join(_split_header(header)[0])
 
 
 def _take_unit(header: str) -> tuple[str, str]:
@@ -114,25 +114,25 @@ def _take_unit(header: str) -> tuple[str, str]:
     return header, ""
 
 
-def _kind_of_word() -> dict[str, str]:
+def _index_kinds() -> dict[str, str]:
     types = SENSOR_TYPES.values()
     return {word: each.name for each in types for word in (each.name, *each.aliases.split())}
 
 
 @lru_cache(4096)
-def _split(header: str) -> tuple[tuple[str, ...], str]:
+def _split_header(header: str) -> tuple[tuple[str, ...], str]:
     header, unit = _take_unit(header[:_LONGEST_NAME])
     spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", header).lower()
     # Digits are words of their own, but for those within a kind's name, as in spo2.
-    whole = [rf"\b{word}(?![^\W_])" for word in _kind_of_word() if not word.isalpha()]
+    whole = [rf"\b{word}(?![^\W_])" for word in _index_kinds() if not word.isalpha()]
     text = " ".join(re.findall("|".join([*whole, r"[^\W\d_]+|\d+"]), spaced.replace("_", " ")))
     for pattern, spelling in _RESPELLINGS.items():
         text = re.sub(pattern, spelling, text)
     return tuple(text.split()), tidy_unit(unit)
 
 
-def _guess(header: str) -> Meaning:
-    words, unit = _split(header)
+def _guess_meaning(header: str) -> Meaning:
+    words, unit = _split_header(header)
     name = " ".join(words)
     if _TIME_WORDS.intersection(words) or name in _TIME_NAMES:
         implied = "ms" if name == "daqtime" else name if name in SECONDS_PER else ""
@@ -145,7 +145,7 @@ def _guess(header: str) -> Meaning:
         return Meaning(BLOCKER)
     if unit == "bpm" or re.search(r"\b(hr|bpm|heartrate|(heart|pulse|ecg|ppg) rate)\b", name):
         return Meaning(HEART_RATE)
-    kind_of = _kind_of_word()
+    kind_of = _index_kinds()
     kinds = [kind_of[word] for word in words if word in kind_of]
     kind = "ibi" if "ibi" in kinds else next(iter(kinds), IGNORE)  # As in PPG_IBI.
     place = next((word for word in words if word in PLACES), "")
@@ -155,7 +155,7 @@ def _guess(header: str) -> Meaning:
     return Meaning(IGNORE if _DERIVED.search(name) else kind, unit, place, axis, detail)
 
 
-def _in_context(meaning: Meaning, name: str, names: set[str], has_leads: bool) -> Meaning:
+def _apply_context(meaning: Meaning, name: str, names: set[str], has_leads: bool) -> Meaning:
     """Short names that mean a sensor only in the right company."""
     has_leads = meaning.unit == "mv" or has_leads
     if _LIMB_LEAD.fullmatch(name) or (has_leads and _OTHER_LEAD.fullmatch(name)):

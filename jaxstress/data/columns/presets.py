@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from jaxstress.data.columns.channels import Hints, unused_name
-from jaxstress.data.columns.names import IGNORE, TAG, plain_name, targets_of
+from jaxstress.data.columns.channels import Hints, find_free_name
+from jaxstress.data.columns.names import IGNORE, TAG, match_targets, plain_name
 from jaxstress.data.sensors import KINDS, PLACES, SENSOR_TYPES
 
 
@@ -43,25 +43,25 @@ def with_preset(
     for name, target in hints.columns.items():
         meant = [header for header, alias in aliases if plain_name(alias) == plain_name(name)]
         own |= dict.fromkeys(meant or [name], target)
-    given = targets_of(headers, own)
-    taken = {_bare(target) for target in given.values()} - {TAG}
+    given = match_targets(headers, own)
+    taken = {_strip_target(target) for target in given.values()} - {TAG}
     kept = {
-        header: IGNORE if _bare(target) in taken else target
+        header: IGNORE if _strip_target(target) in taken else target
         for header, target in preset.items()
         if header not in given
     }
     return replace(hints, columns=kept | own)
 
 
-def distinct(headers: Sequence[str]) -> list[str]:
+def number_repeats(headers: Sequence[str]) -> list[str]:
     """The headers, with a number after each that repeats an earlier one."""
     taken: dict[str, None] = {}
     for header in headers:
-        taken[unused_name(header, taken)] = None
+        taken[find_free_name(header, taken)] = None
     return list(taken)
 
 
-def _bare(target: str) -> str:
+def _strip_target(target: str) -> str:
     """A target without its unit, its place and its axis."""
     name = target.partition("[")[0].strip().lower()
     return re.sub(rf"^({'|'.join(PLACES)})_|_[xyz]$", "", name)

@@ -18,9 +18,11 @@ _RATE = re.compile(
 )
 
 
-def stated_rate_hz(above: str, headers: Sequence[str], hints: Hints, path: Path) -> float | None:
+def read_stated_rate_hz(
+    above: str, headers: Sequence[str], hints: Hints, path: Path
+) -> float | None:
     """The rate stated for the table's sensors, or else for none. In doubt, the user's wins."""
-    if not (stated := list(_statements(above.lower()))):
+    if not (stated := list(_find_rates(above.lower()))):
         return None
     kinds = {meaning.role for meaning in interpret(headers, hints.columns)}
     own = [rate_hz for rate_hz, named in stated if named & kinds]
@@ -38,18 +40,18 @@ def stated_rate_hz(above: str, headers: Sequence[str], hints: Hints, path: Path)
     return rates_hz[0]
 
 
-def _statements(above: str) -> Iterator[tuple[float, set[str]]]:
+def _find_rates(above: str) -> Iterator[tuple[float, set[str]]]:
     """Each rate, and the kinds of sensor that its line names before it, or in brackets after."""
     end = 0
     for found in _RATE.finditer(above):
-        if found["of"] and not _kinds_in(found["of"]):
+        if found["of"] and not _find_kinds(found["of"]):
             continue
         start = max(end, above.rfind("\n", 0, found.start()) + 1)
         after = re.match(r"(hz)? *\(\w+\)", above[found.end() :])
         end = found.end() + (after.end() if after else 0)
         scale = 1000 if found["kilo"] or found["k"] else 1
-        yield parse_number(found["number"]) * scale, _kinds_in(above[start:end])
+        yield parse_number(found["number"]) * scale, _find_kinds(above[start:end])
 
 
-def _kinds_in(words: str) -> set[str]:
+def _find_kinds(words: str) -> set[str]:
     return {each.role for each in interpret(re.findall("[a-z]+", words), {})} & set(KINDS)

@@ -22,7 +22,7 @@ from jaxtyping import Float
 from jaxstress.data.columns import clock, coarse, zones
 from jaxstress.data.columns.channels import Hints, Layout
 from jaxstress.data.columns.names import TIME
-from jaxstress.data.formats.text import UNIX_TIME_RANGE_S, is_dated, numbers, to_iso
+from jaxstress.data.formats.text import UNIX_TIME_RANGE_S, is_dated, parse_numbers, to_iso
 from jaxstress.data.sensors import SECONDS_PER, SENSOR_TYPES
 from jaxstress.data.signals import FirstStamp
 from jaxstress.errors import InputError, warn
@@ -46,7 +46,7 @@ class Timing(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def date_times(
+def read_date_times(
     column: pd.Series, zone: tzinfo | None, name: str
 ) -> tuple[Float[np.ndarray, " row"], datetime]:
     """Seconds from the first date-time in a column, and that date-time."""
@@ -58,7 +58,7 @@ def date_times(
         started = first.to_pydatetime(warn=False)
     except (ValueError, OverflowError) as fault:
         raise InputError(f"column {column.name}: {fault}. Look for a stray date.") from fault
-    return zones.elapsed(seconds, started, zone, name)
+    return zones.count_elapsed(seconds, started, zone, name)
 
 
 def _parse_date_times(cells: pd.Series) -> pd.Series:
@@ -81,7 +81,7 @@ def _parse_date_times(cells: pd.Series) -> pd.Series:
     return column
 
 
-def _times_of_day(
+def _read_times_of_day(
     column: pd.Series, dates: Sequence[str], zone: tzinfo | None, name: str
 ) -> tuple[Float[np.ndarray, " row"], datetime | None]:
     """Seconds from times of day, and the start if a column beside them has `dates`."""
@@ -93,8 +93,8 @@ def _times_of_day(
         zones.warn_of_lost_hour(times_s[known], name)
         return times_s, None
     stamps = pd.Series([f"{date} {column.iloc[known[0]]}" for date in dates], name=column.name)
-    _, started = date_times(stamps, None, name)
-    return zones.elapsed(times_s - times_s[known[0]], started, zone, name)
+    _, started = read_date_times(stamps, None, name)
+    return zones.count_elapsed(times_s - times_s[known[0]], started, zone, name)
 
 
 def read_clock(
@@ -114,14 +114,16 @@ def read_clock(
     elif re.fullmatch(r"\d+:\d\d:\d\d([.,]\d+)?", firsts[index]):
         dated = [each for each, cell in firsts.items() if is_dated(cell) and ":" not in cell]
         dates = frame.iloc[:, dated[0]].dropna().astype(str).str.strip().unique() if dated else ()
-        times_s, started = _times_of_day(column, list(filter(is_dated, dates)), hints.zone, name)
+        times_s, started = _read_times_of_day(
+            column, list(filter(is_dated, dates)), hints.zone, name
+        )
         is_time_of_day = True
     elif is_dated(firsts[index]):
-        times_s, started = date_times(column, hints.zone, name)
+        times_s, started = read_date_times(column, hints.zone, name)
     else:
-        stamps = numbers(column)
+        stamps = parse_numbers(column)
         known = stamps[np.isfinite(stamps)]
-        scale = _seconds_per_tick(known, layout.meanings[index].unit, layout, hints.rate_hz)
+        scale = _guess_tick_s(known, layout.meanings[index].unit, layout, hints.rate_hz)
         times_s, zero_s = (stamps - known[0]) * scale, known[0] * scale
         if UNIX_TIME_RANGE_S[0] <= zero_s < UNIX_TIME_RANGE_S[1]:
             started = datetime.fromtimestamp(zero_s, UTC)
@@ -129,32 +131,34 @@ def read_clock(
             notes.append(
                 f"Column {column.name} is taken to count {_UNIT_NAMES.get(scale, 'rows')}."
             )
-            if scale == 1 and (other := _other_unit(known, layout, hints.rate_hz)):
+            if scale == 1 and (other := _find_rival_unit(known, layout, hints.rate_hz)):
                 warn(f"{name}: {notes[-1]} If it is in {other}, name it 'time [{other}]'.")
     if not (has_time := np.isfinite(times_s)).any():
         raise InputError(f"column {column.name} holds no times. Write seconds or date-times.")
     if untimed := int(frame[~has_time].notna().any(axis=1).sum()):
         warn(f"{untimed} rows have no time in column {column.name}, so they are left out.")
     frame, times_s = frame[has_time], times_s[has_time]
-    times_s = _in_order(times_s, frame.iloc[:, index])
-    if coarse.are_coarse(times_s) and _kinds(layout) == {"ibi"}:
+    times_s = _sort_jitter(times_s, frame.iloc[:, index])
+    if coarse.are_coarse(times_s) and _list_kinds(layout) == {"ibi"}:
         warn(f"{name}: many beats share each stamp, so their times are rough. Export finer ones.")
     elif coarse.are_coarse(times_s):
         notes.append(f"Column {column.name} is coarse, so rows are timed from where it changes.")
-        first_s, times_s = times_s[0], coarse.refined(times_s, hints.rate_hz, name)
-        started = started and zones.later(started, times_s[0] - first_s, hints.zone)
+        first_s, times_s = times_s[0], coarse.refine(times_s, hints.rate_hz, name)
+        started = started and zones.add_seconds(started, times_s[0] - first_s, hints.zone)
     first = None if started else FirstStamp(float(zero_s + times_s[0]), is_time_of_day)
     return frame, Timing(times_s - times_s[0], started, first, notes)
 
 
-def _kinds(layout: Layout) -> set[str]:
+def _list_kinds(layout: Layout) -> set[str]:
     return {layout.meanings[group[0]].role for group in layout.sensors.values()}
 
 
-def _other_unit(stamps: Float[np.ndarray, " row"], layout: Layout, rate_hz: float | None) -> str:
+def _find_rival_unit(
+    stamps: Float[np.ndarray, " row"], layout: Layout, rate_hz: float | None
+) -> str:
     """The unit, if there is one, that fits unnamed stamps as well as seconds do."""
-    steps, span, kinds = np.diff(stamps), stamps[-1] - stamps[0], _kinds(layout)
-    per_unit = 1 / steps[steps < 2.5 * clock.typical_step(stamps)].mean()
+    steps, span, kinds = np.diff(stamps), stamps[-1] - stamps[0], _list_kinds(layout)
+    per_unit = 1 / steps[steps < 2.5 * clock.measure_step(stamps)].mean()
     if kinds == {"ibi"} or (rate_hz and 0.7 < per_unit / rate_hz < 1.4):
         return ""
     if per_unit < 10.1 and (span >= _FEWEST_MS or kinds & {"eeg", "emg"}):
@@ -165,14 +169,16 @@ def _other_unit(stamps: Float[np.ndarray, " row"], layout: Layout, rate_hz: floa
     return "min" if is_whole and span < _MOST_MINUTES else ""
 
 
-def _in_order(times_s: Float[np.ndarray, " row"], column: pd.Series) -> Float[np.ndarray, " row"]:
+def _sort_jitter(
+    times_s: Float[np.ndarray, " row"], column: pd.Series
+) -> Float[np.ndarray, " row"]:
     """Stamps that never step back, if they only jittered."""
     behind_s = np.maximum.accumulate(times_s) - times_s
     if not behind_s.any():
         return times_s
     ordered_s = np.sort(times_s)
     # Stamps that are even once they are sorted have no jitter: the rows are out of order.
-    is_even = np.ptp(np.diff(ordered_s)) < 0.2 * clock.typical_step(ordered_s)
+    is_even = np.ptp(np.diff(ordered_s)) < 0.2 * clock.measure_step(ordered_s)
     if len(back := np.flatnonzero(behind_s > (0 if is_even else _MAX_STEP_BACK_S))):
         remedy = "Sort the rows, or split the file into one for each recording."
         raise InputError(
@@ -182,16 +188,14 @@ def _in_order(times_s: Float[np.ndarray, " row"], column: pd.Series) -> Float[np
     return ordered_s
 
 
-def _seconds_per_tick(
-    stamps: np.ndarray, unit: str, layout: Layout, rate_hz: float | None
-) -> float:
-    step = clock.typical_step(stamps)
+def _guess_tick_s(stamps: np.ndarray, unit: str, layout: Layout, rate_hz: float | None) -> float:
+    step = clock.measure_step(stamps)
     if unit in SECONDS_PER:
         return SECONDS_PER[unit]
     if 36_500 < stamps[0] < 55_000 and stamps[-1] - stamps[0] < 10 and step < 1e-3:
         raise InputError("the times look like a spreadsheet's day numbers. Save them as dates.")
     scales = (1.0, 1e-3, 1e-6, 1e-9)
-    kinds = _kinds(layout)
+    kinds = _list_kinds(layout)
     for scale in scales:
         # Dates from 2001 on: a smaller count may be milliseconds since the device started.
         if 1e9 <= stamps[0] * scale < 4e9 and step * scale <= 60:

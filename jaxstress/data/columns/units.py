@@ -42,7 +42,7 @@ def tidy_unit(unit: str) -> str:
 
 def is_unit(text: str) -> bool:
     unit = tidy_unit(text)
-    return unit == "bpm" or any(unit in _conversions(each) for each in SENSOR_TYPES.values())
+    return unit == "bpm" or any(unit in _list_conversions(each) for each in SENSOR_TYPES.values())
 
 
 def convert(values: Values, kind: str, unit: str, name: str) -> tuple[Values, list[str]]:
@@ -50,7 +50,7 @@ def convert(values: Values, kind: str, unit: str, name: str) -> tuple[Values, li
     sensor = SENSOR_TYPES[kind]
     if not sensor.unit or np.isnan(values).all():
         return values, []
-    source, conversions = unit, _conversions(sensor)
+    source, conversions = unit, _list_conversions(sensor)
     if unit not in conversions:
         source = judged_unit(values, kind, unit == RESISTANCE)
     if unit and unit not in (*conversions, RESISTANCE):
@@ -70,7 +70,7 @@ def convert(values: Values, kind: str, unit: str, name: str) -> tuple[Values, li
 
 def judged_unit(values: Values, kind: str, is_resistance: bool = False) -> str:
     """The unit that the size of the values settles, or "" if it settles none."""
-    return tidy_unit(_unit_by_size(size_of(values, kind), SENSOR_TYPES[kind], is_resistance))
+    return tidy_unit(_judge_size(size_of(values, kind), SENSOR_TYPES[kind], is_resistance))
 
 
 def size_of(values: Values, kind: str) -> float:
@@ -86,20 +86,20 @@ def suspected_unit(size: float, kind: str) -> str:
         if low < size < high:
             return unit
     too_high = sensor.plausible is not None and size > sensor.plausible[1]
-    unit = _unit_by_size(size, sensor, is_resistance=too_high and "Ohm" in sensor.conversions)
+    unit = _judge_size(size, sensor, is_resistance=too_high and "Ohm" in sensor.conversions)
     if unit and unit != sensor.unit:
         return unit
     return "another unit" if too_high else ""
 
 
 @cache
-def _conversions(sensor: SensorType) -> dict[str, Conversion]:
+def _list_conversions(sensor: SensorType) -> dict[str, Conversion]:
     """By each unit's tidy spelling, the kind's own among them."""
     stated = {sensor.unit: 1.0, **sensor.conversions}
     return {tidy_unit(unit): conversion for unit, conversion in stated.items() if unit}
 
 
-def _unit_by_size(size: float, sensor: SensorType, is_resistance: bool) -> str:
+def _judge_size(size: float, sensor: SensorType, is_resistance: bool) -> str:
     """The unit where nature fixes the size: of gravity, a heart beat or the skin's resistance."""
     if is_resistance and not sensor.sizes:
         return "Ohm" if size > 15_000 else "kOhm"

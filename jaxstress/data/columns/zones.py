@@ -44,7 +44,7 @@ def read_zone(text: str) -> tzinfo | None:
         raise InputError(f"{text!r} is not a time zone. Write Europe/Paris or +01:00.") from fault
 
 
-def elapsed(
+def count_elapsed(
     wall_s: Float[np.ndarray, " row"], started: datetime, zone: tzinfo | None, name: str
 ) -> tuple[Float[np.ndarray, " row"], datetime]:
     """The seconds that truly passed, from those that a local clock showed since `started`.
@@ -59,8 +59,8 @@ def elapsed(
     if zone is None:
         warn_of_lost_hour(shown_s, name)
         return wall_s, started
-    before_s, after_s = _offsets_s(shown_s, hour, zone)
-    is_second = _second_pass(shown_s, before_s - after_s, name)
+    before_s, after_s = _look_up_offsets_s(shown_s, hour, zone)
+    is_second = _find_second_pass(shown_s, before_s - after_s, name)
     offsets_s = np.where(is_second, after_s, before_s)
     if _ignores_change(shown_s, offsets_s) or (before_s < after_s).any():
         warn(
@@ -80,15 +80,15 @@ def warn_of_lost_hour(shown_s: Float[np.ndarray, " row"], name: str) -> None:
         warn(f"{name}: its times skip one hour, which is read as a gap. {ZONE_REMEDY}")
 
 
-def readings(time: datetime, zone: tzinfo | None) -> list[datetime]:
+def list_instants(time: datetime, zone: tzinfo | None) -> list[datetime]:
     """The instants that a typed time may mean: two in the hour that autumn repeats."""
     if time.tzinfo is not None or zone is None:
         return [time]
     first, second = (time.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
-    repeated_s = _offset_s(first) - _offset_s(second)
+    repeated_s = _get_offset_s(first) - _get_offset_s(second)
     # The instant of the change itself goes by both names.
-    if repeated_s < 0 and _offset_s((first - timedelta.resolution).replace(fold=1)) != (
-        _offset_s(first)
+    if repeated_s < 0 and _get_offset_s((first - timedelta.resolution).replace(fold=1)) != (
+        _get_offset_s(first)
     ):
         raise InputError(
             f"{time} does not exist in {zone}, where the clock skips that hour. Correct it, or "
@@ -97,7 +97,7 @@ def readings(time: datetime, zone: tzinfo | None) -> list[datetime]:
     return [first, second] if repeated_s > 0 else [first]
 
 
-def seconds_between(first: datetime, second: datetime, zone: tzinfo | None, name: str) -> float:
+def measure_seconds(first: datetime, second: datetime, zone: tzinfo | None, name: str) -> float:
     """The true seconds between two date-times. One without a zone is in `zone`, or else UTC."""
     if zone is None and (first.tzinfo is None) != (second.tzinfo is None):
         warn(
@@ -106,10 +106,10 @@ def seconds_between(first: datetime, second: datetime, zone: tzinfo | None, name
         )
     first, second = (each.replace(tzinfo=each.tzinfo or zone or UTC) for each in (first, second))
     shown = second.replace(tzinfo=None) - first.replace(tzinfo=None)
-    return shown.total_seconds() - _offset_s(second) + _offset_s(first)
+    return shown.total_seconds() - _get_offset_s(second) + _get_offset_s(first)
 
 
-def later(time: datetime, seconds: float, zone: tzinfo | None) -> datetime:
+def add_seconds(time: datetime, seconds: float, zone: tzinfo | None) -> datetime:
     """What the same clock shows after that many true seconds."""
     if not seconds:
         return time
@@ -139,14 +139,14 @@ def iso_times(started: datetime, times_s: Iterable[float], *, precise: bool = Fa
     They have milliseconds if `started` has, or if they are to be `precise`.
     """
     digits = "milliseconds" if precise or started.microsecond else "seconds"
-    return [later(started, time_s, None).isoformat(timespec=digits) for time_s in times_s]
+    return [add_seconds(started, time_s, None).isoformat(timespec=digits) for time_s in times_s]
 
 
-def _offset_s(time: datetime) -> float:
+def _get_offset_s(time: datetime) -> float:
     return (time.utcoffset() or timedelta()).total_seconds()
 
 
-def _offsets_s(
+def _look_up_offsets_s(
     shown_s: Float[np.ndarray, " row"], hour: datetime, zone: tzinfo
 ) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, " row"]]:
     """Each row's offset from UTC under the rule before a change, and under that after it.
@@ -159,13 +159,13 @@ def _offsets_s(
     except OverflowError:
         raise InputError("its times run outside the calendar. Look for a stray one.") from None
     before_s, after_s = (
-        np.array([_offset_s(time.replace(tzinfo=zone, fold=fold)) for time in times])
+        np.array([_get_offset_s(time.replace(tzinfo=zone, fold=fold)) for time in times])
         for fold in (0, 1)
     )
     return before_s[rows], after_s[rows]
 
 
-def _second_pass(
+def _find_second_pass(
     shown_s: Float[np.ndarray, " row"], repeated_s: Float[np.ndarray, " row"], name: str
 ) -> Bool[np.ndarray, " row"]:
     """The rows that were stamped after the clock was put back.

@@ -28,25 +28,25 @@ from jaxtyping import Float
 
 from jaxstress.data.columns.clock import INTERVAL_RATE_HZ, hold_intervals
 from jaxstress.data.datasets.published import (
-    binary_task,
+    find_subject_files,
+    find_subject_folders,
     laid_out_as,
-    subject_files,
-    subject_folders,
+    make_binary_task,
 )
-from jaxstress.data.formats.files import Entry, natural_order
-from jaxstress.data.formats.pickled_frames import PickledFrame, frame_stand_in
+from jaxstress.data.formats.files import Entry, order_naturally
+from jaxstress.data.formats.pickled_frames import PickledFrame, find_frame_stand_in
 from jaxstress.data.formats.pickles import MAX_PICKLE_BYTES, read_pickle
-from jaxstress.data.readers import Reader, without_hints
+from jaxstress.data.readers import Reader, ignore_hints
 from jaxstress.data.recording import Recording, Signal, Study, Task
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.data.signals import stretches_of
+from jaxstress.data.signals import split_stretches
 from jaxstress.errors import InputError, warn
 
 _LABEL_OF_CODE = {1: "sitting", 2: "standing", 3: "anticipation", 4: "interview", 5: "arithmetic"}
 _RESTS = ("sitting", "standing")
 _STRESSORS = ("anticipation", "interview", "arithmetic")
 TASKS = {
-    "binary": binary_task(_RESTS, _STRESSORS),
+    "binary": make_binary_task(_RESTS, _STRESSORS),
     "four-class": Task(
         ("baseline", *_STRESSORS),
         dict.fromkeys(_RESTS, "baseline") | {label: label for label in _STRESSORS},
@@ -104,26 +104,28 @@ class _Track(NamedTuple):
 
 
 def recognises(root: Entry) -> bool:
-    return any(_names_a_device(file) for file in _pickles(root))
+    return any(_names_a_device(file) for file in _find_pickles(root))
 
 
 def read(root: Entry) -> Study:
     """The whole dataset, some of its subjects, one subject's folder or one pickle."""
     files: dict[str, Entry] = {}
-    for file in _pickles(root):
+    for file in _find_pickles(root):
         if (first := files.setdefault(file.path.stem.upper(), file)) is not file:
             raise InputError(f"{file.path}: is also at {first.path}. Remove one of them.")
-    for folder in subject_folders(root):
+    for folder in find_subject_folders(root):
         if folder.name.upper() not in files:
             raise InputError(
                 f"{folder.path}: has no {folder.name}.pkl. Add it, or remove the subject."
             )
-    subjects = sorted(files, key=natural_order)
+    subjects = sorted(files, key=order_naturally)
     return Study("MUSED", [partial(_load, name, files[name]) for name in subjects], TASKS)
 
 
-def _pickles(root: Entry) -> list[Entry]:
-    return [each for each in subject_files(root) if re.fullmatch(r"s\d+\.pkl", each.name.lower())]
+def _find_pickles(root: Entry) -> list[Entry]:
+    return [
+        each for each in find_subject_files(root) if re.fullmatch(r"s\d+\.pkl", each.name.lower())
+    ]
 
 
 def _names_a_device(file: Entry) -> bool:
@@ -133,38 +135,41 @@ def _names_a_device(file: Entry) -> bool:
 
 
 def _load(subject: str, file: Entry) -> Recording:
-    content = read_pickle(file, frame_stand_in)
+    content = read_pickle(file, find_frame_stand_in)
     with laid_out_as(file, "MUSED", "data frames with a Label column, by device and sensor"):
         tracks = [track for sensor in _SENSORS for track in _find_track(content, sensor)]
         if not tracks:
             raise ValueError("no known sensor has samples")
-    tracks, notes = _on_one_clock(tracks, file)
+    tracks, notes = _align_tracks(tracks, file)
     signals = {track.sensor.name: track.signal for track in tracks}
-    _, longest, codes = max(tracks, key=_labelled_span)
+    _, longest, codes = max(tracks, key=_rank_track)
     times_s = longest.start_s + np.arange(len(codes) + 1) / longest.rate_hz
-    stretches = stretches_of(np.nan_to_num(codes), times_s, _LABEL_OF_CODE)
+    stretches = split_stretches(np.nan_to_num(codes), times_s, _LABEL_OF_CODE)
     if subject in _FAULTY_FNIRS_SUBJECTS and "head_o2hb" in signals:
         notes.append("The dataset's authors report that this subject's fNIRS is compromised.")
     return Recording(subject, subject, dict(sorted(signals.items())), stretches, tuple(notes))
 
 
-def _plain(name: object) -> str:
+def _fold_name(name: object) -> str:
     return re.sub(r"[^a-z0-9]", "", str(name).lower())
 
 
-def _frames(content: Any, device: str) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+def _list_frames(content: Any, device: str) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
     """A device's frames by key, with plain names for keys and columns."""
     for device_key, frames in content.items():
-        if _plain(device_key).startswith(device):
+        if _fold_name(device_key).startswith(device):
             for key, frame in frames.items():
                 if not isinstance(frame, PickledFrame):
                     raise TypeError(f"{device_key} {key} is not a data frame")
-                yield _plain(key), {_plain(name): each for name, each in frame.columns().items()}
+                yield (
+                    _fold_name(key),
+                    {_fold_name(name): each for name, each in frame.columns().items()},
+                )
 
 
 def _find_track(content: Any, sensor: _Sensor) -> Iterator[_Track]:
     """The sensor's track, or nothing if the subject lacks it."""
-    for key, columns in _frames(content, sensor.device):
+    for key, columns in _list_frames(content, sensor.device):
         measured = [name for name in columns if not re.search("label|time|index|unnamed|^$", name)]
         names = [name for name in measured if sensor.word in name]
         if not names and sensor.word in key:
@@ -174,14 +179,14 @@ def _find_track(content: Any, sensor: _Sensor) -> Iterator[_Track]:
         if len(names) != SENSOR_TYPES[sensor.kind].channels:
             raise ValueError(f"{sensor.name} has the columns {', '.join(names)}")
         values = np.stack([columns[name] for name in names], axis=1, dtype=np.float32)
-        values, codes = _in_units(values, sensor), columns["label"]
+        values, codes = _convert(values, sensor), columns["label"]
         if sensor.kind == "ibi":
-            values, codes = _timed_by_sum(values[:, 0], codes)
+            values, codes = _time_by_sum(values[:, 0], codes)
         yield _Track(sensor, Signal(sensor.kind, values, sensor.rates_hz[0]), codes)
         return
 
 
-def _timed_by_sum(
+def _time_by_sum(
     intervals_s: Float[np.ndarray, " beat"], codes: Float[np.ndarray, " beat"]
 ) -> tuple[Float[np.ndarray, "sample 1"], Float[np.ndarray, " sample"]]:
     """Held intervals and their codes, from a row per beat. A missing one lasts a typical beat."""
@@ -192,7 +197,7 @@ def _timed_by_sum(
     return held[:, :1], held[:, 1]
 
 
-def _in_units(
+def _convert(
     values: Float[np.ndarray, "sample channel"], sensor: _Sensor
 ) -> Float[np.ndarray, "sample channel"]:
     if sensor.kind == "acc":
@@ -203,18 +208,18 @@ def _in_units(
     return values
 
 
-def _onsets(track: _Track) -> dict[int, int]:
+def _find_onsets(track: _Track) -> dict[int, int]:
     """The sample at which each phase begins, unless it began before the device did."""
     firsts = {code: int(np.argmax(track.codes == code)) for code in _LABEL_OF_CODE}
     return {code: first for code, first in firsts.items() if first > 0}
 
 
-def _on_one_clock(tracks: list[_Track], file: Entry) -> tuple[list[_Track], list[str]]:
+def _align_tracks(tracks: list[_Track], file: Entry) -> tuple[list[_Track], list[str]]:
     """Tracks aligned by their changes of phase, as the frames state neither rates nor starts."""
-    reference = max(tracks, key=lambda track: (track.is_sampled, len(_onsets(track))))
+    reference = max(tracks, key=lambda track: (track.is_sampled, len(_find_onsets(track))))
     placed, notes = [], []
     for track in tracks:
-        if (signal := _placed(track, reference)) is not None:
+        if (signal := _place(track, reference)) is not None:
             placed.append(track._replace(signal=signal))
             continue
         timing = f"at {track.signal.rate_hz:g} Hz" if track.is_sampled else "by its intervals' sum"
@@ -237,9 +242,9 @@ def _on_one_clock(tracks: list[_Track], file: Entry) -> tuple[list[_Track], list
     ], notes
 
 
-def _placed(track: _Track, reference: _Track) -> Signal | None:
+def _place(track: _Track, reference: _Track) -> Signal | None:
     """The signal with the rate and start at which its phases match the reference's, if any do."""
-    own, wanted = _onsets(track), _onsets(reference)
+    own, wanted = _find_onsets(track), _find_onsets(reference)
     shared = own.keys() & wanted.keys()
     if not shared:
         return track.signal
@@ -253,10 +258,10 @@ def _placed(track: _Track, reference: _Track) -> Signal | None:
     return None
 
 
-def _labelled_span(track: _Track) -> tuple[bool, int, float]:
+def _rank_track(track: _Track) -> tuple[bool, int, float]:
     """Ranks tracks by their labelled time, then by rate, since a battery may have run out."""
     labelled_s = np.isin(track.codes, list(_LABEL_OF_CODE)).sum() / track.signal.rate_hz
     return track.is_sampled, round(labelled_s / _CLOCK_TOLERANCE_S), track.signal.rate_hz
 
 
-READER = Reader("MUSED", recognises, without_hints(read))
+READER = Reader("MUSED", recognises, ignore_hints(read))

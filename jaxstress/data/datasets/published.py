@@ -9,21 +9,21 @@ from jaxstress.data.recording import Task
 from jaxstress.errors import InputError
 
 
-def binary_task(calm: Sequence[str], stressed: Sequence[str]) -> Task:
+def make_binary_task(calm: Sequence[str], stressed: Sequence[str]) -> Task:
     class_of = dict.fromkeys(calm, "non-stress") | dict.fromkeys(stressed, "stress")
     return Task(("non-stress", "stress"), class_of)
 
 
-def task_of_labels(*labels: str) -> Task:
+def make_task(*labels: str) -> Task:
     return Task(labels, {label: label for label in labels})
 
 
-def subject_folders(root: Entry) -> list[Entry]:
+def find_subject_folders(root: Entry) -> list[Entry]:
     """The folders and zips named as S2 is."""
     return list(filter(_is_subject_folder, root.children()))
 
 
-def subject_files(root: Entry) -> list[Entry]:
+def find_subject_files(root: Entry) -> list[Entry]:
     """What lies in a flat folder, in its subjects' folders or zips, and one level inside those."""
     entries = level = root.children() if root.is_folder else [root]
     for _ in range(2):

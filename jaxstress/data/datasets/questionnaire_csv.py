@@ -30,14 +30,14 @@ def read(file: Entry) -> Questionnaire:
     path = file.path
     rows = text.read_delimited(file, max_cells=text.MAX_LIST_CELLS).rows()
     header, body = _header_and_body(path, [row for row in rows if row.cells])
-    roles = _roles(header)
-    reports, notes = _reports(path, body, roles)
+    roles = _find_roles(header)
+    reports, notes = _read_reports(path, body, roles)
     answers, reverse = {}, set()
     for column, title in enumerate(header.cells):
         if column in roles.values():
             continue
-        name = _item_name(title)
-        values = _numbers(path, name, body, column) if name else None
+        name = _name_item(title)
+        values = _read_answers(path, name, body, column) if name else None
         if values is None:
             cause = "holds no numbers, or mostly text" if name else "has no name"
             notes.append(f"Column {name or column + 1} {cause}, and is left out.")
@@ -52,11 +52,11 @@ def read(file: Entry) -> Questionnaire:
     ).choose()
 
 
-def _item_name(title: str) -> str:
+def _name_item(title: str) -> str:
     return " ".join(_REVERSED.sub("", title).split())
 
 
-def _roles(row: text.Row) -> dict[str, int]:
+def _find_roles(row: text.Row) -> dict[str, int]:
     names = [re.sub(r"[\W_]", "", spelling_key(cell)) for cell in row.cells]
     return {
         role: names.index(name)
@@ -69,14 +69,14 @@ def _roles(row: text.Row) -> dict[str, int]:
 def _header_and_body(path: Path, rows: Sequence[text.Row]) -> tuple[text.Row, list[text.Row]]:
     """The header, and the rows of answers padded to its width."""
     above = rows[: text.MAX_HEADER_ROWS]
-    header = next((row for row in above if {"subject", "condition"} <= set(_roles(row))), None)
+    header = next((row for row in above if {"subject", "condition"} <= set(_find_roles(row))), None)
     if header is None:
         raise InputError(
             f"{path}: has no header with the columns subject and condition. Begin the table with "
             "subject,condition and then the name of each item."
         )
     width = len(header.cells)
-    counts = Counter(spelling_key(_item_name(cell)) for cell in header.cells)
+    counts = Counter(spelling_key(_name_item(cell)) for cell in header.cells)
     if twice := [name for name, count in counts.items() if name and count > 1]:
         raise InputError(f"{path}: has two columns named {twice[0]}. Rename or remove one.")
     body = [row for row in rows if row.line > header.line and row.cells != header.cells]
@@ -92,7 +92,7 @@ def _header_and_body(path: Path, rows: Sequence[text.Row]) -> tuple[text.Row, li
     return header, [text.Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in body]
 
 
-def _reports(
+def _read_reports(
     path: Path, body: Sequence[text.Row], roles: dict[str, int]
 ) -> tuple[tuple[Report, ...], list[str]]:
     subject_at, condition_at = roles["subject"], roles["condition"]
@@ -106,7 +106,7 @@ def _reports(
                 f"{path}: line {row.line} has no subject or no condition. Fill in both on every "
                 "row, and remove totals and remarks."
             )
-        occurrence = _occurrence(path, row, roles["repeat"]) if "repeat" in roles else None
+        occurrence = _read_occurrence(path, row, roles["repeat"]) if "repeat" in roles else None
         report = Report(subject, condition, condition, occurrence)
         if lines.setdefault(report, row.line) != row.line:
             raise InputError(
@@ -116,7 +116,7 @@ def _reports(
     return tuple(lines), notes + more_notes
 
 
-def _occurrence(path: Path, row: text.Row, column: int) -> int:
+def _read_occurrence(path: Path, row: text.Row, column: int) -> int:
     if not (whole := re.fullmatch(r"0*([1-9]\d{0,5})([.,]0+)?", row.cells[column] or "1")):
         raise InputError(
             f"{path}: line {row.line}: repeat is {row.cells[column][:40]!r}. Number a subject's "
@@ -125,7 +125,7 @@ def _occurrence(path: Path, row: text.Row, column: int) -> int:
     return int(whole[1]) - 1
 
 
-def _numbers(
+def _read_answers(
     path: Path, name: str, body: Sequence[text.Row], column: int
 ) -> Float[np.ndarray, " row"] | None:
     """One item's answers. None for a column that is empty, or of remarks."""

@@ -14,17 +14,17 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from jaxstress.data.datasets.published import subject_folders, task_of_labels
+from jaxstress.data.datasets.published import find_subject_folders, make_task
 from jaxstress.data.devices import e4
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.formats.text import read_delimited
-from jaxstress.data.readers import Reader, without_hints
+from jaxstress.data.readers import Reader, ignore_hints
 from jaxstress.data.recording import Recording, Study
-from jaxstress.data.signals import stretches_of
+from jaxstress.data.signals import split_stretches
 from jaxstress.errors import InputError, warn
 
 _CLASSES = ("non-stress", "stress")
-TASKS = {"binary": task_of_labels(*_CLASSES)}
+TASKS = {"binary": make_task(*_CLASSES)}
 
 _COLUMNS = ("participant", "time(sec)", "label")
 _ROW_S = 1.0
@@ -33,7 +33,7 @@ _MAX_CELLS = 6_000_000
 
 
 def recognises(root: Entry) -> bool:
-    return bool(_exports(root)) and root.child("processed_data") is not None
+    return bool(_find_exports(root)) and root.child("processed_data") is not None
 
 
 def read(root: Entry) -> Study:
@@ -41,14 +41,14 @@ def read(root: Entry) -> Study:
     rows = _read_labels(root)
     loaders = [
         partial(_load, export, rows[rows[:, 0] == int(export.name[1:]), 1:])
-        for export in _exports(root)
+        for export in _find_exports(root)
     ]
     return Study("Stress-Predict", loaders, TASKS)
 
 
-def _exports(root: Entry) -> list[Entry]:
+def _find_exports(root: Entry) -> list[Entry]:
     raw = root.child("raw_data")
-    return subject_folders(raw) if raw else []
+    return find_subject_folders(raw) if raw else []
 
 
 def _read_labels(root: Entry) -> Float[np.ndarray, "row 3"]:
@@ -61,8 +61,8 @@ def _read_labels(root: Entry) -> Float[np.ndarray, "row 3"]:
         for header in table.rows():
             names = [cell.lower().replace(" ", "") for cell in header.cells]
             if set(_COLUMNS) <= set(names):
-                rows = table.numbers(len(names), after_line=header.line)
-                return _checked(file, rows[:, [names.index(name) for name in _COLUMNS]])
+                rows = table.read_numbers(len(names), after_line=header.line)
+                return _check_labels(file, rows[:, [names.index(name) for name in _COLUMNS]])
             if header.starts_with_digit:
                 break
     raise InputError(
@@ -71,7 +71,7 @@ def _read_labels(root: Entry) -> Float[np.ndarray, "row 3"]:
     )
 
 
-def _checked(file: Entry, rows: Float[np.ndarray, "row 3"]) -> Float[np.ndarray, "row 3"]:
+def _check_labels(file: Entry, rows: Float[np.ndarray, "row 3"]) -> Float[np.ndarray, "row 3"]:
     rows = np.unique(rows[np.isfinite(rows).all(axis=1)], axis=0)
     if not np.isin(rows[:, 2], (0, 1)).all():
         raise InputError(f"{file.path}: has labels other than 0 and 1. Use the original file.")
@@ -99,8 +99,8 @@ def _load(export: Entry, rows: Float[np.ndarray, "row 2"]) -> Recording:
     gaps = np.flatnonzero(np.diff(times_s) > _ROW_S) + 1
     edges_s = np.r_[np.insert(times_s, gaps, times_s[gaps - 1] + _ROW_S), times_s[-1:] + _ROW_S]
     codes = np.insert(codes, gaps, np.nan)
-    stretches = stretches_of(codes, np.minimum(edges_s, end_s), dict(enumerate(_CLASSES)))
+    stretches = split_stretches(codes, np.minimum(edges_s, end_s), dict(enumerate(_CLASSES)))
     return replace(wrist, stretches=stretches)
 
 
-READER = Reader("Stress-Predict", recognises, without_hints(read))
+READER = Reader("Stress-Predict", recognises, ignore_hints(read))

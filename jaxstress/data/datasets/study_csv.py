@@ -32,13 +32,13 @@ from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import plain_name
 from jaxstress.data.datasets import questionnaire_csv
 from jaxstress.data.design import exclusions, participants, protocol
-from jaxstress.data.design.oddities import odd_counts
-from jaxstress.data.design.rows import ORDER, Row, header_with, lines_of, names_in, rows_below
-from jaxstress.data.design.sources import Source, shared_cell, sources_of
-from jaxstress.data.design.stages import Stage, TagError, has_own_labels, with_stages
+from jaxstress.data.design.oddities import find_odd_counts
+from jaxstress.data.design.rows import ORDER, Row, find_header, read_list, read_names, rows_below
+from jaxstress.data.design.sources import Source, find_sources, get_shared_cell
+from jaxstress.data.design.stages import Stage, TagError, apply_stages, has_own_labels
 from jaxstress.data.devices.join import join
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, folder_of, naming
+from jaxstress.data.formats.files import Entry, get_folder, naming
 from jaxstress.data.formats.spellings import merge_spellings
 from jaxstress.data.readers import Rank, Reader
 from jaxstress.data.recording import Exclusion, Recording, Study
@@ -72,18 +72,18 @@ def read(root: Entry, hints: Hints) -> Study:
     """Check the rows and find the files. Their samples are read as each recording is loaded."""
     file = _find_file(root) or root
     note_input(file.path)
-    folder = root if root.is_folder else folder_of(root)
+    folder = root if root.is_folder else get_folder(root)
     with naming(file.path):
-        (rows,), notes = _respelled([_read_rows(file)], "subject", file.path)
-        plans, excluded = _plans(rows, folder, hints, file.path)
-        staged = _with_labels([plan.rows for plan in plans])
+        (rows,), notes = _respell([_read_rows(file)], "subject", file.path)
+        plans, excluded = _make_plans(rows, folder, hints, file.path)
+        staged = _fill_labels([plan.rows for plan in plans])
         for column in ("label", "condition"):
-            staged, merged = _respelled(staged, column, file.path)
+            staged, merged = _respell(staged, column, file.path)
             notes += merged
-        stages = [_stages(each) for each in staged]
+        stages = [_read_stages(each) for each in staged]
     if excluded:
         warn(f"{file.path}: exclusions: {len(excluded)}. `jaxstress inspect` lists their reasons.")
-    count_tags = _tag_counter(file.path, plans, stages)
+    count_tags = _make_tag_counter(file.path, plans, stages)
     loaders = [
         partial(_load, file.path, plan, own, notes, partial(count_tags, place))
         for place, (plan, own) in enumerate(zip(plans, stages, strict=True))
@@ -99,21 +99,21 @@ def read(root: Entry, hints: Hints) -> Study:
 def _find_file(root: Entry) -> Entry | None:
     if root.is_folder:
         return root.child("study.csv")
-    is_study = root.name.lower() == "study.csv" or any(map(_is_header, text.first_rows(root)))
+    is_study = root.name.lower() == "study.csv" or any(map(_is_header, text.read_first_rows(root)))
     return root if is_study else None
 
 
 def _is_header(line: text.Row) -> bool:
     """Whether a line heads a study, and not a table of signals with a subject and a recording."""
-    names = set(names_in(line))
+    names = set(read_names(line))
     return len(names.intersection(_LABELLED)) >= 4 or set(_REQUIRED) <= names <= _EXPECTED
 
 
 def _find_header(lines: Sequence[text.Row]) -> text.Row:
     """The checked header. A study without labels needs two columns, and with one a file three."""
     header = next(filter(_is_header, lines[: text.MAX_HEADER_ROWS]), None)
-    header = header or header_with(lines, _REQUIRED) or text.Row(0, [])
-    names = names_in(header)
+    header = header or find_header(lines, _REQUIRED) or text.Row(0, [])
+    names = read_names(header)
     # Beside a label, an unknown column may be a start or an end under another name.
     others = [name for name in names if name not in _EXPECTED and "label" in names]
     has_times = {"start", "end"} & {*names} or _TIME_WORDS & {*" ".join(others).split()}
@@ -132,7 +132,7 @@ def _find_header(lines: Sequence[text.Row]) -> text.Row:
 
 
 def _read_rows(file: Entry) -> list[Row]:
-    lines = lines_of(file)
+    lines = read_list(file)
     if not (rows := rows_below(_find_header(lines), lines, _COLUMNS)):
         raise InputError("has no rows below its header. Add one for each labelled stretch.")
     for row in rows:
@@ -148,7 +148,7 @@ def _read_rows(file: Entry) -> list[Row]:
     return rows
 
 
-def _respelled(
+def _respell(
     groups: Sequence[Sequence[Row]], column: str, path: Path
 ) -> tuple[list[Sequence[Row]], tuple[str, ...]]:
     """The rows with one spelling of each name in that column, and notes on those that changed."""
@@ -156,7 +156,7 @@ def _respelled(
     return [[r.with_cell(column, chosen[r[column]]) for r in rows] for rows in groups], (*notes,)
 
 
-def _with_labels(groups: list[Sequence[Row]]) -> list[Sequence[Row]]:
+def _fill_labels(groups: list[Sequence[Row]]) -> list[Sequence[Row]]:
     """In a study with times and no label at all, the conditions are the labels."""
     rows = [row for each in groups for row in each]
     if any(row["label"] for row in rows) or not any(row.is_timed for row in rows):
@@ -164,7 +164,7 @@ def _with_labels(groups: list[Sequence[Row]]) -> list[Sequence[Row]]:
     return [[row.with_cell("label", row["condition"]) for row in each] for each in groups]
 
 
-def _plans(
+def _make_plans(
     rows: Sequence[Row], folder: Entry, hints: Hints, path: Path
 ) -> tuple[list[_Plan], list[Exclusion]]:
     """The recordings that are not excluded, and all that is."""
@@ -172,8 +172,10 @@ def _plans(
     people = participants.read(folder, subjects)
     absent = {name: row.exclusion for name, row in people.items() if row.exclusion}
     excluded = [Exclusion(name, "", "", reason) for name, reason in absent.items()]
-    groups = _by_recording([row for row in rows if row["subject"] not in absent], folder, hints)
-    shared = _protocol(folder, rows, subjects)
+    groups = _group_by_recording(
+        [row for row in rows if row["subject"] not in absent], folder, hints
+    )
+    shared = _read_protocol(folder, rows, subjects)
     plans, followed = [], []
     for (subject, _), own in groups.items():
         name, details = own[0]["recording"], dict(people.get(subject, _NOBODY).details)
@@ -184,20 +186,20 @@ def _plans(
         details.update(pair for row in whole for pair in row.details.items())
         staged = [row for row in own if row["condition"] or not _is_open(row)]
         if shared and any(map(_is_open, own)):
-            order = shared_cell(own, ORDER) or details.get(ORDER, "")
+            order = get_shared_cell(own, ORDER) or details.get(ORDER, "")
             by_label = [row for row in staged if row.exclusion and not row["condition"]]
             changes = [row for row in staged if row not in by_label]
-            staged = shared.for_recording(subject, order, changes) + by_label
+            staged = shared.list_rows(subject, order, changes) + by_label
             followed += staged
         elif shared:
             warn(f"{path}: {name} has times or labels on all its rows, so it {_NO_PROTOCOL}")
         _warn_of_durations(path, own, staged)
-        kept, dropped = exclusions.kept_rows(staged), [row for row in staged if row.exclusion]
+        kept, dropped = exclusions.drop_excluded(staged), [row for row in staged if row.exclusion]
         for row in dropped:
             what = row["condition"] or row["label"]
             excluded.append(Exclusion(subject, name, what, row.exclusion))
         if kept or not staged or (whole and not shared):
-            sources = sources_of(own, folder, hints)
+            sources = find_sources(own, folder, hints)
             plans.append(_Plan(subject, name, sources, kept, dropped, details))
         elif not shared and any(row.is_timed for row in dropped):
             warn(f"{path}: all rows of {name} are excluded, so none of it is read. {_KEEP_REST}")
@@ -209,7 +211,7 @@ def _plans(
     return plans, excluded
 
 
-def _protocol(
+def _read_protocol(
     folder: Entry, rows: Sequence[Row], subjects: Collection[str]
 ) -> protocol.Protocol | None:
     if not (file := folder.child(protocol.FILE)):
@@ -239,7 +241,7 @@ def _is_open(row: Row) -> bool:
     return not (row.is_timed or row["label"])
 
 
-def _by_recording(
+def _group_by_recording(
     rows: Iterable[Row], folder: Entry, hints: Hints
 ) -> dict[tuple[str, object], list[Row]]:
     """Each subject's rows of one recording, however they spell its path."""
@@ -247,7 +249,7 @@ def _by_recording(
     @cache
     def files(written: str) -> object:
         try:
-            found = sources_of([Row("", {"recording": written}, {})], folder, hints)
+            found = find_sources([Row("", {"recording": written}, {})], folder, hints)
         except InputError:  # It is raised again with its line, unless the recording is excluded.
             return written
         return tuple(each.entry.path.resolve() for each in found)
@@ -268,8 +270,8 @@ def _warn_of_shared_paths(study: Path, plans: Iterable[_Plan]) -> None:
             warn(f"{study}: {path.name} is listed under {' and '.join(names)}. Check those rows.")
 
 
-def _stages(rows: Iterable[Row]) -> list[Stage]:
-    stages = [Stage.of(row) for row in rows]
+def _read_stages(rows: Iterable[Row]) -> list[Stage]:
+    stages = [Stage.from_row(row) for row in rows]
     for stage in stages:
         if not stage.name and (stage.start or stage.end):
             where = stage.row.where.capitalize()
@@ -277,7 +279,7 @@ def _stages(rows: Iterable[Row]) -> list[Stage]:
     return [stage for stage in stages if stage.name]
 
 
-def _tag_counter(
+def _make_tag_counter(
     path: Path, plans: Sequence[_Plan], stages: Sequence[Sequence[Stage]]
 ) -> Callable[[int, int], None]:
     """Takes each recording's number of tags, and with the last warns of those that differ.
@@ -292,7 +294,7 @@ def _tag_counter(
         if not is_new or len(counts) < len(plans):
             return
         alike = [(own, counts[n] if own else 0) for n, own in enumerate(counted)]
-        for odd, usual in odd_counts(alike).items():
+        for odd, usual in find_odd_counts(alike).items():
             warn(
                 f"{path}: the number of tags in {plans[odd].name} is {counts[odd]}, and {usual} in "
                 "others that count them alike. Check its stretches with `jaxstress inspect`."
@@ -320,8 +322,8 @@ def _load(
             details=plan.details,
         )
         is_own = has_own_labels(recording, stages)
-        recording, faults = with_stages(recording, stages, zone)
-        recording = exclusions.without(recording, plan.excluded, zone, is_own)
+        recording, faults = apply_stages(recording, stages, zone)
+        recording = exclusions.cut_excluded(recording, plan.excluded, zone, is_own)
     count_tags(len(recording.tags))
     if faults:
         error = TagError(f"{path}: {faults[0]}")

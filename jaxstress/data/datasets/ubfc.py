@@ -15,16 +15,16 @@ from jaxstress.data.datasets import published
 from jaxstress.data.devices import e4
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.formats.text import read_delimited
-from jaxstress.data.readers import Reader, without_hints
+from jaxstress.data.readers import Reader, ignore_hints
 from jaxstress.data.recording import Recording, Signal, Stretch, Study
 from jaxstress.errors import InputError, warn
 
 _LABEL_OF_PHASE = {"T1": "rest", "T2": "speech", "T3": "arithmetic"}
 TASKS = {
-    "binary": published.binary_task(["rest"], ["speech", "arithmetic"]),
-    "baseline-stress": published.binary_task(["rest"], ["speech"]),
-    "three-class": published.task_of_labels(*_LABEL_OF_PHASE.values()),
-    "stressors": published.task_of_labels("speech", "arithmetic"),
+    "binary": published.make_binary_task(["rest"], ["speech", "arithmetic"]),
+    "baseline-stress": published.make_binary_task(["rest"], ["speech"]),
+    "three-class": published.make_task(*_LABEL_OF_PHASE.values()),
+    "stressors": published.make_task("speech", "arithmetic"),
 }
 
 _KINDS = ("bvp", "eda")
@@ -35,7 +35,7 @@ _MAX_SAMPLES = 1_000_000
 
 def read(root: Entry) -> Study:
     """A recording per subject and phase, in the order T1, T2, T3. Absent files are warned of."""
-    files = _files_by_phase(root)
+    files = _find_files(root)
     absent = [
         f"{kind}_s{number}_{phase}.csv"
         for number in sorted({number for number, _ in files})
@@ -52,9 +52,9 @@ def read(root: Entry) -> Study:
     return Study("UBFC-Phys", loaders, TASKS)
 
 
-def _files_by_phase(root: Entry) -> dict[tuple[int, str], dict[str, Entry]]:
+def _find_files(root: Entry) -> dict[tuple[int, str], dict[str, Entry]]:
     files: dict[tuple[int, str], dict[str, Entry]] = {}
-    for entry in published.subject_files(root):
+    for entry in published.find_subject_files(root):
         if match := _SIGNAL_FILE.fullmatch(entry.name):
             by_kind = files.setdefault((int(match[2]), match[3].upper()), {})
             if (first := by_kind.setdefault(match[1].lower(), entry)) is not entry:
@@ -70,7 +70,7 @@ def _load(subject: str, phase: str, files: dict[str, Entry]) -> Recording:
 
 
 def _read_signal(file: Entry, kind: str) -> Signal:
-    values = read_delimited(file, single_column=True, max_cells=_MAX_SAMPLES).numbers(1)
+    values = read_delimited(file, single_column=True, max_cells=_MAX_SAMPLES).read_numbers(1)
     if not len(values):
         raise InputError(f"{file.path}: holds no samples. Download it again, or remove it.")
     signal = Signal(kind, values, e4.RATES_HZ[kind])
@@ -83,4 +83,4 @@ def _read_signal(file: Entry, kind: str) -> Signal:
     return signal
 
 
-READER = Reader("UBFC-Phys (bvp_s1_T1.csv...)", _files_by_phase, without_hints(read))
+READER = Reader("UBFC-Phys (bvp_s1_T1.csv...)", _find_files, ignore_hints(read))

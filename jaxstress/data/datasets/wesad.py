@@ -27,23 +27,23 @@ from typing import Any
 import numpy as np
 
 from jaxstress.data.datasets import published
-from jaxstress.data.datasets.wesad_answers import LABEL_OF_CONDITION, named_rows, read_answers
+from jaxstress.data.datasets.wesad_answers import LABEL_OF_CONDITION, read_answers, read_named_rows
 from jaxstress.data.devices import e4
-from jaxstress.data.formats.files import Entry, natural_order
+from jaxstress.data.formats.files import Entry, order_naturally
 from jaxstress.data.formats.pickles import read_pickle
 from jaxstress.data.formats.text import parse_number
 from jaxstress.data.questionnaire import Questionnaire
-from jaxstress.data.readers import Rank, Reader, without_hints
+from jaxstress.data.readers import Rank, Reader, ignore_hints
 from jaxstress.data.recording import Recording, Signal, Stretch, Study
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.data.signals import stretches_of
+from jaxstress.data.signals import split_stretches
 from jaxstress.errors import InputError
 
 TASKS = {
-    "binary": published.binary_task(["baseline", "amusement"], ["stress"]),
-    "baseline-stress": published.binary_task(["baseline"], ["stress"]),
-    "three-class": published.task_of_labels("baseline", "stress", "amusement"),
-    "stressors": published.task_of_labels("stress", "amusement"),
+    "binary": published.make_binary_task(["baseline", "amusement"], ["stress"]),
+    "baseline-stress": published.make_binary_task(["baseline"], ["stress"]),
+    "three-class": published.make_task("baseline", "stress", "amusement"),
+    "stressors": published.make_task("stress", "amusement"),
 }
 
 _LABEL_OF_CODE = {1: "baseline", 2: "stress", 3: "amusement", 4: "meditation"}
@@ -72,33 +72,35 @@ _ONE_PICKLE_AT_A_TIME = threading.Lock()
 
 def read(root: Entry) -> Study:
     """The whole dataset, some of its subjects, one subject's folder or one pickle."""
-    loaders = [_loader(root, subject, files) for subject, files in _subjects(root).items()]
+    loaders = [
+        _choose_loader(root, subject, files) for subject, files in _list_subjects(root).items()
+    ]
     questionnaire = partial(read_questionnaire, root)
     return Study("WESAD", loaders, TASKS, label_lag_s=10.0, questionnaire=questionnaire)
 
 
 def read_questionnaire(root: Entry) -> Questionnaire:
     """The self-reports, for which no signals need be there."""
-    files = {subject: found.get("_quest.csv") for subject, found in _subjects(root).items()}
+    files = {subject: found.get("_quest.csv") for subject, found in _list_subjects(root).items()}
     return read_answers(root.path, files)
 
 
-def _subjects(root: Entry) -> dict[str, dict[str, Entry]]:
-    files = _files_by_subject(root)
+def _list_subjects(root: Entry) -> dict[str, dict[str, Entry]]:
+    files = _find_files(root)
     # A subject's folder without its files is a fault to report, not a subject to skip.
-    subjects = {*files, *(folder.name.upper() for folder in published.subject_folders(root))}
-    return {subject: files.get(subject, {}) for subject in sorted(subjects, key=natural_order)}
+    subjects = {*files, *(folder.name.upper() for folder in published.find_subject_folders(root))}
+    return {subject: files.get(subject, {}) for subject in sorted(subjects, key=order_naturally)}
 
 
-def _files_by_subject(root: Entry) -> dict[str, dict[str, Entry]]:
+def _find_files(root: Entry) -> dict[str, dict[str, Entry]]:
     files: dict[str, dict[str, Entry]] = {}
-    for entry in published.subject_files(root):
+    for entry in published.find_subject_files(root):
         if match := _SUBJECT_FILE.fullmatch(entry.name.lower()):
             files.setdefault(match[1].upper(), {}).setdefault(match[2], entry)
     return files
 
 
-def _loader(root: Entry, subject: str, files: dict[str, Entry]) -> Callable[[], Recording]:
+def _choose_loader(root: Entry, subject: str, files: dict[str, Entry]) -> Callable[[], Recording]:
     if ".pkl" in files:
         return partial(_load_pickle, subject, files[".pkl"])
     if len(files) < 2:
@@ -126,12 +128,12 @@ def _load_export(subject: str, export: Entry, questionnaire: Entry) -> Recording
 
 
 def _read_schedule(questionnaire: Entry, offset_s: float) -> list[Stretch]:
-    rows = {name: alike[-1].cells for name, alike in named_rows(questionnaire).items()}
+    rows = {name: alike[-1].cells for name, alike in read_named_rows(questionnaire).items()}
     try:
         stretches = [
             Stretch(
-                _clock_s(start) + _MARGIN_S + offset_s,
-                _clock_s(end) - _MARGIN_S + offset_s,
+                _parse_clock_s(start) + _MARGIN_S + offset_s,
+                _parse_clock_s(end) - _MARGIN_S + offset_s,
                 LABEL_OF_CONDITION[condition.lower()],
             )
             for condition, start, end in zip(rows["ORDER"], rows["START"], rows["END"], strict=True)
@@ -149,7 +151,7 @@ def _read_schedule(questionnaire: Entry, offset_s: float) -> list[Stretch]:
     return stretches
 
 
-def _clock_s(cell: str) -> float:
+def _parse_clock_s(cell: str) -> float:
     """Seconds from minutes.seconds, where a spreadsheet has shortened 50.30 to 50.3."""
     value = parse_number(cell)
     if 0 <= value * 100 < math.inf:
@@ -167,7 +169,7 @@ def _load_pickle(subject: str, file: Entry) -> Recording:
             codes = np.reshape(content["label"], len(content["label"]))
             times_s = np.arange(len(codes) + 1) / _CHEST_RATE_HZ
             _check_lengths(signals, times_s[-1])
-            stretches = stretches_of(codes, times_s, _LABEL_OF_CODE)
+            stretches = split_stretches(codes, times_s, _LABEL_OF_CODE)
             return Recording(subject, subject, signals, stretches)
 
 
@@ -196,4 +198,4 @@ def _check_lengths(signals: dict[str, Signal], labelled_s: float) -> None:
             )
 
 
-READER = Reader("WESAD (S2, S3...)", _files_by_subject, without_hints(read), Rank.LOOKALIKE)
+READER = Reader("WESAD (S2, S3...)", _find_files, ignore_hints(read), Rank.LOOKALIKE)

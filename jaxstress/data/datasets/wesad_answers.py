@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.formats.text import MAX_LIST_CELLS, Row, parse_number, read_delimited
-from jaxstress.data.questionnaire import Questionnaire, Report, reports_in_order
+from jaxstress.data.questionnaire import Questionnaire, Report, list_reports
 from jaxstress.errors import InputError, warn
 
 LABEL_OF_CONDITION = {
@@ -36,7 +36,7 @@ class _Form(NamedTuple):
     widths: tuple[int, ...]
 
 
-def _numbered(letter: str, words: str) -> tuple[str, ...]:
+def _number_items(letter: str, words: str) -> tuple[str, ...]:
     return tuple(f"{letter}{number}_{word}" for number, word in enumerate(words.split(), 1))
 
 
@@ -49,8 +49,8 @@ _FORMS = {
     # After the stress test, Angry and Irritated come before Sad. The published QSI takes the
     # first 24 columns all the same, and so does this reader. The true Sad is 1 in every row, and a
     # constant cannot be analysed.
-    "PANAS": _Form(_numbered("P", _PANAS), 5, (24, 26)),
-    "STAI": _Form(_numbered("S", "AtEase Nervous Jittery Relaxed Worried Pleasant"), 4, (6,)),
+    "PANAS": _Form(_number_items("P", _PANAS), 5, (24, 26)),
+    "STAI": _Form(_number_items("S", "AtEase Nervous Jittery Relaxed Worried Pleasant"), 4, (6,)),
     "DIM": _Form(("Valence", "Arousal"), 9, (2,)),
 }
 _SAD_NOTE = "P24_Sad is PANAS column 24, as published. After the stress test it holds Angry."
@@ -78,7 +78,7 @@ _SCALES = {
 
 def read_answers(root: Path, files: Mapping[str, Entry | None]) -> Questionnaire:
     """Everyone's self-reports, from each subject's `SX_quest.csv`. None marks a missing file."""
-    found = [_read_subject(subject, file) for subject, file in files.items() if file]
+    found = [_read_reports(subject, file) for subject, file in files.items() if file]
     if not found:
         raise InputError(
             f"{root}: has no SX_quest.csv, where WESAD keeps its questionnaires. Give the "
@@ -94,7 +94,7 @@ def read_answers(root: Path, files: Mapping[str, Entry | None]) -> Questionnaire
     )
 
 
-def named_rows(file: Entry) -> dict[str, list[Row]]:
+def read_named_rows(file: Entry) -> dict[str, list[Row]]:
     """The rows of an `SX_quest.csv` by their first cells, such as ORDER."""
     rows: dict[str, list[Row]] = {}
     for line, cells, _ in read_delimited(file, max_cells=MAX_LIST_CELLS, has_comments=False).rows():
@@ -103,8 +103,8 @@ def named_rows(file: Entry) -> dict[str, list[Row]]:
     return rows
 
 
-def _read_subject(subject: str, file: Entry) -> tuple[list[Report], Float[np.ndarray, "row item"]]:
-    rows = named_rows(file)
+def _read_reports(subject: str, file: Entry) -> tuple[list[Report], Float[np.ndarray, "row item"]]:
+    rows = read_named_rows(file)
     order = [cell.lower() for row in rows.get("ORDER", []) for cell in row.cells]
     labels = [LABEL_OF_CONDITION[name] for name in order if name in LABEL_OF_CONDITION]
     blocks = []
@@ -114,11 +114,11 @@ def _read_subject(subject: str, file: Entry) -> tuple[list[Report], Float[np.nda
                 f"{file.path}: has {len(rows.get(key, []))} rows of {key} for {len(labels)} "
                 "conditions in its row ORDER. Use the original file."
             )
-        blocks.append([_read_row(file.path, row, form) for row in rows[key]])
-    return reports_in_order(subject, _conditions(labels), labels), np.hstack(blocks)
+        blocks.append([_read_answer_row(file.path, row, form) for row in rows[key]])
+    return list_reports(subject, _name_conditions(labels), labels), np.hstack(blocks)
 
 
-def _conditions(labels: Sequence[str]) -> list[str]:
+def _name_conditions(labels: Sequence[str]) -> list[str]:
     """Each stretch's condition. QSI tells the two meditations apart by what came before them."""
     return [
         "recovery meditation" if (before, label) == ("stress", "meditation") else label
@@ -126,7 +126,7 @@ def _conditions(labels: Sequence[str]) -> list[str]:
     ]
 
 
-def _read_row(path: Path, row: Row, form: _Form) -> list[float]:
+def _read_answer_row(path: Path, row: Row, form: _Form) -> list[float]:
     try:
         if len(row.cells) not in form.widths:
             raise ValueError(f"has {len(row.cells)} answers, not {len(form.items)}")

@@ -11,17 +11,19 @@ from jaxstress.data.recording import Recording, Stretch
 from jaxstress.errors import InputError, warn
 
 
-def kept_rows(rows: Sequence[Row]) -> list[Row]:
+def drop_excluded(rows: Sequence[Row]) -> list[Row]:
     """Those that are not excluded, nor named by an excluded row that has no times."""
     untimed = [row for row in rows if row.exclusion and not row.is_timed]
     return [
         row
         for row in rows
-        if not (row.exclusion or any(_names(u, row["label"], row["condition"]) for u in untimed))
+        if not (
+            row.exclusion or any(_is_named_by(u, row["label"], row["condition"]) for u in untimed)
+        )
     ]
 
 
-def without(
+def cut_excluded(
     recording: Recording, excluded: Sequence[Row], zone: tzinfo | None, has_own_labels: bool
 ) -> Recording:
     """The recording without what those rows cover of its stretches.
@@ -31,12 +33,14 @@ def without(
     stretches = list(recording.stretches)
     for row in excluded:
         is_any = has_own_labels and row.is_timed
-        named = [each for each in stretches if is_any or _names(row, each.label, each.condition)]
+        named = [
+            each for each in stretches if is_any or _is_named_by(row, each.label, each.condition)
+        ]
         where, before = f"{row.where}, in {recording.name}", stretches
         try:
             if named:
-                cut, _ = place(Stage.of(row), recording, zone)
-                parts = (_around(each, cut) if each in named else [each] for each in stretches)
+                cut, _ = place(Stage.from_row(row), recording, zone)
+                parts = (_cut_out(each, cut) if each in named else [each] for each in stretches)
                 stretches = [part for each in parts for part in each]
         except InputError as fault:
             warn(f"{where}: is excluded, but takes nothing from the other stretches: {fault}")
@@ -48,14 +52,14 @@ def without(
     return replace(recording, stretches=stretches)
 
 
-def _names(row: Row, label: str, condition: str) -> bool:
+def _is_named_by(row: Row, label: str, condition: str) -> bool:
     """Whether a row's condition, or else its label, is that of a stretch."""
     if row["condition"]:
         return spelling_key(row["condition"]) == spelling_key(condition or label)
     return spelling_key(row["label"]) == spelling_key(label or condition)
 
 
-def _around(stretch: Stretch, cut: Stretch) -> list[Stretch]:
+def _cut_out(stretch: Stretch, cut: Stretch) -> list[Stretch]:
     spans_s = (
         (stretch.start_s, min(stretch.end_s, cut.start_s)),
         (max(stretch.start_s, cut.end_s), stretch.end_s),

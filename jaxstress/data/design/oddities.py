@@ -21,7 +21,7 @@ class Course(NamedTuple):
     order: str
 
 
-def odd_counts(counts: Sequence[tuple[Hashable, int]]) -> dict[int, int]:
+def find_odd_counts(counts: Sequence[tuple[Hashable, int]]) -> dict[int, int]:
     """The places of the counts that are not the commonest of their group, and that commonest."""
     groups: dict[Hashable, Counter[int]] = defaultdict(Counter)
     for group, count in counts:
@@ -32,9 +32,9 @@ def odd_counts(counts: Sequence[tuple[Hashable, int]]) -> dict[int, int]:
 
 def oddities(courses: Sequence[Course]) -> list[list[str]]:
     """For each recording, sentences on what deserves a look."""
-    found = [list(_double_presses(each.tags)) for each in courses]
+    found = [list(_find_double_presses(each.tags)) for each in courses]
     counts = [(each.order, len(each.tags)) for each in courses]
-    for place, usual in odd_counts(counts).items():
+    for place, usual in find_odd_counts(counts).items():
         order, count = counts[place]
         if 2 * counts.count((order, usual)) > sum(each.order == order for each in courses):
             found[place].append(f"Its number of tags is {count}, where most have {usual}.")
@@ -54,7 +54,7 @@ def oddities(courses: Sequence[Course]) -> list[list[str]]:
     return found
 
 
-def _double_presses(tags: Sequence[Tag]) -> Iterator[str]:
+def _find_double_presses(tags: Sequence[Tag]) -> Iterator[str]:
     for number, (first, second) in enumerate(pairwise(tags), 1):
         apart_s = second.time_s - first.time_s
         if apart_s < _DOUBLE_PRESS_S and not (first.name or second.name):

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from jaxstress.data.design.rows import Row, header_with, lines_of, names_in, rows_below
+from jaxstress.data.design.rows import Row, find_header, read_list, read_names, rows_below
 from jaxstress.data.formats.files import Entry, naming
 from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.errors import InputError, warn
@@ -18,11 +18,11 @@ def read(folder: Entry, subjects: Collection[str]) -> dict[str, Row]:
     if not (file := folder.child(FILE)):
         return {}
     note_input(file.path)
-    lines = lines_of(file)
-    if not (header := next(filter(None, (header_with(lines, [n]) for n in _SUBJECT)), None)):
+    lines = read_list(file)
+    if not (header := next(filter(None, (find_header(lines, [n]) for n in _SUBJECT)), None)):
         warn(f"{file.path}: has no column named subject, so it is ignored.")
         return {}
-    subject = next(name for name in _SUBJECT if name in names_in(header))
+    subject = next(name for name in _SUBJECT if name in read_names(header))
     rows: dict[str, Row] = {}
     with naming(file.path):
         for row in rows_below(header, lines, (subject, "exclude")):

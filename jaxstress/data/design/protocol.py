@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import product
 
-from jaxstress.data.design.rows import ORDER, TIMES, Row, header_with, lines_of, rows_below
+from jaxstress.data.design.rows import ORDER, TIMES, Row, find_header, read_list, rows_below
 from jaxstress.data.formats.files import Entry, naming
 from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.errors import InputError, warn
@@ -23,7 +23,7 @@ class Protocol:
 
     rows: Sequence[Row]
 
-    def for_recording(self, subject: str, order: str, own: Sequence[Row]) -> list[Row]:
+    def list_rows(self, subject: str, order: str, own: Sequence[Row]) -> list[Row]:
         """A row for each stretch. The study's `own` rows of the recording have the last word."""
         orders = {spelling_key(row[ORDER]): row[ORDER] for row in self.rows if row[ORDER]}
         if orders and spelling_key(order) not in orders:
@@ -35,17 +35,19 @@ class Protocol:
             )
         rows: list[Row] = []
         for keys in product(("", spelling_key(subject)), dict.fromkeys(("", spelling_key(order)))):
-            layer = [row for row in self.rows if (_key(row, "subject"), _key(row, ORDER)) == keys]
-            rows = _changed(rows, layer)
-        known = {_key(row, "condition") for row in rows}
-        return _changed(rows, [_with_duration(row, known) for row in own])
+            layer = [
+                row for row in self.rows if (_get_key(row, "subject"), _get_key(row, ORDER)) == keys
+            ]
+            rows = _apply_changes(rows, layer)
+        known = {_get_key(row, "condition") for row in rows}
+        return _apply_changes(rows, [_take_duration(row, known) for row in own])
 
     def warn_of_unused(self, followed: Sequence[Row]) -> None:
         """Warn of rows for everyone whose times are replaced in all the `followed` rows."""
-        used = {(_key(row, "condition"), name, row[name]) for row in followed for name in TIMES}
-        conditions = {_key(row, "condition") for row in followed if not row.exclusion}
-        for row in (row for row in self.rows if _key(row, "condition") in conditions):
-            times = {(_key(row, "condition"), n, row[n]) for n in ("start", "end") if row[n]}
+        used = {(_get_key(row, "condition"), name, row[name]) for row in followed for name in TIMES}
+        conditions = {_get_key(row, "condition") for row in followed if not row.exclusion}
+        for row in (row for row in self.rows if _get_key(row, "condition") in conditions):
+            times = {(_get_key(row, "condition"), n, row[n]) for n in ("start", "end") if row[n]}
             if row["start"] and not (row[ORDER] or row["subject"] or times & used):
                 warn(
                     f"{row.where}: no recording has these times, as other rows change those of "
@@ -56,9 +58,9 @@ class Protocol:
 def read(file: Entry, subjects: Collection[str]) -> Protocol:
     note_input(file.path)
     with naming(file.path):
-        lines = lines_of(file)
-        header = header_with(lines, ("condition", "start", "end"))
-        header = header or header_with(lines, ("condition", "start", "duration"))
+        lines = read_list(file)
+        header = find_header(lines, ("condition", "start", "end"))
+        header = header or find_header(lines, ("condition", "start", "duration"))
         if not (header and (rows := rows_below(header, lines, _COLUMNS, f"{FILE} "))):
             raise InputError(
                 "needs the header condition,label,start,end, with duration beside or in place of "
@@ -70,30 +72,30 @@ def read(file: Entry, subjects: Collection[str]) -> Protocol:
             raise InputError(f"{row.where}: has no condition. Name one on every row.")
         if row["end"] and row["duration"]:
             raise InputError(f"{row.where}: has both an end and a duration. Give one of them.")
-        if _key(row, "subject") not in known:
+        if _get_key(row, "subject") not in known:
             warn(f"{file.path.parent / row.where}: the study has no subject {row['subject']}.")
     return Protocol(rows)
 
 
-def _key(row: Row, column: str) -> str:
+def _get_key(row: Row, column: str) -> str:
     return spelling_key(row[column])
 
 
-def _with_duration(row: Row, conditions: Collection[str]) -> Row:
+def _take_duration(row: Row, conditions: Collection[str]) -> Row:
     """A row of study.csv, whose column of durations counts where it changes a condition."""
     for name, cell in row.details.items():
         is_in_seconds = re.fullmatch(r"(?i)duration[\W_]*(s|secs?|seconds)?\W*", name)
-        if is_in_seconds and not row["end"] and _key(row, "condition") in conditions:
+        if is_in_seconds and not row["end"] and _get_key(row, "condition") in conditions:
             return row.with_cell("duration", cell)
     return row
 
 
-def _changed(rows: Sequence[Row], changes: Sequence[Row]) -> list[Row]:
+def _apply_changes(rows: Sequence[Row], changes: Sequence[Row]) -> list[Row]:
     """Each change fills in the row of its condition, or adds a condition that they lack."""
     result = list(rows)
-    for condition in dict.fromkeys(_key(change, "condition") for change in changes):
-        own = [change for change in changes if _key(change, "condition") == condition]
-        places = [n for n, row in enumerate(rows) if _key(row, "condition") == condition]
+    for condition in dict.fromkeys(_get_key(change, "condition") for change in changes):
+        own = [change for change in changes if _get_key(change, "condition") == condition]
+        places = [n for n, row in enumerate(rows) if _get_key(row, "condition") == condition]
         if places and len(places) != len(own):
             raise InputError(
                 f"{own[0].where}: {own[0]['condition']!r} is changed by {len(own)} rows, but the "
@@ -101,7 +103,7 @@ def _changed(rows: Sequence[Row], changes: Sequence[Row]) -> list[Row]:
                 "each repeat a name of its own."
             )
         for place, change in zip(places, own, strict=False):
-            result[place] = _filled_in(rows[place], change)
+            result[place] = _fill_in(rows[place], change)
         for added in () if places else own:
             if not added.is_timed:
                 raise InputError(
@@ -112,7 +114,7 @@ def _changed(rows: Sequence[Row], changes: Sequence[Row]) -> list[Row]:
     return result
 
 
-def _filled_in(row: Row, change: Row) -> Row:
+def _fill_in(row: Row, change: Row) -> Row:
     dropped = _ENDS if _ENDS & change.cells.keys() else ()
     cells = {name: cell for name, cell in row.cells.items() if name not in dropped}
     return Row(

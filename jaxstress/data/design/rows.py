@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from jaxstress.data.columns.channels import unused_name
+from jaxstress.data.columns.channels import find_free_name
 from jaxstress.data.columns.names import plain_name
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
@@ -53,26 +53,26 @@ class Row:
         return any(self[name] for name in TIMES)
 
 
-def lines_of(file: Entry) -> list[text.Row]:
+def read_list(file: Entry) -> list[text.Row]:
     table = text.read_delimited(file, max_cells=text.MAX_LIST_CELLS)
     return [line for line in table.rows() if line.cells]
 
 
-def names_in(header: text.Row) -> list[str]:
+def read_names(header: text.Row) -> list[str]:
     return [plain_name(cell) for cell in header.cells]
 
 
-def header_with(lines: Sequence[text.Row], names: Collection[str]) -> text.Row | None:
+def find_header(lines: Sequence[text.Row], names: Collection[str]) -> text.Row | None:
     """The first line that has all those names. Titles may stand above it."""
     above = lines[: text.MAX_HEADER_ROWS]
-    return next((line for line in above if set(names) <= set(names_in(line))), None)
+    return next((line for line in above if set(names) <= set(read_names(line))), None)
 
 
 def rows_below(
     header: text.Row, lines: Sequence[text.Row], known: Collection[str], source: str = ""
 ) -> list[Row]:
     """The rows of a table whose `known` columns have a meaning. `source` precedes their lines."""
-    names = names_in(header)
+    names = read_names(header)
     own: dict[str, int] = {}
     for column, (cell, name) in enumerate(zip(header.cells, names, strict=True)):
         if name in known and names.count(name) > 1:
@@ -85,7 +85,7 @@ def rows_below(
                     f"The column {cell} is kept, but not obeyed. The columns that leave things out "
                     "are exclude, and in a protocol trim."
                 )
-            own[unused_name(cell.lower() if cell.lower() in _RESPELLED else cell, own)] = column
+            own[find_free_name(cell.lower() if cell.lower() in _RESPELLED else cell, own)] = column
     columns = {name: names.index(name) for name in known if name in names}
     rows = []
     for line in lines:

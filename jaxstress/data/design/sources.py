@@ -11,7 +11,7 @@ from jaxstress.data.columns import zones
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.design.rows import Row
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, entry_at, naming, readable
+from jaxstress.data.formats.files import Entry, decode_name, entry_at, naming
 from jaxstress.data.readers import READERS
 from jaxstress.data.recording import Recording
 from jaxstress.errors import InputError
@@ -40,14 +40,14 @@ class Source:
             )
 
 
-def sources_of(rows: Sequence[Row], folder: Entry, hints: Hints) -> list[Source]:
+def find_sources(rows: Sequence[Row], folder: Entry, hints: Hints) -> list[Source]:
     """Those of the rows of one recording."""
     with naming(rows[0].where):
         parts = re.split(r"\s+\+\s+", rows[0]["recording"])
-        rates = re.split(r"(?<![eE])\+", shared_cell(rows, "rate"))
+        rates = re.split(r"(?<![eE])\+", get_shared_cell(rows, "rate"))
         if len(rates) not in (1, len(parts)):
             raise InputError("needs one rate, or one for each file, joined by ' + '.")
-        zone = zones.read_zone(shared_cell(rows, "timezone")) or hints.zone
+        zone = zones.read_zone(get_shared_cell(rows, "timezone")) or hints.zone
         found: list[Source] = []
         for part, rate in zip(parts, rates * len(parts), strict=False):
             shifted = re.fullmatch(r"(.+?)\s*@\s*(-?\d+(?:\.\d+)?)", part)
@@ -59,7 +59,7 @@ def sources_of(rows: Sequence[Row], folder: Entry, hints: Hints) -> list[Source]
         return found
 
 
-def shared_cell(rows: Sequence[Row], column: str) -> str:
+def get_shared_cell(rows: Sequence[Row], column: str) -> str:
     """What holds for a whole recording, and may stand on any of its rows."""
     values = {row[column] or row.details.get(column, "") for row in rows} - {""}
     if len(values) > 1:
@@ -81,9 +81,9 @@ def _locate(folder: Entry, relative: str) -> Entry:
     if file_id(folder.path / relative):
         return entry_at(folder.path / relative)
     entry = folder
-    for part in Path(_plain_path(relative)).parts:
+    for part in Path(_fold_path(relative)).parts:
         spellings = (part, f"{part}.zip", f"{part}.hea", part.removesuffix(".gz"))
-        found = [child for child in entry.children() if _plain_path(child.path.name) in spellings]
+        found = [child for child in entry.children() if _fold_path(child.path.name) in spellings]
         if len(found) != 1:
             raise InputError(f"{relative} is not in {folder.path}. Write its path from there.")
         entry = found[0]
@@ -94,6 +94,6 @@ def _locate(folder: Entry, relative: str) -> Entry:
     return entry
 
 
-def _plain_path(path: str) -> str:
+def _fold_path(path: str) -> str:
     """One spelling of a path, for any case and for macOS, which stores accents apart."""
-    return unicodedata.normalize("NFC", readable(path)).lower()
+    return unicodedata.normalize("NFC", decode_name(path)).lower()

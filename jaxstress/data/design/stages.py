@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 from jaxstress.data.design.rows import Row
-from jaxstress.data.design.times import AtTag, Time, read_length_s, read_time, seconds_of
+from jaxstress.data.design.times import AtTag, Time, read_length_s, read_time, resolve_time
 from jaxstress.data.formats.files import naming
 from jaxstress.data.recording import Recording, Stretch
 from jaxstress.errors import InputError
@@ -26,7 +26,7 @@ class Stage:
     trim_s: float
 
     @classmethod
-    def of(cls, row: Row) -> "Stage":
+    def from_row(cls, row: Row) -> "Stage":
         with naming(row.where):
             duration_s = read_length_s(row["duration"], "duration") if row["duration"] else None
             trim_s = read_length_s(row["trim"] or "0", "trim")
@@ -48,7 +48,7 @@ class TagError(InputError):
     faults: Sequence[str]
 
 
-def with_stages(
+def apply_stages(
     recording: Recording, stages: Sequence[Stage], zone: tzinfo | None
 ) -> tuple[Recording, list[str]]:
     """The recording with their stretches, and the faults of those that rest on its tags.
@@ -72,12 +72,12 @@ def with_stages(
         if not kept or stretch.start_s >= kept[-1][0].end_s:
             kept.append((stretch, stage))
             continue
-        faults.append(_overlap(earlier := kept[-1][1], stage, recording.name))
+        faults.append(_describe_overlap(earlier := kept[-1][1], stage, recording.name))
         if not (earlier.tags or stage.tags):
             raise InputError(faults[-1])
     stretches = [stretch for stretch, _ in kept]
     if has_own_labels(recording, stages):
-        stretches = [_described(each, stretches) for each in recording.stretches]
+        stretches = [_add_condition(each, stretches) for each in recording.stretches]
     return replace(recording, stretches=stretches, notes=notes), faults
 
 
@@ -86,14 +86,14 @@ def has_own_labels(recording: Recording, stages: Sequence[Stage]) -> bool:
     return bool(recording.stretches) and not any(stage.row["label"] for stage in stages)
 
 
-def _described(labelled: Stretch, conditions: Sequence[Stretch]) -> Stretch:
+def _add_condition(labelled: Stretch, conditions: Sequence[Stretch]) -> Stretch:
     """A stretch that the recording's own file labels, with the condition at its middle."""
     middle_s = (labelled.start_s + labelled.end_s) / 2
     found = next((each for each in conditions if each.start_s <= middle_s < each.end_s), labelled)
     return replace(labelled, condition=found.condition, details=found.details)
 
 
-def _overlap(first: Stage, second: Stage, recording: str) -> str:
+def _describe_overlap(first: Stage, second: Stage, recording: str) -> str:
     both = f"{first.row.where} and {second.row.where}"
     lines = re.sub(r"^(.*)line (\d+) and \1line ", r"\1lines \2 and ", both)
     return (
@@ -109,8 +109,8 @@ def place(
     last_s, lasts_s = recording.duration_s, stage.duration_s
     spans_s = [
         (start_s + stage.trim_s, end_s - stage.trim_s)
-        for start_s in seconds_of(stage.start, recording, zone) or [0.0]
-        for end_s in seconds_of(stage.end, recording, zone)
+        for start_s in resolve_time(stage.start, recording, zone) or [0.0]
+        for end_s in resolve_time(stage.end, recording, zone)
         or [last_s if lasts_s is None else start_s + lasts_s]
     ]
     fitting = [

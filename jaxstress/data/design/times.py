@@ -36,7 +36,7 @@ def read_time(cell: str) -> Time:
     try:
         if text.is_dated(cell) and ":" in cell:
             return text.parse_date_time(cell)
-        seconds = _number(cell)
+        seconds = _parse_seconds(cell)
     except InputError:
         raise
     except ValueError as fault:
@@ -48,7 +48,7 @@ def read_time(cell: str) -> Time:
 
 def read_length_s(cell: str, column: str) -> float:
     try:
-        if (seconds := _number(cell.removesuffix("s").strip())) < 0:
+        if (seconds := _parse_seconds(cell.removesuffix("s").strip())) < 0:
             raise ValueError
     except InputError:
         raise
@@ -57,19 +57,19 @@ def read_length_s(cell: str, column: str) -> float:
     return seconds
 
 
-def seconds_of(time: Time, recording: Recording, zone: tzinfo | None) -> list[float]:
+def resolve_time(time: Time, recording: Recording, zone: tzinfo | None) -> list[float]:
     """What it may mean, from the first sample: nothing if empty, and two in a repeated hour."""
     if isinstance(time, AtTag):
-        return [_tag_s(time.text, recording)]
+        return [_locate_tag_s(time.text, recording)]
     if not isinstance(time, datetime):
         return [] if time is None else [time]
     if (started := recording.started) is None:
         raise InputError("the recording has no dates. Give start and end in seconds.")
-    instants = zones.readings(time, zone)
-    return [zones.seconds_between(started, each, zone, recording.name) for each in instants]
+    instants = zones.list_instants(time, zone)
+    return [zones.measure_seconds(started, each, zone, recording.name) for each in instants]
 
 
-def _number(cell: str) -> float:
+def _parse_seconds(cell: str) -> float:
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
         raise InputError(f"the comma in {cell!r} could mark decimals or thousands. Remove it.")
     if not abs(seconds := text.parse_number(cell)) < text.UNIX_TIME_RANGE_S[1]:
@@ -77,11 +77,11 @@ def _number(cell: str) -> float:
     return seconds
 
 
-def _tag_s(written: str, recording: Recording) -> float:
-    if tag := _find(written, recording):
+def _locate_tag_s(written: str, recording: Recording) -> float:
+    if tag := _find_tag(written, recording):
         return tag.time_s
-    if (moved := _OFFSET.fullmatch(written)) and (tag := _find(moved[1], recording)):
-        return tag.time_s + _number(moved[3]) * (1 if moved[2] == "+" else -1)
+    if (moved := _OFFSET.fullmatch(written)) and (tag := _find_tag(moved[1], recording)):
+        return tag.time_s + _parse_seconds(moved[3]) * (1 if moved[2] == "+" else -1)
     tags, names = recording.tags, list(dict.fromkeys(t.name for t in recording.tags if t.name))
     listed = ", ".join(names[:_NAMES_LISTED]) + "..." * (len(names) > _NAMES_LISTED)
     raise InputError(
@@ -91,11 +91,11 @@ def _tag_s(written: str, recording: Recording) -> float:
     )
 
 
-def _find(written: str, recording: Recording) -> Tag | None:
+def _find_tag(written: str, recording: Recording) -> Tag | None:
     """The tag of that number, of that name, or the one that `NAME#2` counts."""
-    tags, named = recording.tags, _named(written, recording.tags)
+    tags, named = recording.tags, _filter_tags(written, recording.tags)
     if re.fullmatch(r"\d{1,9}", written):
-        tag = _nth(tags, written)
+        tag = _pick_tag(tags, written)
         if named and named[0] != tag:
             warn(
                 f"{recording.name}: tag:{written} is read as a count. For the first tag that is "
@@ -107,13 +107,13 @@ def _find(written: str, recording: Recording) -> Tag | None:
             f"{len(named)} tags are named {written!r}. Say which, as tag:{written}#2 does."
         )
     if not named and (counted := _NTH.fullmatch(written)):
-        return _nth(_named(counted[1], tags), counted[2])
+        return _pick_tag(_filter_tags(counted[1], tags), counted[2])
     return named[0] if named else None
 
 
-def _named(name: str, tags: Sequence[Tag]) -> list[Tag]:
+def _filter_tags(name: str, tags: Sequence[Tag]) -> list[Tag]:
     return [tag for tag in tags if tag.name and spelling_key(tag.name) == spelling_key(name)]
 
 
-def _nth(tags: Sequence[Tag], number: str) -> Tag | None:
+def _pick_tag(tags: Sequence[Tag], number: str) -> Tag | None:
     return tags[int(number) - 1] if 0 < int(number) <= len(tags) else None

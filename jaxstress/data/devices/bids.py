@@ -17,10 +17,10 @@ from typing import Any
 
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.devices import delimited
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, recording_of
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, naming
-from jaxstress.data.formats.folders import bids_folders_above, files_ending, subject_of
+from jaxstress.data.formats.folders import find_files, list_bids_folders, name_subject
 from jaxstress.data.readers import Rank, Reader
 from jaxstress.data.recording import Recording, Study
 from jaxstress.data.signals import Tag
@@ -35,7 +35,7 @@ _REQUIRED = ("SamplingFrequency", "Columns")
 def find(root: Entry) -> dict[str, list[Entry]]:
     """The files of each run, by its name. They differ in their `recording-` entity."""
     runs: dict[str, list[Entry]] = {}
-    for file in files_ending(root, "_physio.tsv", in_bids=True):
+    for file in find_files(root, "_physio.tsv", in_bids=True):
         runs.setdefault(re.sub(r"(?i)_recording-[^_]+|_physio$", "", file.path.stem), []).append(
             file
         )
@@ -50,43 +50,43 @@ def read(root: Entry, hints: Hints) -> Study:
 
 
 def _load_only(root: Entry, hints: Hints) -> Recording | None:
-    runs = find(root) or find(root.unwrapped())
+    runs = find(root) or find(root.unwrap())
     return _load(*runs.popitem(), hints) if len(runs) == 1 else None
 
 
 def _load(name: str, files: list[Entry], hints: Hints) -> Recording:
     first, channels = files[0], []
-    if len(files) == 1 and not _describing(first, "physio.json"):
+    if len(files) == 1 and not _find_sidecars(first, "physio.json"):
         with naming(f"{first.path}: no _physio.json describes it, and as a table"):
             return delimited.load(first, hints)
     for file in files:
         with naming(file.path):
-            channels += _channels(file)
+            channels += _read_channels(file)
     with naming(first.path):
-        contents = Contents(channels, _acquired(first), _events(first))
-        return recording_of(contents, subject_of(first), name, hints)
+        contents = Contents(channels, _read_start(first), _read_events(first))
+        return read_contents(contents, name_subject(first), name, hints)
 
 
-def _entities(name: str) -> set[str]:
+def _list_entities(name: str) -> set[str]:
     return {part for part in name.lower().split("_") if "-" in part}
 
 
-def _describing(file: Entry, ending: str) -> list[Entry]:
+def _find_sidecars(file: Entry, ending: str) -> list[Entry]:
     """The files that apply to this one by BIDS's inheritance, with the closest last."""
     found = []
-    for folder in bids_folders_above(file):
+    for folder in list_bids_folders(file):
         named = [
             each for each in folder.children() if f"_{each.name.lower()}".endswith(f"_{ending}")
         ]
-        fitting = [each for each in named if _entities(each.name) <= _entities(file.name)]
+        fitting = [each for each in named if _list_entities(each.name) <= _list_entities(file.name)]
         found += sorted(fitting, key=lambda each: len(each.name))
     return found
 
 
-def _channels(file: Entry) -> list[Channel]:
+def _read_channels(file: Entry) -> list[Channel]:
     """A file's columns, timed from the start of the scan or task, as events are."""
     sidecar: dict[str, Any] = {}
-    for each in _describing(file, "physio.json"):
+    for each in _find_sidecars(file, "physio.json"):
         content = text.read_delimited(each, max_cells=text.MAX_LIST_CELLS).content
         with naming(each.name), parsing("JSON sidecar"):
             sidecar |= json.loads(content)
@@ -104,7 +104,7 @@ def _channels(file: Entry) -> list[Channel]:
             f"line {first.line} has {len(first.cells)} cells, but its sidecar names {len(names)} "
             "columns. Make them agree."
         )
-    values = table.numbers(len(names), after_line=first.line if first.cells == names else 0)
+    values = table.read_numbers(len(names), after_line=first.line if first.cells == names else 0)
     channels = []
     for name, details, column in zip(names, about, values.T, strict=True):
         means = _MEANINGS.get(name.lower(), "")
@@ -114,9 +114,9 @@ def _channels(file: Entry) -> list[Channel]:
     return channels
 
 
-def _listed(file: Entry, ending: str, key: str) -> list[dict[str, str]]:
+def _read_rows(file: Entry, ending: str, key: str) -> list[dict[str, str]]:
     """The rows of the closest such table that have a `key`, without their cells of `n/a`."""
-    if not (found := _describing(file, ending)):
+    if not (found := _find_sidecars(file, ending)):
         return []
     table = text.read_delimited(found[-1], max_cells=text.MAX_LIST_CELLS)
     rows = (row.cells for row in table.rows() if not row.is_comment)
@@ -128,21 +128,23 @@ def _listed(file: Entry, ending: str, key: str) -> list[dict[str, str]]:
     return [row for row in listed if key in row]
 
 
-def _events(file: Entry) -> list[Tag]:
+def _read_events(file: Entry) -> list[Tag]:
     with naming("its _events.tsv"), parsing("table of events"):
         return [
             Tag(text.parse_number(row["onset"]), row.get("trial_type") or row.get("value", ""))
-            for row in _listed(file, "events.tsv", "onset")
+            for row in _read_rows(file, "events.tsv", "onset")
         ]
 
 
-def _acquired(file: Entry) -> datetime | None:
+def _read_start(file: Entry) -> datetime | None:
     """When the run's scan began, if a `_scans.tsv` says so."""
-    for row in _listed(file, "scans.tsv", "filename"):
+    for row in _read_rows(file, "scans.tsv", "filename"):
         scan = row["filename"].rpartition("/")[2]
-        entities = {each for each in _entities(scan) if not each.startswith(("echo-", "part-"))}
+        entities = {
+            each for each in _list_entities(scan) if not each.startswith(("echo-", "part-"))
+        }
         is_run = any(each.startswith("task-") for each in entities) and "physio" not in scan
-        if is_run and entities <= _entities(file.name):
+        if is_run and entities <= _list_entities(file.name):
             with suppress(ValueError):
                 return datetime.fromisoformat(row.get("acq_time", ""))
     return None

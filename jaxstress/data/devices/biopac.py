@@ -20,11 +20,11 @@ from jaxtyping import Float
 
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import IGNORE, interpret, plain_name
-from jaxstress.data.devices.delimited import files_like
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, recording_of
+from jaxstress.data.devices.delimited import find_text_files
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
-from jaxstress.data.formats.folders import files_ending
+from jaxstress.data.formats.folders import find_files
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import SECONDS_PER
@@ -57,16 +57,16 @@ def load(file: Entry, hints: Hints) -> Recording:
             raise InputError(f"is over the limit of {MAX_ACQ_SAMPLES:,} samples. Split it.")
         graph = bioread.read(io.BytesIO(content))
         channels = [
-            _channel(each.name, each.units, Run(each.data, each.samples_per_second))
+            _make_channel(each.name, each.units, Run(each.data, each.samples_per_second))
             for each in graph.channels
         ]
-        contents = _with_markers(channels, graph)
+        contents = _add_markers(channels, graph)
     if graph.event_markers is None:
         warn(f"{file.path}: its markers cannot be read, so it has no tags.")
-    return recording_of(contents, file.path.stem, file.path.stem, hints)
+    return read_contents(contents, file.path.stem, file.path.stem, hints)
 
 
-def _channel(label: str, unit: str, run: Run) -> Channel:
+def _make_channel(label: str, unit: str, run: Run) -> Channel:
     label, unit = label.strip(), unit.strip()
     (meaning,) = interpret([f"{label} [{unit}]"], {})
     if _CALCULATED.search(label) and meaning.role != "ibi":
@@ -75,7 +75,7 @@ def _channel(label: str, unit: str, run: Run) -> Channel:
     return Channel(label, unit, [run], "bvp" if is_pulse else "")
 
 
-def _with_markers(channels: list[Channel], graph: Any) -> Contents:
+def _add_markers(channels: list[Channel], graph: Any) -> Contents:
     """The channels with the event markers as tags, dated by the marker of the first segment."""
     duration_s = max(each.point_count / each.samples_per_second for each in graph.channels)
     tags, starts = [], []
@@ -101,7 +101,7 @@ def load_text(file: Entry, hints: Hints) -> Recording:
     columns = _COLUMNS.search(start, head.end()) if head else None
     if not (head and columns and (step_ms := text.parse_number(head[1]))):
         raise InputError("has no row that names CH1, CH2... Export it again with its header.")
-    described = _described(start[head.end() : columns.start()], int(head[2]))
+    described = _read_channels(start[head.end() : columns.start()], int(head[2]))
     _check_names(re.findall(r"CH(\d+)", columns[0]), len(described))
     last_line = start.count("\n", 0, columns.start()) + 1
     if counts := re.match(r"\s*.*\d\ssamples.*", start[columns.end() :]):
@@ -110,8 +110,8 @@ def load_text(file: Entry, hints: Hints) -> Recording:
     table = text.read_delimited(file, single_column=width == 1)
     # The lines above the columns can outnumber those by which the separator is guessed.
     table = replace(table, separator=columns[2] or table.separator)
-    cells = table.cells(width, last_line)
-    values = [text.numbers(cells[column]) for column in cells]
+    cells = table.read_cells(width, last_line)
+    values = [text.parse_numbers(cells[column]) for column in cells]
     if not counts and _begins_with_counts(values, file):
         values = [column[1:] for column in values]
     if columns[1]:
@@ -120,14 +120,14 @@ def load_text(file: Entry, hints: Hints) -> Recording:
         if np.isnan(column).all():
             warn(f"{file.path}: the column of {label} holds no samples.")
     channels = [
-        _channel(label, unit, _at_own_rate(column, 1000 / step_ms))
+        _make_channel(label, unit, _make_run(column, 1000 / step_ms))
         for (label, unit), column in zip(described, values, strict=True)
     ]
-    contents = Contents(channels, _recorded_on(start[: columns.start()], file))
-    return recording_of(contents, file.path.stem, file.path.stem, hints)
+    contents = Contents(channels, _read_start(start[: columns.start()], file))
+    return read_contents(contents, file.path.stem, file.path.stem, hints)
 
 
-def _described(block: str, count: int) -> list[tuple[str, str]]:
+def _read_channels(block: str, count: int) -> list[tuple[str, str]]:
     """Each channel's label and unit, which take a line each. A unit's line may be empty."""
     lines = [line.strip('\t;,| "') for line in block.splitlines()]
     if len(lines) != 2 * count:
@@ -178,7 +178,7 @@ def _check_times(times_s: Float[np.ndarray, " row"], step_ms: float) -> None:
         )
 
 
-def _at_own_rate(column: Float[np.ndarray, " row"], rate_hz: float) -> Run:
+def _make_run(column: Float[np.ndarray, " row"], rate_hz: float) -> Run:
     """A channel at a half, a quarter... of the file's rate may leave the other cells empty."""
     filled = column[np.isfinite(column)]
     divider = 2 ** round(math.log2(len(column) / len(filled))) if len(filled) else 1
@@ -186,7 +186,7 @@ def _at_own_rate(column: Float[np.ndarray, " row"], rate_hz: float) -> Run:
     return Run(filled, rate_hz / divider) if is_slower else Run(column, rate_hz)
 
 
-def _recorded_on(header: str, file: Entry) -> datetime | None:
+def _read_start(header: str, file: Entry) -> datetime | None:
     if not (stated := re.search(r"Recording on:\W*(.*\w)", header)):
         return None
     try:
@@ -196,5 +196,7 @@ def _recorded_on(header: str, file: Entry) -> datetime | None:
         return None
 
 
-READER = device_reader("a BIOPAC .acq file", lambda root: files_ending(root, ".acq"), load)
-TEXT_READER = device_reader("BIOPAC's text export", lambda root: files_like(root, _HEAD), load_text)
+READER = device_reader("a BIOPAC .acq file", lambda root: find_files(root, ".acq"), load)
+TEXT_READER = device_reader(
+    "BIOPAC's text export", lambda root: find_text_files(root, _HEAD), load_text
+)

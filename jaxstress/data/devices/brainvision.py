@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Real
 
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, recording_of
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, folder_of
-from jaxstress.data.formats.folders import files_ending, subject_of
+from jaxstress.data.formats.files import Entry, get_folder
+from jaxstress.data.formats.folders import find_files, name_subject
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag
@@ -40,20 +40,20 @@ class _Marker(NamedTuple):
 
 def find(root: Entry) -> list[Entry]:
     """Headers. The file of samples or of markers stands for the header beside it."""
-    if not root.is_folder and files_ending(root, ".eeg", ".vmrk"):
-        return list(filter(None, [_beside(root, f"{root.path.stem}.vhdr")]))
-    return files_ending(root, ".vhdr", in_bids=True)
+    if not root.is_folder and find_files(root, ".eeg", ".vmrk"):
+        return list(filter(None, [_find_beside(root, f"{root.path.stem}.vhdr")]))
+    return find_files(root, ".vhdr", in_bids=True)
 
 
 def load(file: Entry, hints: Hints) -> Recording:
-    stem, header = file.path.stem, _settings(file)
+    stem, header = file.path.stem, _read_settings(file)
     with parsing("BrainVision header"):
         rate_hz = 1e6 / text.parse_number(header["samplinginterval"])
         count = int(header["numberofchannels"])
-        described = [_fields(header[f"ch{number + 1}"], 4) for number in range(count)]
-        samples = _samples(file, header, count)
-        markers = _markers(file, header)
-        firsts, starts_s = _segments(markers, rate_hz)
+        described = [_split_fields(header[f"ch{number + 1}"], 4) for number in range(count)]
+        samples = _read_samples(file, header, count)
+        markers = _read_markers(file, header)
+        firsts, starts_s = _find_segments(markers, rate_hz)
         channels = []
         for (label, _, resolution, unit), counts in zip(described, samples, strict=True):
             parts = np.split(counts * text.parse_number(resolution or "1"), firsts[1:])
@@ -65,29 +65,31 @@ def load(file: Entry, hints: Hints) -> Recording:
             time_s = starts_s[segment] + (marker.sample - firsts[segment]) / rate_hz
             tags.append(Tag(time_s, marker.name))
     started = next((each.date for each in markers if each.is_segment and not each.sample), None)
-    return recording_of(Contents(channels, started, tags), subject_of(file), stem, hints)
+    return read_contents(Contents(channels, started, tags), name_subject(file), stem, hints)
 
 
-def _settings(file: Entry) -> dict[str, str]:
+def _read_settings(file: Entry) -> dict[str, str]:
     """The values by their lower-case keys. Later sections repeat `Ch1=`, so the first counts."""
     content = text.read_delimited(file, max_cells=_MAX_CELLS).content.decode()
     pairs = re.findall(r"(?m)^ *(\w+) *=(.*)", content)
     return {key.lower(): value.strip() for key, value in reversed(pairs)}
 
 
-def _fields(value: str, count: int) -> list[str]:
+def _split_fields(value: str, count: int) -> list[str]:
     fields = [field.strip().replace(r"\1", ",") for field in value.split(",")]
     return (fields + [""] * count)[:count]
 
 
-def _beside(file: Entry, *names: str) -> Entry | None:
+def _find_beside(file: Entry, *names: str) -> Entry | None:
     """The first of these files that exists. People rename the files but not the names in them."""
-    folder = folder_of(file)
+    folder = get_folder(file)
     found = (folder.child(PureWindowsPath(name).name.lower()) for name in names)
     return next(filter(None, found), None)
 
 
-def _samples(file: Entry, header: dict[str, str], count: int) -> Real[np.ndarray, "channel sample"]:
+def _read_samples(
+    file: Entry, header: dict[str, str], count: int
+) -> Real[np.ndarray, "channel sample"]:
     stated = {key: value.upper() for key, value in header.items()}
     if (
         stated.get("dataformat") != "BINARY"
@@ -96,7 +98,7 @@ def _samples(file: Entry, header: dict[str, str], count: int) -> Real[np.ndarray
     ):
         raise InputError(f"holds no binary time series. Export it as one of {', '.join(_TYPES)}.")
     named = header["datafile"]
-    if not (data := _beside(file, named, file.path.stem + PureWindowsPath(named).suffix)):
+    if not (data := _find_beside(file, named, file.path.stem + PureWindowsPath(named).suffix)):
         raise InputError(f"its samples, {named}, are not beside it. Keep the files together.")
     order = ">" if stated.get("usebigendianorder") == "YES" else "<"
     dtype, content = np.dtype(order + _TYPES[stated["binaryformat"]]), data.read_bytes()
@@ -108,16 +110,16 @@ def _samples(file: Entry, header: dict[str, str], count: int) -> Real[np.ndarray
     return values.reshape(count, length) if is_by_channel else values.reshape(length, count).T
 
 
-def _markers(file: Entry, header: dict[str, str]) -> list[_Marker]:
+def _read_markers(file: Entry, header: dict[str, str]) -> list[_Marker]:
     named = header.get("markerfile", "")
-    if not (found := _beside(file, named, f"{file.path.stem}.vmrk")):
+    if not (found := _find_beside(file, named, f"{file.path.stem}.vmrk")):
         if named:
             warn(f"{file.path}: its markers, {named}, are not beside it, so it has no tags.")
         return []
     markers = []
-    for key, value in reversed(_settings(found).items()):
+    for key, value in reversed(_read_settings(found).items()):
         if re.fullmatch(r"mk\d+", key):
-            kind, description, position, _, _, stamp = _fields(value, 6)
+            kind, description, position, _, _, stamp = _split_fields(value, 6)
             date = None
             with suppress(ValueError):  # None, or only zeros.
                 date = datetime.strptime(stamp[:20], "%Y%m%d%H%M%S%f")
@@ -126,7 +128,7 @@ def _markers(file: Entry, header: dict[str, str]) -> list[_Marker]:
     return sorted(markers, key=lambda marker: marker.sample)
 
 
-def _segments(markers: list[_Marker], rate_hz: float) -> tuple[list[int], list[float]]:
+def _find_segments(markers: list[_Marker], rate_hz: float) -> tuple[list[int], list[float]]:
     """The first sample after each pause, and its time, from the dates of New Segment markers."""
     dated = [(each.sample, each.date) for each in markers if each.is_segment and each.date]
     firsts, starts_s = [0], [0.0]

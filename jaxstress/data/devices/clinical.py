@@ -19,9 +19,9 @@ from jaxtyping import Float, Int
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.clock import MAX_SAMPLES
 from jaxstress.data.columns.names import IGNORE, TAG, plain_name
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, recording_of
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats.files import MEGABYTE, Entry, entry_at
-from jaxstress.data.formats.folders import files_ending
+from jaxstress.data.formats.folders import find_files
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag
@@ -43,18 +43,18 @@ def find(root: Entry) -> list[Entry]:
     if not root.is_folder:
         suffix = root.path.suffix
         is_samples = suffix in (".dat", ".mat") and root.path.with_suffix(".hea").is_file()
-        return [root] if suffix == ".hea" or is_samples else files_ending(root, *_EDF_SUFFIXES)
-    records = files_ending(root, ".hea", *_EDF_SUFFIXES)
-    segments = {name for file in records for name in _segments_of(file)}
+        return [root] if suffix == ".hea" or is_samples else find_files(root, *_EDF_SUFFIXES)
+    records = find_files(root, ".hea", *_EDF_SUFFIXES)
+    segments = {name for file in records for name in _list_segments(file)}
     return [file for file in records if file.path.stem not in segments]
 
 
 def load(file: Entry, hints: Hints) -> Recording:
     read = _read_edf if file.path.suffix.lower() in _EDF_SUFFIXES else _read_wfdb
-    return recording_of(read(file), file.path.stem, file.path.stem, hints)
+    return read_contents(read(file), file.path.stem, file.path.stem, hints)
 
 
-def _segments_of(header: Entry) -> list[str]:
+def _list_segments(header: Entry) -> list[str]:
     """The records that a multi-segment WFDB record is made of. Other records have none."""
     if header.path.suffix != ".hea":
         return []
@@ -91,10 +91,12 @@ def _read_wfdb(file: Entry) -> Contents:
         Channel(label, "" if unit == "NU" else unit, [Run(values, float(record.fs * count))])
         for label, unit, values, count in described
     ]
-    return Contents(channels, record.base_datetime, _wfdb_comments(wfdb, path, file, record.fs))
+    return Contents(
+        channels, record.base_datetime, _read_wfdb_comments(wfdb, path, file, record.fs)
+    )
 
 
-def _wfdb_comments(wfdb: Any, path: str, file: Entry, rate_hz: float) -> list[Tag]:
+def _read_wfdb_comments(wfdb: Any, path: str, file: Entry, rate_hz: float) -> list[Tag]:
     """The comments among a record's reference annotations, which are mostly beats."""
     if not (annotations := file.path.with_suffix(".atr")).is_file():
         return []
@@ -117,14 +119,14 @@ def _read_edf(file: Entry) -> Contents:
     is_bdf = content.startswith(b"\xff")
     with parsing("BDF file" if is_bdf else "EDF file"):
         edf = (edfio.read_bdf if is_bdf else edfio.read_edf)(content, header_encoding="latin-1")
-        onsets_s = _record_onsets_s(content, edf, bytes_per_sample=3 if is_bdf else 2)
+        onsets_s = _read_onsets_s(content, edf, bytes_per_sample=3 if is_bdf else 2)
         pauses = np.flatnonzero(np.abs(np.diff(onsets_s) - edf.data_record_duration) > 1e-6) + 1
         tags = [Tag(each.onset, each.text) for each in edf.annotations]
         channels, starts_s = [], onsets_s[np.r_[0, pauses]].tolist()
         for signal in edf.signals:
             values, means = signal.data, _MEANINGS.get(plain_name(signal.label), "")
             if is_bdf and signal.label == "Status":
-                values, means = _trigger_lines(signal.digital), TAG
+                values, means = _mask_triggers(signal.digital), TAG
             parts = np.split(values, pauses * signal.samples_per_data_record)
             runs = list(map(Run, parts, [signal.sampling_frequency] * len(parts), starts_s))
             channels.append(Channel(signal.label, signal.physical_dimension, runs, means))
@@ -134,7 +136,7 @@ def _read_edf(file: Entry) -> Contents:
     return Contents(channels, started, tags)
 
 
-def _record_onsets_s(content: bytes, edf: Any, bytes_per_sample: int) -> Float[np.ndarray, " row"]:
+def _read_onsets_s(content: bytes, edf: Any, bytes_per_sample: int) -> Float[np.ndarray, " row"]:
     """When each data record starts, from the first. edfio tells only whether there are pauses."""
     if edf.is_continuous:
         return np.arange(max(edf.num_data_records, 1)) * float(edf.data_record_duration)
@@ -148,7 +150,7 @@ def _record_onsets_s(content: bytes, edf: Any, bytes_per_sample: int) -> Float[n
     return onsets_s - onsets_s[0]
 
 
-def _trigger_lines(status: Int[np.ndarray, " sample"]) -> Int[np.ndarray, " sample"]:
+def _mask_triggers(status: Int[np.ndarray, " sample"]) -> Int[np.ndarray, " sample"]:
     """The 16 inputs of BioSemi's Status channel, without the amplifier's flags above them."""
     are_unconnected = (status & 0xFF00 == 0xFF00).all()
     return status & (0xFF if are_unconnected else 0xFFFF)

@@ -20,9 +20,9 @@ import pandas as pd
 
 from jaxstress.data.columns import intervals
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.columns.frames import recording_of
+from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, interpret, plain_name
-from jaxstress.data.columns.stated_rates import stated_rate_hz
+from jaxstress.data.columns.stated_rates import read_stated_rate_hz
 from jaxstress.data.columns.units import is_unit
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
@@ -39,28 +39,28 @@ _NAMED_FOR_INTERVALS = re.compile(r"(?i)(?<![a-z])(rri?|nni?|ibi|ppi|hrv)s?(?![a
 
 def find(file: Entry) -> list[Entry]:
     is_named = not file.is_folder and file.path.suffix.lower() in (".csv", ".tsv")
-    return [file] if is_named or any(map(_has_numbers, text.first_rows(file))) else []
+    return [file] if is_named or any(map(_has_numbers, text.read_first_rows(file))) else []
 
 
 def load(file: Entry, hints: Hints) -> Recording:
     frame, above = read_frame(file, hints)
-    stated_hz = stated_rate_hz(above, list(frame), hints, file.path)
+    stated_hz = read_stated_rate_hz(above, list(frame), hints, file.path)
     if stated_hz and hints.rate_hz not in (None, stated_hz) and not hints.shared:
         warn(f"{file.path}: states {stated_hz:g} Hz, so {hints.rate_hz:g} Hz is ignored.")
     name, hints = file.path.stem, replace(hints, rate_hz=stated_hz or hints.rate_hz)
     if _is_list_of_intervals(frame, file, hints):
         hints = replace(hints, columns={**hints.columns, frame.columns[0]: "ibi"})
-    elif header := _rr_of_intervals(frame, hints):
+    elif header := _find_rr_column(frame, hints):
         hints = replace(hints, columns={**hints.columns, header: "ibi"})
-    recording = recording_of(frame, name, hints)
+    recording = read_table(frame, name, hints)
     stated = [f"A line above the header states {stated_hz:g} Hz."] if stated_hz else []
     return replace(recording, notes=(*recording.notes, *stated))
 
 
-def files_like(root: Entry, pattern: re.Pattern[str]) -> list[Entry]:
+def find_text_files(root: Entry, pattern: re.Pattern[str]) -> list[Entry]:
     """The file itself, or a folder's text files, where a pattern is found in their opening."""
     texts = [file for file in root.children() if file.path.suffix.lower() in _SUFFIXES]
-    return [file for file in (root, *texts) if pattern.search(text.opening(file))]
+    return [file for file in (root, *texts) if pattern.search(text.read_opening(file))]
 
 
 def is_named_for_intervals(file: Entry) -> bool:
@@ -79,7 +79,7 @@ def read_frame(file: Entry, hints: Hints) -> tuple[pd.DataFrame, str]:
         if len(headers) == 1:
             table = text.read_delimited(file, single_column=True)
     above = "\n".join(" ".join(row.cells) for row in rows if row.line <= last_line)
-    return table.cells(len(headers), last_line).set_axis(headers, axis="columns"), above
+    return table.read_cells(len(headers), last_line).set_axis(headers, axis="columns"), above
 
 
 def _has_decimal_commas(samples: list[text.Row], file: Entry, hints: Hints) -> bool:
@@ -101,14 +101,14 @@ def _has_decimal_commas(samples: list[text.Row], file: Entry, hints: Hints) -> b
     return False
 
 
-def _rr_of_intervals(frame: pd.DataFrame, hints: Hints) -> str:
+def _find_rr_column(frame: pd.DataFrame, hints: Hints) -> str:
     """The column RR of a table with no sensor, if it holds intervals and not a breathing rate."""
     meanings = interpret(list(frame), hints.columns)
     if any(meaning.role in KINDS for meaning in meanings):
         return ""
     for index, (header, meaning) in enumerate(zip(frame, meanings, strict=True)):
         if plain_name(header) == "rr" and not meaning.is_mapped:
-            values = text.numbers(frame.iloc[:, index])
+            values = text.parse_numbers(frame.iloc[:, index])
             if (values > 0).any() and intervals.are_in_range(values[values > 0]):
                 return header
     return ""
@@ -119,7 +119,7 @@ def _is_list_of_intervals(frame: pd.DataFrame, file: Entry, hints: Hints) -> boo
     meaning, *others = interpret(list(frame), hints.columns)
     if others or meaning.role != IGNORE or meaning.is_mapped:
         return False
-    values = text.numbers(frame.iloc[:, 0].dropna())
+    values = text.parse_numbers(frame.iloc[:, 0].dropna())
     if not len(values) or not intervals.are_in_range(values):
         return False
     if is_named_for_intervals(file):
@@ -139,7 +139,7 @@ def _has_numbers(row: text.Row) -> bool:
     return not row.is_comment and any(map(_NUMERIC.fullmatch, row.cells))
 
 
-def _names(row: text.Row) -> list[str]:
+def _read_names(row: text.Row) -> list[str]:
     # NumPy writes its header as a comment, and BioSPPy as "# Labels:= ECG".
     return [re.sub(r"^#\s*(Labels:=\s*)?", "", row.cells[0]), *row.cells[1:]]
 
@@ -156,7 +156,7 @@ def _find_header(rows: list[text.Row], hints: Hints) -> tuple[list[str], int]:
     lower = [row for above, row in pairwise(worded) if len(above.cells) >= len(row.cells)]
 
     def known(row: text.Row) -> int:
-        names = [name for name in _names(row) if row not in lower or not is_unit(name)]
+        names = [name for name in _read_names(row) if row not in lower or not is_unit(name)]
         return sum(meaning.role != IGNORE for meaning in interpret(names, hints.columns))
 
     # Once a named row has had samples as wide as itself, later words are comments or faults.
@@ -171,7 +171,7 @@ def _find_header(rows: list[text.Row], hints: Hints) -> tuple[list[str], int]:
             width = max(len(row.cells) for row in samples)
             return [str(number + 1) for number in range(width)], samples[0].line - 1
         header = above[-1]
-    names = [name or f"unnamed {index + 1}" for index, name in enumerate(_names(header))]
+    names = [name or f"unnamed {index + 1}" for index, name in enumerate(_read_names(header))]
     below = next(row for row in rows if row.line > header.line and row.cells)
     units = [re.sub(r"^[\[(](.*)[\])]$", r"\1", cell).strip("-") for cell in below.cells]
     if below in worded and (any(map(is_unit, units)) or "-" in below.cells):

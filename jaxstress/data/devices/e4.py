@@ -19,7 +19,7 @@ from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.clock import MAX_DAYS, MAX_SAMPLES
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
-from jaxstress.data.readers import Rank, Reader, without_hints
+from jaxstress.data.readers import Rank, Reader, ignore_hints
 from jaxstress.data.recording import Recording, Signal, Study
 from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.data.signals import Tag
@@ -35,7 +35,7 @@ _MAX_HEADER_ROWS = 50
 
 def read(root: Entry) -> Study:
     """One export, or a folder of them with one subject each. Exports carry no labels."""
-    exports = _exports(root)
+    exports = _find_exports(root)
     names = [export.name if export.is_folder else export.path.stem for export in exports]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(
@@ -46,13 +46,13 @@ def read(root: Entry) -> Study:
 
 
 def _load_only(entry: Entry, _: Hints) -> Recording | None:
-    return load(entry, entry.name) if _sensor_files(entry) else None
+    return load(entry, entry.name) if _find_files(entry) else None
 
 
 def load(export: Entry, name: str) -> Recording:
     """The sensors of one export, aligned by their files' start times."""
     signals = {}
-    for kind, file in _sensor_files(export).items():
+    for kind, file in _find_files(export).items():
         if (signal := _read_signal(file, kind)) is not None:
             signals[f"wrist_{kind}"] = signal
         else:
@@ -78,7 +78,7 @@ def load(export: Entry, name: str) -> Recording:
 
 def _read_tags(export: Entry, first_s: float) -> list[Tag]:
     """The presses of the button. A damaged file gives none, since a part would be miscounted."""
-    folder = export if _sensor_files(export, nested=False) else export.unwrapped()
+    folder = export if _find_files(export, nested=False) else export.unwrap()
     if not (file := folder.child("tags.csv")):
         return []
     times_s: list[float] = []
@@ -95,20 +95,20 @@ def _read_tags(export: Entry, first_s: float) -> list[Tag]:
     return [Tag(round(time_s - first_s, 6)) for time_s in times_s]
 
 
-def _exports(root: Entry) -> list[Entry]:
-    if _sensor_files(root, nested=False):
+def _find_exports(root: Entry) -> list[Entry]:
+    if _find_files(root, nested=False):
         return [root]
-    return [child for child in root.children() if child.is_folder and _sensor_files(child)]
+    return [child for child in root.children() if child.is_folder and _find_files(child)]
 
 
-def _sensor_files(export: Entry, nested: bool = True) -> dict[str, Entry]:
+def _find_files(export: Entry, nested: bool = True) -> dict[str, Entry]:
     files: dict[str, Entry] = {}
     for file in export.children() if export.is_folder else [export]:
         kind, _, suffix = file.name.lower().partition(".")
         if kind in RATES_HZ and suffix == "csv" and files.setdefault(kind, file) is not file:
             raise InputError(f"{file.path}: {files[kind].name} lies beside it. Remove one of them.")
     if nested and not files:
-        return _sensor_files(export.unwrapped(), nested=False)
+        return _find_files(export.unwrap(), nested=False)
     return files
 
 
@@ -122,7 +122,7 @@ def _read_signal(file: Entry, kind: str) -> Signal | None:
     # Twice the samples of the longest recording, for blank lines and empty cells.
     max_cells = min(int(2 * MAX_DAYS * 86_400 * rate_hz) * columns, MAX_SAMPLES)
     table = text.read_delimited(file, single_column=columns == 1, max_cells=max_cells)
-    values = table.numbers(columns, after_line=last_line) / COUNTS_PER_UNIT.get(kind, 1.0)
+    values = table.read_numbers(columns, after_line=last_line) / COUNTS_PER_UNIT.get(kind, 1.0)
     return Signal(kind, values, rate_hz, start_s) if len(values) else None
 
 
@@ -150,4 +150,4 @@ def _read_header(table: text.Delimited, kind: str) -> tuple[float, float, int]:
     )
 
 
-READER = Reader("an Empatica E4 export", _exports, without_hints(read), Rank.EXPORT, _load_only)
+READER = Reader("an Empatica E4 export", _find_exports, ignore_hints(read), Rank.EXPORT, _load_only)

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.devices import embraceplus_chunks as chunks
-from jaxstress.data.devices.named_channels import Channel, Contents, recording_of
-from jaxstress.data.formats.files import Entry, naming, natural_order
+from jaxstress.data.devices.named_channels import Channel, Contents, read_contents
+from jaxstress.data.formats.files import Entry, naming, order_naturally
 from jaxstress.data.readers import Rank, Reader
 from jaxstress.data.recording import Recording, Study
 from jaxstress.data.signals import Tag
@@ -49,7 +49,7 @@ class _Part(NamedTuple):
 def recognises(root: Entry) -> bool:
     """Only the first files with fitting names are opened, as an E4's have those names too."""
     with suppress(InputError):  # A fault in another format's folder is for its reader to report.
-        for folder, files in islice(_folders(root), _FOLDERS_TO_TRY):
+        for folder, files in islice(_walk(root), _FOLDERS_TO_TRY):
             if any(map(chunks.is_avro, files)):
                 return True
             if named := [file for file in files if chunks.is_named_as_csv(file, folder.is_folder)]:
@@ -59,7 +59,7 @@ def recognises(root: Entry) -> bool:
 
 def read(root: Entry, hints: Hints) -> Study:
     """A recording for each session of each participant."""
-    sessions = _sessions(_parts(root))
+    sessions = _split_sessions(_find_parts(root))
     hints = replace(hints, shared=len(sessions) > 1)
     subjects = [parts[0].subject for parts in sessions]
     loaders = []
@@ -74,29 +74,29 @@ def _load_only(root: Entry, hints: Hints) -> Recording | None:
     """All that one participant recorded, whatever the pauses."""
     if not recognises(root):
         return None
-    parts = _parts(root)
+    parts = _find_parts(root)
     if len(subjects := sorted({part.subject for part in parts})) > 1:
         raise InputError(f"holds the participants {', '.join(subjects)}. Name the folder of one.")
     return _load(root, parts, subjects[0], hints)
 
 
-def _folders(root: Entry, depth: int = _DEEPEST) -> Iterator[tuple[Entry, list[Entry]]]:
+def _walk(root: Entry, depth: int = _DEEPEST) -> Iterator[tuple[Entry, list[Entry]]]:
     """Each folder with its files. A file stands for itself."""
     children = root.children() if root.is_folder else [root]
     yield root, [child for child in children if not child.is_folder]
     for folder in (child for child in children if child.is_folder and depth):
-        yield from _folders(folder, depth - 1)
+        yield from _walk(folder, depth - 1)
 
 
-def _parts(root: Entry) -> list[_Part]:
+def _find_parts(root: Entry) -> list[_Part]:
     """The Avro files, or where there are none, the CSV files that were made from them."""
     avro, tables, others = [], [], []
-    for folder, files in _folders(root):
-        avro += [_avro_part(file) for file in files if file.path.suffix.lower() == ".avro"]
+    for folder, files in _walk(root):
+        avro += [_identify_avro(file) for file in files if file.path.suffix.lower() == ".avro"]
         csv = [file for file in files if chunks.is_named_as_csv(file, True)]
         if any(map(chunks.is_csv, csv)):
             named = _CHUNK_NAME.fullmatch(folder.name)
-            subject = named[1] if named else _person_above(csv[0])
+            subject = named[1] if named else _find_person(csv[0])
             tables.append(_Part(subject, float(named[2]) if named else 0.0, csv))
         elif csv:
             others.append(folder.name)
@@ -109,25 +109,25 @@ def _parts(root: Entry) -> list[_Part]:
         for part in tables
         if part.subject not in subjects and not beside.intersection(part.files[0].path.parents)
     ]
-    return sorted(avro + tables, key=lambda part: (natural_order(part.subject), part.start_s))
+    return sorted(avro + tables, key=lambda part: (order_naturally(part.subject), part.start_s))
 
 
-def _avro_part(file: Entry) -> _Part:
+def _identify_avro(file: Entry) -> _Part:
     """Only a file that has lost its name must be read to tell whose it is."""
     if named := _CHUNK_NAME.fullmatch(file.path.stem):
         return _Part(named[1], float(named[2]), [file])
     chunk = chunks.read(file)
-    return _Part(chunk.participant or _person_above(file), chunk.start_s, [file])
+    return _Part(chunk.participant or _find_person(file), chunk.start_s, [file])
 
 
-def _person_above(file: Entry) -> str:
+def _find_person(file: Entry) -> str:
     """The closest folder that is named for a participant, without the device's serial number."""
     names = [re.sub(r"(?i)\.zip$", "", each.name) for each in file.path.absolute().parents]
     names = [name for name in names if not (_NOT_A_PERSON.fullmatch(name) or name.endswith(".gz"))]
     return _SERIAL.sub("", names[0]) or file.path.stem
 
 
-def _sessions(parts: Sequence[_Part]) -> list[list[_Part]]:
+def _split_sessions(parts: Sequence[_Part]) -> list[list[_Part]]:
     sessions = [[parts[0]]]
     for last, part in pairwise(parts):
         goes_on = (
@@ -156,7 +156,7 @@ def _load(root: Entry, parts: Sequence[_Part], name: str, hints: Hints) -> Recor
             raise InputError("holds no samples. Export it again.")
         tags = [Tag(time_s) for time_s in {each for chunk in read for each in chunk.tags_s}]
         contents = Contents(channels, datetime.fromtimestamp(0, UTC), tags)
-        return recording_of(contents, parts[0].subject, name, hints)
+        return read_contents(contents, parts[0].subject, name, hints)
 
 
 # Its CSV files have an E4's names, so it is asked first.

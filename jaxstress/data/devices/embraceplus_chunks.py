@@ -58,8 +58,8 @@ def is_named_as_csv(file: Entry, may_be_numbered: bool) -> bool:
 def is_csv(file: Entry) -> bool:
     """Whether it has the header of Empatica's script, and stamps in microseconds."""
     with suppress(InputError, ValueError):
-        rows = text.first_rows(file)
-        header, names = _header(rows)
+        rows = text.read_first_rows(file)
+        header, names = _find_header(rows)
         column = names.index(_CLOCKS[0])
         cells = (row.cells[column] for row in rows if row.line > header.line and row.cells[column:])
         first = next((cell for cell in cells if cell[:1].isdigit()), "")
@@ -82,7 +82,7 @@ def _read_avro(file: Entry) -> Chunk:
             samples = raw.get(sensor) or {}
             for column in columns:
                 if values := samples.get(column, samples.get("values")):
-                    scaled = np.array(values, float) * _scale(samples, record["schemaVersion"])
+                    scaled = np.array(values, float) * _find_scale(samples, record["schemaVersion"])
                     start_s = samples["timestampStart"] / 1e6
                     runs[column] = Run(scaled, float(samples["samplingFrequency"]), start_s)
         tags_us = (raw.get("tags") or {}).get("tagsTimeMicros") or ()
@@ -90,7 +90,7 @@ def _read_avro(file: Entry) -> Chunk:
         return Chunk(str(participant), runs, [stamp / 1e6 for stamp in tags_us])
 
 
-def _scale(samples: Mapping[str, Any], version: Mapping[str, int]) -> float:
+def _find_scale(samples: Mapping[str, Any], version: Mapping[str, int]) -> float:
     """What makes g of the accelerometer's counts. Other sensors are in their units."""
     if not (imu := samples.get("imuParams")):
         return 1.0
@@ -100,7 +100,7 @@ def _scale(samples: Mapping[str, Any], version: Mapping[str, int]) -> float:
     return (imu["physicalMax"] - imu["physicalMin"]) / (imu["digitalMax"] - imu["digitalMin"])
 
 
-def _header(rows: Iterable[text.Row]) -> tuple[text.Row, list[str]]:
+def _find_header(rows: Iterable[text.Row]) -> tuple[text.Row, list[str]]:
     for row in islice(rows, text.MAX_HEADER_ROWS):
         names = [re.sub(r"\s+", "_", cell.lower()) for cell in row.cells]
         if set(names).intersection(_CLOCKS):
@@ -113,17 +113,17 @@ def _read_csv(file: Entry) -> Chunk:
     table = text.read_delimited(file)
     if not table.content.strip():
         return Chunk("", {}, [])
-    header, names = _header(table.rows())
+    header, names = _find_header(table.rows())
     columns = _COLUMNS[re.split(r"\W|_", file.name.lower())[0]]
     if absent := [column for column in columns if column not in names]:
         raise InputError(f"has no column named {absent[0]}. Use the file as it was written.")
     if not any(row.cells and row.line > header.line for row in table.rows()):
         return Chunk("", {}, [])
-    frame = table.cells(len(names), header.line).set_axis(names, axis="columns")
+    frame = table.read_cells(len(names), header.line).set_axis(names, axis="columns")
     frame = frame.loc[:, ~frame.columns.duplicated()]
     stamps = frame[next(name for name in _CLOCKS if name in names)]
     is_sample = stamps.notna() & ~stamps.isin(header.cells)
-    frame, stamps_us = frame[is_sample], text.numbers(stamps[is_sample])
+    frame, stamps_us = frame[is_sample], text.parse_numbers(stamps[is_sample])
     people = {str(each) for each in frame.get("participant_id", ())}
     if len(people) > 1:
         raise InputError(f"mixes the participants {', '.join(sorted(people))}. Split it.")
@@ -137,7 +137,7 @@ def _read_csv(file: Entry) -> Chunk:
     times_us, rows = np.unique(stamps_us, return_index=True)
     if not columns or len(rows) < 2:
         return Chunk("", {}, [] if columns else list(times_us / 1e6))
-    values = np.column_stack([text.numbers(frame[column])[rows] for column in columns])
-    grid, rate_hz = clock.on_grid((times_us - times_us[0]) / 1e6, values)
+    values = np.column_stack([text.parse_numbers(frame[column])[rows] for column in columns])
+    grid, rate_hz = clock.put_on_grid((times_us - times_us[0]) / 1e6, values)
     runs = [Run(column, rate_hz, times_us[0] / 1e6) for column in grid.T]
     return Chunk("", dict(zip(columns, runs, strict=True)), [])

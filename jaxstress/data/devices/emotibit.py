@@ -22,10 +22,10 @@ from jaxtyping import Float
 
 from jaxstress.data.columns import zones
 from jaxstress.data.columns.channels import Hints, check_waveform, lay_out
-from jaxstress.data.columns.frames import stamped
-from jaxstress.data.columns.presets import distinct, pick, with_preset
+from jaxstress.data.columns.frames import space_by_stamps
+from jaxstress.data.columns.presets import number_repeats, pick, with_preset
 from jaxstress.data.columns.units import convert
-from jaxstress.data.devices.delimited import files_like
+from jaxstress.data.devices.delimited import find_text_files
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, naming
 from jaxstress.data.readers import device_reader
@@ -68,15 +68,15 @@ class _Session(NamedTuple):
 
 def find(root: Entry) -> list[Entry]:
     """A raw file or one stream's, a folder of one session's streams, or a folder of sessions."""
-    if own := _in_folder(root):
+    if own := _find_in_folder(root):
         return own
     folders = [child for child in root.children() if child.is_folder and _may_hold(child)]
-    return [entry for folder in folders for entry in _in_folder(folder)]
+    return [entry for folder in folders for entry in _find_in_folder(folder)]
 
 
 def load(entry: Entry, hints: Hints) -> Recording:
     name = entry.name if entry.is_folder else entry.path.stem
-    files = _stream_files(entry)
+    files = _find_parsed(entry)
     session = _read_parsed(files, hints) if files else _read_raw(entry, hints)
     headers = sorted(session.streams)
     layout = lay_out(headers, with_preset(hints, headers, pick(headers, _SENSORS)))
@@ -88,14 +88,14 @@ def load(entry: Entry, hints: Hints) -> Recording:
     signals, notes = {}, list(layout.notes)
     for sensor, streams in wanted.items():
         meaning = layout.meanings[layout.sensors[sensor][0]]
-        values = np.column_stack([_at(streams[0].stamps_s, stream) for stream in streams])
+        values = np.column_stack([_sample_at(streams[0].stamps_s, stream) for stream in streams])
         values, converted = convert(values, meaning.role, meaning.unit, sensor)
-        signals[sensor] = stamped(meaning.role, values, streams[0].stamps_s - first_s)
+        signals[sensor] = space_by_stamps(meaning.role, values, streams[0].stamps_s - first_s)
         check_waveform(sensor, signals[sensor])
         notes += converted
     started = None
     if session.clock:
-        started = zones.later(session.clock[1], first_s - session.clock[0], hints.zone)
+        started = zones.add_seconds(session.clock[1], first_s - session.clock[0], hints.zone)
     tags = [Tag(time_s - first_s, note) for time_s, note in session.notes]
     return Recording(name, name, signals, (), tuple(notes), started, tags=tags)
 
@@ -105,16 +105,16 @@ def _may_hold(folder: Entry) -> bool:
     return any(_MOMENT.search(each.name) for each in (folder, *folder.children()))
 
 
-def _in_folder(root: Entry) -> list[Entry]:
-    parsed = _stream_files(root)
-    raw = [] if parsed and not root.is_folder else files_like(root, _PACKETS)
+def _find_in_folder(root: Entry) -> list[Entry]:
+    parsed = _find_parsed(root)
+    raw = [] if parsed and not root.is_folder else find_text_files(root, _PACKETS)
     sessions = {file.name[:-7] for file in parsed} | {file.path.stem for file in raw}
     return [root] if parsed and (len(sessions) == 1 or len(raw) < len(sessions)) else raw
 
 
-def _stream_files(entry: Entry) -> list[Entry]:
+def _find_parsed(entry: Entry) -> list[Entry]:
     named = [file for file in entry.children() if _STREAM_FILE.fullmatch(file.name)]
-    return [file for file in (entry, *named) if _PARSED.search(text.opening(file))]
+    return [file for file in (entry, *named) if _PARSED.search(text.read_opening(file))]
 
 
 def _read_raw(file: Entry, hints: Hints) -> _Session:
@@ -130,7 +130,7 @@ def _read_raw(file: Entry, hints: Hints) -> _Session:
             if not _TYPE.fullmatch(stream):
                 raise ValueError
             if stream in _NOTES:
-                notes.append(Tag(stamp_s, _note(payload)))
+                notes.append(Tag(stamp_s, _clean_note(payload)))
             elif stream in _CLOCKS and (moment := _MOMENT.match("".join(payload))):
                 shown = datetime.strptime(moment[0], "%Y-%m-%d_%H-%M-%S-%f")
                 clocks.append((_CLOCKS.index(stream), stamp_s, shown))
@@ -144,7 +144,7 @@ def _read_raw(file: Entry, hints: Hints) -> _Session:
     if damaged:
         warn(f"{file.path}: {len(damaged)} damaged packets are left out, from line {damaged[0]}.")
     streams = {key: _Stream(np.array(stamps_s[key]), np.array(values[key])) for key in stamps_s}
-    return _Session(_usable(streams.items()), notes, min(clocks)[1:] if clocks else None)
+    return _Session(_keep_usable(streams.items()), notes, min(clocks)[1:] if clocks else None)
 
 
 def _read_parsed(files: Sequence[Entry], hints: Hints) -> _Session:
@@ -153,38 +153,40 @@ def _read_parsed(files: Sequence[Entry], hints: Hints) -> _Session:
     streams, notes, clock = [], [], None
     for file in files:
         with naming(file.path):
-            line, names, stream = _header(file)
+            line, names, stream = _find_header(file)
             place = names.index(_STAMP)
             if stream in _NOTES:
-                notes += _parsed_notes(file, line, place, names.index(stream))
+                notes += _read_notes(file, line, place, names.index(stream))
             elif _is_wanted(stream, hints) or len(files) == 1:
-                frame = text.read_delimited(file).cells(len(names), line)
-                frame = frame.set_axis(distinct(names), axis="columns")
-                stamps_s = text.numbers(frame[_STAMP]) / 1000
-                streams.append((stream, _Stream(stamps_s, text.numbers(frame[stream]))))
+                frame = text.read_delimited(file).read_cells(len(names), line)
+                frame = frame.set_axis(number_repeats(names), axis="columns")
+                stamps_s = text.parse_numbers(frame[_STAMP]) / 1000
+                streams.append((stream, _Stream(stamps_s, text.parse_numbers(frame[stream]))))
                 for name in frame.columns.intersection(_UNIX_STAMPS):
-                    clock = clock or _unix_clock(stamps_s, text.numbers(frame[name]))
-    return _Session(_usable(streams), notes, clock)
+                    clock = clock or _find_unix_clock(stamps_s, text.parse_numbers(frame[name]))
+    return _Session(_keep_usable(streams), notes, clock)
 
 
-def _header(file: Entry) -> tuple[int, list[str], str]:
+def _find_header(file: Entry) -> tuple[int, list[str], str]:
     """A parsed file's line of names, those names in capitals, and the one that is its stream's."""
-    for row in text.first_rows(file):
+    for row in text.read_first_rows(file):
         names = [cell.upper() for cell in row.cells]
         if _STAMP in names and (streams := list(filter(_TYPE.fullmatch, names))):
             return row.line, names, streams[-1]
     raise InputError("has no header that names its stream. Use the file as DataParser wrote it.")
 
 
-def _parsed_notes(file: Entry, line: int, place: int, first: int) -> list[Tag]:
+def _read_notes(file: Entry, line: int, place: int, first: int) -> list[Tag]:
     rows = [row.cells for row in text.read_delimited(file).rows(by_line=True) if row.line > line]
     rows = [cells for cells in rows if len(cells) > max(first, place)]
-    stamps_s = text.numbers(pd.Series([cells[place] for cells in rows], dtype=object)) / 1000
-    notes = [Tag(at_s, _note(cells[first:])) for at_s, cells in zip(stamps_s, rows, strict=True)]
+    stamps_s = text.parse_numbers(pd.Series([cells[place] for cells in rows], dtype=object)) / 1000
+    notes = [
+        Tag(at_s, _clean_note(cells[first:])) for at_s, cells in zip(stamps_s, rows, strict=True)
+    ]
     return [note for note in notes if np.isfinite(note.time_s)]
 
 
-def _unix_clock(stamps_s: Column, unix_s: Column) -> tuple[float, datetime] | None:
+def _find_unix_clock(stamps_s: Column, unix_s: Column) -> tuple[float, datetime] | None:
     """DataParser has no Unix times for a session that never met a computer."""
     low, high = text.UNIX_TIME_RANGE_S
     unix_s = np.where(unix_s >= 1000 * low, unix_s / 1000, unix_s)  # From milliseconds.
@@ -199,13 +201,13 @@ def _is_wanted(stream: str, hints: Hints) -> bool:
     return stream in map(str.upper, hints.columns) or bool(re.fullmatch("|".join(patterns), stream))
 
 
-def _note(payload: Sequence[str]) -> str:
+def _clean_note(payload: Sequence[str]) -> str:
     """A user's note without its date, or an LSL marker without its clocks."""
     words = payload[payload.index("LD") + 1 :] if "LD" in payload else payload
     return ", ".join(word for word in words if not _MOMENT.fullmatch(word))
 
 
-def _usable(streams: Iterable[tuple[str, _Stream]]) -> dict[str, _Stream]:
+def _keep_usable(streams: Iterable[tuple[str, _Stream]]) -> dict[str, _Stream]:
     usable = {}
     for name, (stamps_s, values) in streams:
         known, values = np.isfinite(stamps_s), np.where(np.isfinite(values), values, np.nan)
@@ -233,7 +235,7 @@ def _spread(stream: _Stream) -> _Stream:
     return stream._replace(stamps_s=np.sort(stream.stamps_s - step_s * to_come))
 
 
-def _at(times_s: Column, stream: _Stream) -> Column:
+def _sample_at(times_s: Column, stream: _Stream) -> Column:
     """An axis at the times of another, as each may have lost its own packets."""
     if np.array_equal(times_s, stream.stamps_s):
         return stream.values

@@ -25,7 +25,7 @@ from jaxstress.data.formats.files import (
     Entry,
     Unpacked,
 )
-from jaxstress.data.formats.folders import files_ending
+from jaxstress.data.formats.folders import find_files
 from jaxstress.data.readers import READERS, Rank, device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.errors import InputError, import_optional, warn
@@ -35,12 +35,12 @@ MAX_CELLS = 20_000_000
 
 
 def find(root: Entry) -> list[Entry]:
-    return [] if root.is_folder else files_ending(root, *WORKBOOK_SUFFIXES, ".xls")
+    return [] if root.is_folder else find_files(root, *WORKBOOK_SUFFIXES, ".xls")
 
 
 def load(file: Entry, hints: Hints) -> Recording:
     """The largest sheet, with any other sheets that hold further sensors."""
-    sheets = sorted(_sheets(file).items(), key=lambda sheet: -len(sheet[1]))
+    sheets = sorted(_read_sheets(file).items(), key=lambda sheet: -len(sheet[1]))
     if not sheets:
         raise InputError("has only empty sheets. Export it again.")
     hints = replace(hints, shared=hints.shared or len(sheets) > 1)
@@ -74,7 +74,7 @@ def _load_sheet(file: Entry, title: str, content: bytes, hints: Hints) -> Record
     return next(filter(None, (load(sheet, hints) for load in loads)))
 
 
-def _sheets(file: Entry) -> dict[str, bytes]:
+def _read_sheets(file: Entry) -> dict[str, bytes]:
     """Each sheet that is not empty or hidden, as text with tabs between its cells."""
     if file.path.suffix.lower() not in WORKBOOK_SUFFIXES:
         raise InputError("is in Excel's old format. Save it as .xlsx or as CSV.")
@@ -92,7 +92,7 @@ def _sheets(file: Entry) -> dict[str, bytes]:
                 if (cells := cells + len(row) + 1) > MAX_CELLS:
                     raise InputError(f"is over the limit of {MAX_CELLS:,} cells. Save it as CSV.")
                 writer.writerow(
-                    [*map(_written, row)] if len(row) != 1 or row[0] is not None else []
+                    [*map(_format_cell, row)] if len(row) != 1 or row[0] is not None else []
                 )
             if lines.getvalue().strip():
                 sheets[sheet.title] = lines.getvalue().encode()
@@ -108,7 +108,7 @@ def _check_packing(content: bytes) -> None:
             )
 
 
-def _written(cell: Any) -> Any:
+def _format_cell(cell: Any) -> Any:
     if isinstance(cell, datetime | time):
         return cell.isoformat(timespec="milliseconds")
     if isinstance(cell, timedelta):

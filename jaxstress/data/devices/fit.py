@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxstress.data.columns import clock
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, recording_of
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats.files import MEGABYTE, Entry
-from jaxstress.data.formats.folders import files_ending
+from jaxstress.data.formats.folders import find_files
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag
@@ -57,7 +57,7 @@ def load(file: Entry, hints: Hints) -> Recording:
     started = datetime.fromtimestamp(_EPOCH_S, UTC) if times_s[0] >= _FIRST_DATE_S else None
     tags = [Tag(time_s, f"lap {number}") for number, time_s in enumerate(sorted(laps_s), start=1)]
     contents = Contents([Channel("ibi", "s", [run])], started, tags)
-    return recording_of(contents, file.path.stem, file.path.stem, hints)
+    return read_contents(contents, file.path.stem, file.path.stem, hints)
 
 
-READER = device_reader("a Garmin FIT file", lambda root: files_ending(root, ".fit"), load)
+READER = device_reader("a Garmin FIT file", lambda root: find_files(root, ".fit"), load)

@@ -11,7 +11,7 @@ from dataclasses import replace
 from datetime import tzinfo
 
 from jaxstress.data.columns import zones
-from jaxstress.data.columns.channels import unused_name
+from jaxstress.data.columns.channels import find_free_name
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Signal, Tag
 from jaxstress.errors import InputError, warn
@@ -40,33 +40,33 @@ def join(
     clock = parts[0].started
     for part, offset_s in zip(parts[1:], offsets_s[1:], strict=True):
         if offset_s is None and clock and part.started:
-            offset_s = zones.seconds_between(clock, part.started, zone, name)
+            offset_s = zones.measure_seconds(clock, part.started, zone, name)
         elif offset_s is None:
-            offset_s = _by_stamps(parts[0], part, name, zone, share_count)
+            offset_s = _compare_stamps(parts[0], part, name, zone, share_count)
         if offset_s is None:
             notes.append(f"{part.name} is taken to start with {parts[0].name}: one has no clock.")
         starts_s.append(offset_s or 0.0)
         if clock is None and part.started:
-            clock = zones.later(part.started, -starts_s[-1], zone)
+            clock = zones.add_seconds(part.started, -starts_s[-1], zone)
     _check_overlap(parts, starts_s)
     first_s = min(starts_s)
     signals: dict[str, Signal] = {}
     tags: list[Tag] = []
     for part, start_s in zip(parts, starts_s, strict=True):
         for sensor, signal in part.signals.items():
-            if (free := unused_name(sensor, signals)) != sensor:
+            if (free := find_free_name(sensor, signals)) != sensor:
                 notes.append(f"{part.name}: {sensor} is named {free}, as that name is taken.")
             signals[free] = replace(signal, start_s=signal.start_s + start_s - first_s)
         tags += [tag._replace(time_s=tag.time_s + start_s - first_s) for tag in part.tags]
-    started = zones.later(clock, first_s, zone) if clock else None
+    started = zones.add_seconds(clock, first_s, zone) if clock else None
     return Recording(name, name, signals, (), tuple(notes), started, tags=tags)
 
 
-def _by_stamps(
+def _compare_stamps(
     first: Recording, part: Recording, name: str, zone: tzinfo | None, share_count: bool
 ) -> float | None:
     """The seconds from one start to another, if their times tell although one has no dates."""
-    first_s, part_s = _time_of_day_s(first, zone), _time_of_day_s(part, zone)
+    first_s, part_s = _find_time_of_day_s(first, zone), _find_time_of_day_s(part, zone)
     if first_s is not None and part_s is not None:
         offset_s, is_shared = (part_s - first_s + _DAY_S / 2) % _DAY_S - _DAY_S / 2, True
         if zone is None and any(each.started and each.started.tzinfo for each in (first, part)):
@@ -88,7 +88,7 @@ def _by_stamps(
     return None
 
 
-def _time_of_day_s(part: Recording, zone: tzinfo | None) -> float | None:
+def _find_time_of_day_s(part: Recording, zone: tzinfo | None) -> float | None:
     """The seconds since midnight at its start. A column that begins at 0:00:00 is a stopwatch."""
     if shown := zones.in_zone(part.started, zone):
         return (shown - shown.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()

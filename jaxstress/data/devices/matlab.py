@@ -17,14 +17,22 @@ import pandas as pd
 from jaxtyping import Real
 
 from jaxstress.data.columns.channels import Hints, lay_out
-from jaxstress.data.columns.frames import recording_of
-from jaxstress.data.columns.names import IGNORE, LABEL, TAG, TIME, interpret, plain_name, targets_of
-from jaxstress.data.columns.presets import distinct, with_preset
+from jaxstress.data.columns.frames import read_table
+from jaxstress.data.columns.names import (
+    IGNORE,
+    LABEL,
+    TAG,
+    TIME,
+    interpret,
+    match_targets,
+    plain_name,
+)
+from jaxstress.data.columns.presets import number_repeats, with_preset
 from jaxstress.data.devices.join import join
 from jaxstress.data.devices.named_channels import parsing
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
-from jaxstress.data.formats.folders import files_ending
+from jaxstress.data.formats.folders import find_files
 from jaxstress.data.formats.mat_files import read_variables
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
@@ -49,21 +57,21 @@ class _Column(NamedTuple):
 
 def find(root: Entry) -> list[Entry]:
     """MATLAB also saves plain text under this suffix, and that is a table."""
-    return [file for file in files_ending(root, ".mat") if not text.first_rows(file)]
+    return [file for file in find_files(root, ".mat") if not text.read_first_rows(file)]
 
 
 def load(file: Entry, hints: Hints) -> Recording:
     """Columns of one length and rate make a table, and the tables start together."""
     name = file.path.stem
     with parsing("MATLAB file"):
-        found = list(_columns(read_variables(file), "", {}))
+        found = list(_find_columns(read_variables(file), "", {}))
     if not found:
         raise InputError("holds no vectors of numbers. Save each signal as one, with fs in Hz.")
-    headers = distinct([column.header for column in found])
+    headers = number_repeats([column.header for column in found])
     columns = dict(zip(headers, found, strict=True))
     # A matrix's name stands for each of its columns.
     hints = with_preset(hints, headers, {}, [(key, columns[key].variable) for key in headers])
-    layout, mapped = lay_out(headers, hints), targets_of(headers, hints.columns)
+    layout, mapped = lay_out(headers, hints), match_targets(headers, hints.columns)
     beside = [headers[index] for role in (TIME, LABEL, TAG) for index in layout.with_role(role)]
     tables: dict[tuple[int, float | None], dict[str, str]] = {}
     for sensor, group in layout.sensors.items():
@@ -77,7 +85,7 @@ def load(file: Entry, hints: Hints) -> Recording:
         chosen = {header: columns[header].values for header in (*sensors, *beside)}
         frame = pd.DataFrame({key: each for key, each in chosen.items() if len(each) == length})
         own = Hints(rate_hz or hints.rate_hz, sensors | mapped, True, hints.zone)
-        parts.append(recording_of(frame, name, own))
+        parts.append(read_table(frame, name, own))
     _check_durations(parts)
     are_timed = all(part.first_stamp for part in parts)
     offsets_s = [None if part.started or are_timed else 0.0 for part in parts]
@@ -89,25 +97,27 @@ def load(file: Entry, hints: Hints) -> Recording:
     return replace(joined, stretches=stretches, notes=(*layout.notes, *notes))
 
 
-def _columns(fields: Mapping[str, Any], path: str, outer: Mapping[str, float]) -> Iterator[_Column]:
+def _find_columns(
+    fields: Mapping[str, Any], path: str, outer: Mapping[str, float]
+) -> Iterator[_Column]:
     """The columns within a struct. A rate applies to all that lies beside and below it."""
-    rates_hz = {**outer, **_rates_hz(fields)}
-    labels, units = _texts(fields, _LABELS), _texts(fields, _UNITS)
+    rates_hz = {**outer, **_find_rates_hz(fields)}
+    labels, units = _find_texts(fields, _LABELS), _find_texts(fields, _UNITS)
     for field, value in fields.items():
         name = f"{path}{field}"
         if isinstance(value, dict):
-            yield from _columns(value, f"{name}.", rates_hz | _own_rate(name, rates_hz))
+            yield from _find_columns(value, f"{name}.", rates_hz | _pick_rate(name, rates_hz))
         elif isinstance(value, list) or (type(value) is np.ndarray and value.dtype == object):
             cells = {f"{field} {number}": cell for number, cell in enumerate(value, start=1)}
-            yield from _columns(cells, path, rates_hz)
+            yield from _find_columns(cells, path, rates_hz)
         elif _is_series(value):
             rows = np.atleast_2d(value.T if len(value) > value.shape[-1] else value)
             role = interpret([field], {})[0].role
             is_listed = len(labels) == len(rows) and role == IGNORE
-            names = labels if is_listed else _names(name, len(rows))
+            names = labels if is_listed else _name_channels(name, len(rows))
             stated = units if len(units) == len(rows) and role != TIME else [""] * len(rows)
             for label, unit, row in zip(names, stated, rows, strict=True):
-                rate_hz = (rates_hz | _own_rate(label, rates_hz)).get("")
+                rate_hz = (rates_hz | _pick_rate(label, rates_hz)).get("")
                 yield _Column(name, f"{label} [{unit}]".removesuffix(" []"), row, rate_hz)
 
 
@@ -116,7 +126,7 @@ def _is_series(value: Any) -> bool:
     return is_real and (value.ndim == 1 or (value.ndim == 2 and min(value.shape) <= _MOST_CHANNELS))
 
 
-def _names(name: str, count: int) -> list[str]:
+def _name_channels(name: str, count: int) -> list[str]:
     """A matrix's channels are the axes of its sensor, or else count from 1."""
     sensor = SENSOR_TYPES.get(interpret([name], {})[0].role)
     if count == 1:
@@ -125,7 +135,7 @@ def _names(name: str, count: int) -> list[str]:
     return [f"{name} {suffix}" for suffix in suffixes]
 
 
-def _rates_hz(fields: Mapping[str, Any]) -> dict[str, float]:
+def _find_rates_hz(fields: Mapping[str, Any]) -> dict[str, float]:
     """The stated rates, by what they are for: `ecg` for `fs_ecg`, and nothing for `fs`."""
     scalars = {key: float(each) for key, each in fields.items() if isinstance(each, int | float)}
     words = {re.sub("(?<=[a-z])(?=[A-Z])|_", " ", key).lower(): key for key in scalars}
@@ -137,7 +147,7 @@ def _rates_hz(fields: Mapping[str, Any]) -> dict[str, float]:
     return rates_hz
 
 
-def _own_rate(name: str, rates_hz: Mapping[str, float]) -> dict[str, float]:
+def _pick_rate(name: str, rates_hz: Mapping[str, float]) -> dict[str, float]:
     """The rate that is stated for this variable, or else for its kind of sensor."""
     words, kind = set(plain_name(name).split()), interpret([name], {})[0].role
     keys = [key for key in rates_hz if key and set(key.split()) <= words]
@@ -147,7 +157,7 @@ def _own_rate(name: str, rates_hz: Mapping[str, float]) -> dict[str, float]:
     return {"": rates_hz[max(keys, key=len)]} if keys else {}
 
 
-def _texts(fields: Mapping[str, Any], pattern: re.Pattern[str]) -> list[str]:
+def _find_texts(fields: Mapping[str, Any], pattern: re.Pattern[str]) -> list[str]:
     """The first list of texts under such a name. MATLAB pads them, and an empty one is an array."""
     for key, value in fields.items():
         if pattern.fullmatch(key) and not isinstance(value, dict):

@@ -12,10 +12,10 @@ from dataclasses import replace
 from datetime import UTC, datetime
 
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.columns.frames import recording_of
+from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import interpret
-from jaxstress.data.columns.presets import distinct, pick, with_preset
-from jaxstress.data.devices.delimited import files_like, read_frame
+from jaxstress.data.columns.presets import number_repeats, pick, with_preset
+from jaxstress.data.devices.delimited import find_text_files, read_frame
 from jaxstress.data.devices.join import join
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, naming
@@ -40,50 +40,52 @@ _MILLIVOLTS_PER_COUNT = 0.000381469726563
 
 def find(root: Entry) -> list[Entry]:
     """One stream's file, a session's folder, or a folder's files if they are several sessions'."""
-    streams = _streams(root)
-    kinds = [_kind(file) for file in streams]
+    streams = _find_streams(root)
+    kinds = [_find_kind(file) for file in streams]
     return [root] if len(set(kinds)) == len(kinds) > 1 else streams
 
 
 def load(entry: Entry, hints: Hints) -> Recording:
     if not entry.is_folder:
         return _load_stream(entry, hints)
-    files, parts = _streams(entry), []
+    files, parts = _find_streams(entry), []
     for file in files:
         with naming(file.path):
             parts.append(_load_stream(file, replace(hints, shared=True)))
     # Intervals have no stamps, so only the names give every stream a start on one clock.
-    if all(starts := [_start(file) for file in files]) and "ibi" in map(_kind, files):
+    if all(starts := [_find_start(file) for file in files]) and "ibi" in map(_find_kind, files):
         parts = [replace(part, started=start) for part, start in zip(parts, starts, strict=True)]
     return join(parts, [None] * len(parts), entry.name, hints.zone)
 
 
-def _streams(root: Entry) -> list[Entry]:
-    files = files_like(root, _HEADER)
-    return [file for file in files if (kind := _kind(file)) and (kind != "other" or file is root)]
+def _find_streams(root: Entry) -> list[Entry]:
+    files = find_text_files(root, _HEADER)
+    return [
+        file for file in files if (kind := _find_kind(file)) and (kind != "other" or file is root)
+    ]
 
 
-def _said_of(file: Entry) -> str:
+def _read_title(file: Entry) -> str:
     """The file's name and title."""
-    return f"{file.name} {_HEADER.split(text.opening(file), maxsplit=1)[0]}"
+    return f"{file.name} {_HEADER.split(text.read_opening(file), maxsplit=1)[0]}"
 
 
-def _kind(file: Entry) -> str:
+def _find_kind(file: Entry) -> str:
     """A key of `_CHANNELS`, or nothing for a table that only has a header like these."""
-    header, said = _HEADER.search(text.opening(file)), _said_of(file).lower()
+    header, said = _HEADER.search(text.read_opening(file)), _read_title(file).lower()
     names = re.findall(r"\w+", header[0].lower()) if header else []
     others = [name for name in names if name not in ("rrdata", "x", "y", "z")]
     if any(meaning.role in KINDS for meaning in interpret(others[: text.MAX_COLUMNS], {})):
         return ""
     if "rrdata" in names:
         return "ibi" if "average" in names else ""
-    if {"x", "y", "z"} <= set(names) and _start(file):
+    if {"x", "y", "z"} <= set(names) and _find_start(file):
         return "other" if re.search("gyro|magn|angular", said) else "acc"
     return "ecg" if "sample" in names and "ecg" in said else ""
 
 
-def _start(file: Entry) -> datetime | None:
-    said = _said_of(file)
+def _find_start(file: Entry) -> datetime | None:
+    said = _read_title(file)
     for pattern, form in _STARTS:
         if found := pattern.search(said):
             with suppress(ValueError):
@@ -94,16 +96,16 @@ def _start(file: Entry) -> datetime | None:
 
 def _load_stream(file: Entry, hints: Hints) -> Recording:
     frame, _ = read_frame(file, hints)
-    headers = distinct(list(frame))
+    headers = number_repeats(list(frame))
     frame = frame.set_axis(headers, axis="columns")
-    hints = with_preset(hints, headers, pick(headers, _CHANNELS[_kind(file)]))
+    hints = with_preset(hints, headers, pick(headers, _CHANNELS[_find_kind(file)]))
     for header, meaning in zip(headers, interpret(headers, hints.columns), strict=True):
         if meaning.role == "ecg" and not meaning.unit:
-            values = text.numbers(frame[header])
+            values = text.parse_numbers(frame[header])
             # Newer firmware can send millivolts, which are not whole numbers.
             frame[header] = values if (values % 1 > 0).any() else values * _MILLIVOLTS_PER_COUNT
-    recording = recording_of(frame, file.path.stem, hints)
-    return replace(recording, started=recording.started or _start(file))
+    recording = read_table(frame, file.path.stem, hints)
+    return replace(recording, started=recording.started or _find_start(file))
 
 
 READER = device_reader("a Movesense file or session", find, load)

@@ -23,11 +23,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxstress.data.columns import clock, zones
-from jaxstress.data.columns.channels import Hints, unused_name
-from jaxstress.data.columns.frames import recording_of
+from jaxstress.data.columns.channels import Hints, find_free_name
+from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, TAG, interpret, plain_name
-from jaxstress.data.columns.presets import distinct, with_preset
-from jaxstress.data.devices.delimited import files_like
+from jaxstress.data.columns.presets import number_repeats, with_preset
+from jaxstress.data.devices.delimited import find_text_files
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
@@ -47,38 +47,38 @@ _KINDS = {
 _DIGITAL_INPUT = re.compile(r"DI|I\d")
 
 
-def _centred(span: float) -> Transfer:
+def _centre(span: float) -> Transfer:
     return lambda share: (share - 0.5) * span
 
 
-def _gravity(low: float, high: float) -> Transfer:
+def _scale_to_g(low: float, high: float) -> Transfer:
     return lambda share: 2 * (share - low) / (high - low) - 1
 
 
-def _thermistor(share: Column) -> Column:
+def _convert_thermistor(share: Column) -> Column:
     log_ohms = np.log(1e4 * share / (1 - share))
     return 1 / (1.12764514e-3 + 2.34282709e-4 * log_ohms + 8.77303013e-8 * log_ohms**3) - 273.15
 
 
 _PLUX: dict[str, Transfer] = {
-    "ecg": _centred(3 / 1.019),
+    "ecg": _centre(3 / 1.019),
     "eda": lambda share: share * 3 / 0.12,
-    "emg": _centred(3),
-    "eeg": _centred(3 / 0.04199),
-    "resp": _centred(100),
-    "temp": _thermistor,
-    "acc": _gravity(28_000 / 2**16, 38_000 / 2**16),
+    "emg": _centre(3),
+    "eeg": _centre(3 / 0.04199),
+    "resp": _centre(100),
+    "temp": _convert_thermistor,
+    "acc": _scale_to_g(28_000 / 2**16, 38_000 / 2**16),
 }
-_RESPIBAN = _PLUX | {"ecg": _centred(3)}
+_RESPIBAN = _PLUX | {"ecg": _centre(3)}
 _BITALINO = _PLUX | {
-    "ecg": _centred(3.3 / 1.1),
+    "ecg": _centre(3.3 / 1.1),
     "eda": lambda share: share * 3.3 / 0.132,
-    "emg": _centred(3.3 / 1.009),
-    "eeg": _centred(3.3 / 0.04),
+    "emg": _centre(3.3 / 1.009),
+    "eeg": _centre(3.3 / 0.04),
     "temp": lambda share: (3.3 * share - 0.5) * 100,
-    "acc": _gravity(400 / 2**10, 608 / 2**10),
+    "acc": _scale_to_g(400 / 2**10, 608 / 2**10),
 }
-_FIRST_BITALINO = _BITALINO | {"eda": lambda share: 1 / (1 - share), "emg": _centred(3.3 / 1.008)}
+_FIRST_BITALINO = _BITALINO | {"eda": lambda share: 1 / (1 - share), "emg": _centre(3.3 / 1.008)}
 _BOARDS = {"bitalino_rev": _BITALINO, "bitalino_riot": _BITALINO, "bitalino": _FIRST_BITALINO}
 # Sensors whose circuit does not go with the board's.
 _SENSORS = {"NTC": _PLUX, "EDABITREV": _BITALINO, "EMGBITREV": _BITALINO}
@@ -97,7 +97,7 @@ class _Column:
 
 def find(root: Entry) -> list[Entry]:
     """One file, or those of a folder, which are one subject each."""
-    files = files_like(root, _SIGNATURE)
+    files = find_text_files(root, _SIGNATURE)
     return [file for file in files if file is root or "EventsAnnotation" not in file.name]
 
 
@@ -106,7 +106,7 @@ def load(file: Entry, hints: Hints) -> Recording:
     try:
         devices, last_line = _read_header(table)
         is_respiban = "respiban" in f"{name} {devices[0].get('device name')}".lower()
-        columns = [column for device in devices for column in _columns(device, is_respiban)]
+        columns = [column for device in devices for column in _read_columns(device, is_respiban)]
         (rate_hz,) = {float(device["sampling rate"]) for device in devices}
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as fault:
         raise InputError(
@@ -117,19 +117,19 @@ def load(file: Entry, hints: Hints) -> Recording:
         raise InputError(f"states a rate of {rate_hz:g} Hz. Use the file as it was saved.")
     if hints.rate_hz not in (None, rate_hz) and not hints.shared:
         warn(f"{file.path}: states {rate_hz:g} Hz, so {hints.rate_hz:g} Hz is ignored.")
-    headers = distinct([_without_unit(column.name) for column in columns])
+    headers = number_repeats([_drop_unit(column.name) for column in columns])
     named = dict(zip(headers, columns, strict=True))
     aliases = [(h, alias) for h, each in named.items() for alias in (each.sensor, each.label)]
-    preset = _preset(named, "chest_" if is_respiban else "")
+    preset = _make_preset(named, "chest_" if is_respiban else "")
     hints = with_preset(replace(hints, rate_hz=rate_hz), headers, preset, aliases)
-    frame = table.cells(len(headers), last_line).set_axis(headers, axis="columns")
-    frame = _in_units(frame, named, hints)
+    frame = table.read_cells(len(headers), last_line).set_axis(headers, axis="columns")
+    frame = _convert_counts(frame, named, hints)
     if "nSeq" in frame and len(frame):
-        places = _places(text.numbers(frame["nSeq"]), rate_hz, name)
+        places = _place_rows(text.parse_numbers(frame["nSeq"]), rate_hz, name)
         frame = frame.set_axis(places).reindex(range(places[-1] + 1))
-    if started := _started(devices[0]):
-        _, started = zones.elapsed(np.zeros(1), started, hints.zone, name)
-    return replace(recording_of(frame, name, hints), started=started)
+    if started := _read_start(devices[0]):
+        _, started = zones.count_elapsed(np.zeros(1), started, hints.zone, name)
+    return replace(read_table(frame, name, hints), started=started)
 
 
 def _read_header(table: text.Delimited) -> tuple[list[dict[str, Any]], int]:
@@ -147,7 +147,7 @@ def _read_header(table: text.Delimited) -> tuple[list[dict[str, Any]], int]:
     return sorted(devices.values(), key=lambda each: each.get("position", 0)), max(row.line, *ends)
 
 
-def _columns(device: Mapping[str, Any], is_respiban: bool) -> list[_Column]:
+def _read_columns(device: Mapping[str, Any], is_respiban: bool) -> list[_Column]:
     names, sensors = list(map(str, device["column"])), list(map(str, device["sensor"]))
     first = len(names) - len(sensors)
     if first < 0 or len(names) > text.MAX_COLUMNS:
@@ -167,12 +167,12 @@ def _columns(device: Mapping[str, Any], is_respiban: bool) -> list[_Column]:
     return columns
 
 
-def _without_unit(name: str) -> str:
+def _drop_unit(name: str) -> str:
     """A channel holds counts, whatever unit its label names."""
     return plain_name(name) if interpret([name], {})[0].unit else name
 
 
-def _preset(columns: Mapping[str, _Column], place: str) -> dict[str, str]:
+def _make_preset(columns: Mapping[str, _Column], place: str) -> dict[str, str]:
     preset = {
         header: TAG if _DIGITAL_INPUT.fullmatch(column.name) and not column.sensor else IGNORE
         for header, column in columns.items()
@@ -181,21 +181,23 @@ def _preset(columns: Mapping[str, _Column], place: str) -> dict[str, str]:
         headers = [h for h, column in columns.items() if re.match(pattern, column.sensor.upper())]
         count = SENSOR_TYPES[kind].channels
         for first in range(0, len(headers) - count + 1, count):
-            sensor = unused_name(place + kind, dict.fromkeys(preset.values()))
+            sensor = find_free_name(place + kind, dict.fromkeys(preset.values()))
             preset |= dict.fromkeys(headers[first : first + count], sensor)
     return preset
 
 
-def _in_units(frame: pd.DataFrame, columns: Mapping[str, _Column], hints: Hints) -> pd.DataFrame:
+def _convert_counts(
+    frame: pd.DataFrame, columns: Mapping[str, _Column], hints: Hints
+) -> pd.DataFrame:
     """The counts of each mapped channel in its kind's unit, unless the user states a unit."""
     meanings = interpret(list(columns), hints.columns)
     for (header, column), meaning in zip(columns.items(), meanings, strict=True):
         if meaning.role == TAG:  # An input may rest high or low.
-            levels = pd.Series(text.numbers(frame[header]), frame.index).ffill().bfill()
+            levels = pd.Series(text.parse_numbers(frame[header]), frame.index).ffill().bfill()
             is_active = levels.notna() & (levels != levels.iloc[:1].sum())
             frame[header] = pd.Series(header, frame.index, object).where(is_active)
         elif column.transfers and meaning.role in column.transfers and not meaning.unit:
-            counts = text.numbers(frame[header])
+            counts = text.parse_numbers(frame[header])
             if len(
                 odd := frame.index[(counts < 0) | (counts >= 2**column.bits) | (counts % 1 > 0)]
             ):
@@ -208,7 +210,7 @@ def _in_units(frame: pd.DataFrame, columns: Mapping[str, _Column], hints: Hints)
     return frame
 
 
-def _places(sequence: Column, rate_hz: float, name: str) -> Int[np.ndarray, " row"]:
+def _place_rows(sequence: Column, rate_hz: float, name: str) -> Int[np.ndarray, " row"]:
     """Each row's place among the samples, by a counter that wraps at a power of two."""
     steps = np.nan_to_num(np.diff(sequence), nan=1)
     if not len(steps) or np.mean(steps == 1) < 0.5:
@@ -221,7 +223,7 @@ def _places(sequence: Column, rate_hz: float, name: str) -> Int[np.ndarray, " ro
     return places.astype(int)
 
 
-def _started(device: Mapping[str, Any]) -> datetime | None:
+def _read_start(device: Mapping[str, Any]) -> datetime | None:
     try:
         minute, _, seconds = f"{device['date']} {device['time']}".rpartition(":")
         return datetime.strptime(minute, "%Y-%m-%d %H:%M") + timedelta(seconds=float(seconds))

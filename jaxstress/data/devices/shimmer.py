@@ -14,10 +14,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.columns.frames import recording_of
+from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, interpret
-from jaxstress.data.columns.presets import distinct, pick, with_preset
-from jaxstress.data.devices.delimited import files_like, read_frame
+from jaxstress.data.columns.presets import number_repeats, pick, with_preset
+from jaxstress.data.devices.delimited import find_text_files, read_frame
 from jaxstress.data.devices.join import join
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
@@ -52,12 +52,12 @@ _CLOCKS = ["Timestamp(Sync)? Unix CAL", r"Timestamp(Sync)?(?!\w*UNCAL)\w* CAL", 
 
 def find(root: Entry) -> list[Entry]:
     """One export, or those of a folder, which are one subject each."""
-    return files_like(root, _CLOCK)
+    return find_text_files(root, _CLOCK)
 
 
 def load(file: Entry, hints: Hints) -> Recording:
     frame, _ = read_frame(file, hints)
-    frame = frame.set_axis(distinct(list(frame)), axis="columns")
+    frame = frame.set_axis(number_repeats(list(frame)), axis="columns")
     units = [header[: clock.start() + 1] for header in frame if (clock := _CLOCK.search(header))]
     units = list(dict.fromkeys(units)) or [""]
     owners = [max(units, key=lambda unit: header.startswith(unit) * len(unit)) for header in frame]
@@ -65,14 +65,14 @@ def load(file: Entry, hints: Hints) -> Recording:
     parts = []
     for unit in units:
         own = frame.loc[:, [owner == unit for owner in owners]]
-        headers = with_units([header.removeprefix(unit) for header in own])
-        mapping = channels_in(headers, _CLOCKS)
+        headers = add_units([header.removeprefix(unit) for header in own])
+        mapping = map_channels(headers, _CLOCKS)
         mapped = with_preset(hints, headers, mapping, list(zip(headers, own, strict=True)))
-        parts.append(recording_of(own.set_axis(headers, axis="columns"), file.path.stem, mapped))
+        parts.append(read_table(own.set_axis(headers, axis="columns"), file.path.stem, mapped))
     return join(parts, [None] * len(parts), file.path.stem, hints.zone)
 
 
-def channels_in(headers: Sequence[str], clocks: Sequence[str]) -> dict[str, str]:
+def map_channels(headers: Sequence[str], clocks: Sequence[str]) -> dict[str, str]:
     """The mapping of Shimmer's headers. Any others are left to the rules for tables."""
     choices = {
         target: [pattern.replace(" ", "[ _]") for pattern in patterns]
@@ -90,7 +90,7 @@ def channels_in(headers: Sequence[str], clocks: Sequence[str]) -> dict[str, str]
     }
 
 
-def with_units(headers: Sequence[str]) -> list[str]:
+def add_units(headers: Sequence[str]) -> list[str]:
     """The headers, with the unit of a resistance that states none."""
     bare = re.compile(_RESISTANCE.replace(" ", "[ _]"))
     return [f"{header} [kOhm]" if bare.fullmatch(header) else header for header in headers]

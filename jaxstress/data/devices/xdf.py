@@ -24,20 +24,20 @@ from jaxtyping import Float, Shaped
 from scipy.ndimage import minimum_filter1d
 
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.columns.frames import stamped
+from jaxstress.data.columns.frames import space_by_stamps
 from jaxstress.data.columns.intervals import warn_of_missed_beats
-from jaxstress.data.columns.names import IGNORE, interpret, plain_name, targets_of
+from jaxstress.data.columns.names import IGNORE, interpret, match_targets, plain_name
 from jaxstress.data.columns.units import convert
 from jaxstress.data.devices.named_channels import (
     Channel,
     Contents,
     Run,
-    code_onsets,
+    find_code_onsets,
     parsing,
-    recording_of,
+    read_contents,
 )
 from jaxstress.data.formats.files import Entry
-from jaxstress.data.formats.folders import files_ending, subject_of
+from jaxstress.data.formats.folders import find_files, name_subject
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SENSOR_TYPES
@@ -78,22 +78,22 @@ def load(file: Entry, hints: Hints) -> Recording:
         with _PARSER:
             # pyxdf's own smoothing spreads a loss of under 500 samples over the whole stream.
             parsed, header = pyxdf.load_xdf(content, dejitter_timestamps=False)
-        streams = [_stream(each, file) for each in parsed if len(each["time_stamps"])]
+        streams = [_read_stream(each, file) for each in parsed if len(each["time_stamps"])]
         if not streams:
             raise InputError("holds no samples. Record it again.")
         # The order in the file is that in which the streams happened to be found.
         streams.sort(key=lambda stream: (stream.type, stream.name))
-        created = _text((header or {}).get("info"), "datetime")
-        streams, started = _on_one_clock(streams, created, file)
-        tags = [tag for stream in streams if stream.is_markers for tag in _tags(stream)]
+        created = _get_text((header or {}).get("info"), "datetime")
+        streams, started = _align_streams(streams, created, file)
+        tags = [tag for stream in streams if stream.is_markers for tag in _read_tags(stream)]
         sampled = [stream for stream in streams if not stream.is_markers]
-        channels, answered = _channels(sampled, hints.columns)
+        channels, answered = _make_channels(sampled, hints.columns)
     unknown = {name: to for name, to in hints.columns.items() if plain_name(name) not in answered}
     contents, hints = Contents(channels, started, tags), replace(hints, columns=unknown)
-    return recording_of(contents, subject_of(file), file.path.stem, hints)
+    return read_contents(contents, name_subject(file), file.path.stem, hints)
 
 
-def _below(element: Any, *path: str) -> list[Any]:
+def _find_elements(element: Any, *path: str) -> list[Any]:
     """The XML elements at a path, in the lists and dicts that pyxdf makes of them."""
     found = [element]
     for key in path:
@@ -101,27 +101,27 @@ def _below(element: Any, *path: str) -> list[Any]:
     return found
 
 
-def _text(element: Any, *keys: str) -> str:
-    texts = (each for key in keys for each in _below(element, key) if isinstance(each, str))
+def _get_text(element: Any, *keys: str) -> str:
+    texts = (each for key in keys for each in _find_elements(element, key) if isinstance(each, str))
     return next(texts, "").strip()
 
 
-def _stream(parsed: Mapping[str, Any], file: Entry) -> _Stream:
+def _read_stream(parsed: Mapping[str, Any], file: Entry) -> _Stream:
     info, stamps_s = parsed["info"], parsed["time_stamps"]
-    name, values = _text(info, "name"), np.asarray(parsed["time_series"])
-    written = _text(parsed.get("footer", {}).get("info"), "sample_count")
+    name, values = _get_text(info, "name"), np.asarray(parsed["time_series"])
+    written = _get_text(parsed.get("footer", {}).get("info"), "sample_count")
     if int(written or 0) > len(stamps_s) + 1:
         warn(f"{file.path}: is damaged, so {name} has {len(stamps_s)} of its {written} samples.")
     if not np.isfinite(stamps_s).all():
         raise ValueError(f"{name} has stamps that are not numbers")
-    described = _below(info, "desc", "channels", "channel") + [None] * values.shape[1]
-    labels = [_text(each, "label", "name") for each in described[: values.shape[1]]]
-    units = [_text(each, "unit") for each in described[: values.shape[1]]]
-    nominal_hz = float(_text(info, "nominal_srate"))
-    return _Stream(_text(info, "type"), name, labels, units, nominal_hz, stamps_s, values)
+    described = _find_elements(info, "desc", "channels", "channel") + [None] * values.shape[1]
+    labels = [_get_text(each, "label", "name") for each in described[: values.shape[1]]]
+    units = [_get_text(each, "unit") for each in described[: values.shape[1]]]
+    nominal_hz = float(_get_text(info, "nominal_srate"))
+    return _Stream(_get_text(info, "type"), name, labels, units, nominal_hz, stamps_s, values)
 
 
-def _on_one_clock(
+def _align_streams(
     streams: Sequence[_Stream], created: str, file: Entry
 ) -> tuple[list[_Stream], datetime | None]:
     """The streams timed from the earliest, and its date. Some senders stamp in Unix time."""
@@ -143,15 +143,15 @@ def _on_one_clock(
     return [each._replace(stamps_s=each.stamps_s - zero_s) for each, zero_s in pairs], started
 
 
-def _tags(stream: _Stream) -> Iterator[Tag]:
+def _read_tags(stream: _Stream) -> Iterator[Tag]:
     is_text = stream.values.dtype.kind not in "iuf"
     is_sampled = stream.nominal_hz and not is_text
-    for index in code_onsets(stream.values[:, 0]) if is_sampled else range(len(stream.values)):
+    for index in find_code_onsets(stream.values[:, 0]) if is_sampled else range(len(stream.values)):
         cells = (cell if is_text else f"{cell:.10g}" for cell in stream.values[index])
         yield Tag(stream.stamps_s[index], " ".join(cells).strip())
 
 
-def _channels(
+def _make_channels(
     streams: Sequence[_Stream], given: Mapping[str, str]
 ) -> tuple[list[Channel], set[str]]:
     """The channels, and the names in the user's mapping that one of them answers to.
@@ -161,21 +161,21 @@ def _channels(
     """
     channels, answered, seen = [], set[str](), Counter[str]()
     for stream in streams:
-        timing = cache(partial(_timing, stream))
-        for index, guess in enumerate(_guesses(stream)):
+        timing = cache(partial(_fit_timing, stream))
+        for index, guess in enumerate(_guess_headers(stream)):
             label = f"{stream.name} {stream.labels[index] or index + 1}"
             names = (label, f"{stream.name} {index + 1}", stream.labels[index], stream.name)
             answered.update(map(plain_name, names))
-            means = next(iter(filter(None, map(targets_of(names, given).get, names))), "")
+            means = next(iter(filter(None, map(match_targets(names, given).get, names))), "")
             if guess and not means:
                 seen[key := plain_name(guess)] += 1
                 label = guess if seen[key] == 1 else f"{guess} {seen[key]}"
             channel = Channel(label, stream.units[index], [], means or ("" if guess else IGNORE))
-            channels.append(_filled(channel, stream, stream.values[:, index], timing))
+            channels.append(_add_samples(channel, stream, stream.values[:, index], timing))
     return channels, answered
 
 
-def _filled(
+def _add_samples(
     channel: Channel,
     stream: _Stream,
     values: Shaped[np.ndarray, " sample"],
@@ -198,13 +198,13 @@ def _filled(
         firsts, starts_s, rate_hz = timing()
         runs = map(Run, np.split(values, firsts), [rate_hz] * len(starts_s), starts_s)
         return channel._replace(runs=list(runs))
-    signal = stamped(meaning.role, column, stamps_s - stamps_s[0])
+    signal = space_by_stamps(meaning.role, column, stamps_s - stamps_s[0])
     return channel._replace(
         runs=[Run(signal.values[:, 0], signal.rate_hz, stamps_s[0] + signal.start_s)]
     )
 
 
-def _guesses(stream: _Stream) -> list[str]:
+def _guess_headers(stream: _Stream) -> list[str]:
     """A header for each channel that is a sensor: by its label, or else by its stream."""
     place = interpret([stream.name], {})[0].place
     labels = stream.labels
@@ -236,7 +236,7 @@ def _guesses(stream: _Stream) -> list[str]:
     ]
 
 
-def _timing(stream: _Stream) -> tuple[list[int], list[float], float]:
+def _fit_timing(stream: _Stream) -> tuple[list[int], list[float], float]:
     """The samples that follow a loss, the time of each run's first sample, and the true rate.
 
     Stamps tell when samples arrived. A loss is a delay from which they never catch up.
@@ -265,4 +265,4 @@ def _timing(stream: _Stream) -> tuple[list[int], list[float], float]:
     return firsts.tolist(), starts_s, rate_hz
 
 
-READER = device_reader("an XDF file", lambda root: files_ending(root, ".xdf", in_bids=True), load)
+READER = device_reader("an XDF file", lambda root: find_files(root, ".xdf", in_bids=True), load)

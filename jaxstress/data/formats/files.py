@@ -26,7 +26,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from jaxstress.data.formats.gzipped import unpacking
+from jaxstress.data.formats.gzipped import _open_gzip
 from jaxstress.errors import InputError
 from jaxstress.ledger import note_input
 
@@ -47,13 +47,13 @@ ANY_RATIO_BYTES = 64 * MEGABYTE
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, OSError)
 
 
-def natural_order(name: str) -> list[str | int]:
+def order_naturally(name: str) -> list[str | int]:
     """A sort key under which S2 comes before S10."""
     pieces = re.split(r"(\d{1,18})", name.lower())
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
 
 
-def readable(name: str) -> str:
+def decode_name(name: str) -> str:
     """A file's name as text that can be printed and saved, also if it is in Latin-1."""
 
     def decode(escaped: re.Match[str]) -> str:
@@ -98,9 +98,9 @@ class Entry(ABC):
         return []
 
     @abstractmethod
-    def _stream(self) -> AbstractContextManager[IO[bytes]]: ...
+    def _open_stream(self) -> AbstractContextManager[IO[bytes]]: ...
 
-    def _seekable_stream(self) -> AbstractContextManager[IO[bytes]]:
+    def _open_seekable(self) -> AbstractContextManager[IO[bytes]]:
         # Each backward seek in a packed file would unpack it again from its start.
         return io.BytesIO(self.read_bytes(MAX_INNER_ZIP_BYTES))
 
@@ -121,14 +121,14 @@ class Entry(ABC):
         visible = [entry for entry in entries if not entry.name.startswith((".", "__MACOSX"))]
         names = {entry.path.name for entry in visible}
         # A gzip beside its unpacked copy stays packed, so that no name is there twice.
-        visible = [each if each.path.stem in names else _unless_gzip(each) for each in visible]
-        return sorted(visible, key=lambda entry: natural_order(entry.name))
+        visible = [each if each.path.stem in names else _unwrap_gzip(each) for each in visible]
+        return sorted(visible, key=lambda entry: order_naturally(entry.name))
 
     def child(self, name: str) -> "Entry | None":
         """What a folder holds under that lower-case name, written in any case."""
         return next((child for child in self.children() if child.name.lower() == name), None)
 
-    def unwrapped(self) -> "Entry":
+    def unwrap(self) -> "Entry":
         """The only folder inside this one, as unpacking tends to leave it, or else this one."""
         folders = [child for child in self.children() if child.is_folder]
         return folders[0] if len(folders) == 1 else self
@@ -138,15 +138,15 @@ class Entry(ABC):
         if self._is_directory:
             raise InputError(f"{self.path}: is a folder where a file is expected. Rename it.")
         _check_size(self.path, self.size_bytes, limit_bytes)
-        return self._stream()
+        return self._open_stream()
 
     def read_bytes(self, limit_bytes: int = MAX_BINARY_BYTES) -> bytes:
         with self.open(limit_bytes) as stream:
             return stream.read(self.size_bytes)
 
     @contextmanager
-    def _as_zip(self) -> Iterator[zipfile.ZipFile]:
-        with self._seekable_stream() as stream:
+    def _open_zip(self) -> Iterator[zipfile.ZipFile]:
+        with self._open_seekable() as stream:
             try:
                 with zipfile.ZipFile(stream) as archive:
                     yield archive
@@ -159,7 +159,7 @@ class Entry(ABC):
                 ) from fault
 
     def _list_zip(self) -> list["Entry"]:
-        with self._as_zip() as archive:
+        with self._open_zip() as archive:
             members = [each for each in archive.infolist() if not each.filename.endswith("/")]
         if len(members) > MAX_ZIP_MEMBERS:
             raise InputError(
@@ -169,7 +169,7 @@ class Entry(ABC):
         # zipfile never yields more than a member's declared size, so the sum is a true bound.
         unpacked_bytes = sum(member.file_size for member in members)
         _check_size(self.path, unpacked_bytes, MAX_ZIP_UNPACKED_BYTES, " unpacked")
-        return _group(self, self, members, depth=0)
+        return _group_members(self, self, members, depth=0)
 
 
 @dataclass(frozen=True)
@@ -178,7 +178,7 @@ class _OnDisk(Entry):
 
     @property
     def size_bytes(self) -> int:
-        return self._status().st_size
+        return self._stat().st_size
 
     @property
     def _is_directory(self) -> bool:
@@ -190,18 +190,18 @@ class _OnDisk(Entry):
             return [_OnDisk(path) for path in self.path.iterdir()]
 
     @contextmanager
-    def _stream(self) -> Iterator[IO[bytes]]:
+    def _open_stream(self) -> Iterator[IO[bytes]]:
         note_input(self.path, named=False)
         # Opening a pipe would wait for ever.
-        if not stat.S_ISREG(self._status().st_mode):
+        if not stat.S_ISREG(self._stat().st_mode):
             raise InputError(f"{self.path}: is a pipe or a device. Save it to a file first.")
         with self._reporting_faults(), self.path.open("rb") as stream:
             yield stream
 
-    def _seekable_stream(self) -> AbstractContextManager[IO[bytes]]:
+    def _open_seekable(self) -> AbstractContextManager[IO[bytes]]:
         return self.open(MAX_ZIP_PACKED_BYTES)
 
-    def _status(self) -> os.stat_result:
+    def _stat(self) -> os.stat_result:
         with self._reporting_faults():
             try:
                 return self.path.stat()
@@ -241,17 +241,17 @@ class _InZip(Entry):
 
     @property
     def _is_directory(self) -> bool:
-        return len(_parts(self.members[0])) > self.depth
+        return len(_split_name(self.members[0])) > self.depth
 
     def _list_directory(self) -> list[Entry]:
-        return _group(self.archive, self, self.members, self.depth)
+        return _group_members(self.archive, self, self.members, self.depth)
 
     @contextmanager
-    def _stream(self) -> Iterator[IO[bytes]]:
+    def _open_stream(self) -> Iterator[IO[bytes]]:
         if len(self.members) > 1:
             raise InputError(f"{self.path}: is in the zip more than once. Pack it again.")
         self._check_packing()
-        with self.archive._as_zip() as archive, archive.open(self.members[0]) as stream:
+        with self.archive._open_zip() as archive, archive.open(self.members[0]) as stream:
             yield stream
 
     def _check_packing(self) -> None:
@@ -282,19 +282,19 @@ class Unpacked(Entry):
     def open(self, limit_bytes: int) -> AbstractContextManager[IO[bytes]]:
         return self.stream(min(limit_bytes, self.size_bytes - 1))
 
-    def _stream(self) -> AbstractContextManager[IO[bytes]]:
+    def _open_stream(self) -> AbstractContextManager[IO[bytes]]:
         return self.open(MAX_BINARY_BYTES)
 
 
-def _unless_gzip(file: Entry) -> Entry:
+def _unwrap_gzip(file: Entry) -> Entry:
     """The file, or for `a.csv.gz` the `a.csv` inside it."""
     if file.path.suffix.lower() != ".gz" or file.is_folder:
         return file
     path = file.path / file.path.stem
-    return Unpacked(path, file, lambda limit: unpacking(file._stream(), path, limit))
+    return Unpacked(path, file, lambda limit: _open_gzip(file._open_stream(), path, limit))
 
 
-def folder_of(file: Entry) -> Entry:
+def get_folder(file: Entry) -> Entry:
     """The folder that holds a file. Unlike `entry_at`, it is not itself an input."""
     file = file.packed if isinstance(file, Unpacked) else file
     if isinstance(file, _InZip):
@@ -312,31 +312,31 @@ def entry_at(path: str | Path) -> Entry:
     if entry._is_directory:
         # "." and ".." have no name to give to a study.
         return _OnDisk(entry.path.resolve()) if entry.name in ("", "..") else entry
-    with entry._stream() as stream:
+    with entry._open_stream() as stream:
         is_zip = stream.read(4) == b"PK\x03\x04"
     is_workbook = entry.path.suffix.lower() in WORKBOOK_SUFFIXES
-    return _UnsuffixedZip(entry.path) if is_zip and not is_workbook else _unless_gzip(entry)
+    return _UnsuffixedZip(entry.path) if is_zip and not is_workbook else _unwrap_gzip(entry)
 
 
 def check_packing(path: Path) -> None:
     """Refuse now what reading would refuse later: a zip's top CSV file that unpacks too far."""
     if path.suffix.lower() == ".zip":
-        for entry in entry_at(path).unwrapped().children():
+        for entry in entry_at(path).unwrap().children():
             if isinstance(entry, _InZip) and entry.path.suffix.lower() == ".csv":
                 entry._check_packing()
 
 
-def _parts(member: zipfile.ZipInfo) -> list[str]:
+def _split_name(member: zipfile.ZipInfo) -> list[str]:
     # Some Windows tools write backslashes.
     return [part for part in re.split(r"[/\\]", member.filename) if part not in ("", ".")]
 
 
-def _group(
+def _group_members(
     archive: Entry, parent: Entry, members: Sequence[zipfile.ZipInfo], depth: int
 ) -> list[Entry]:
     by_name: dict[str, list[zipfile.ZipInfo]] = {}
     for member in members:
-        if len(parts := _parts(member)) > depth:
+        if len(parts := _split_name(member)) > depth:
             by_name.setdefault(parts[depth], []).append(member)
     return [
         _InZip(parent.path / name, archive, parent, group, depth + 1)

@@ -15,7 +15,7 @@ _BYTES_PER_READ = 2**20
 
 
 @contextmanager
-def unpacking(
+def _open_gzip(
     packed: AbstractContextManager[IO[bytes]], path: Path, limit_bytes: int
 ) -> Iterator[IO[bytes]]:
     """The content of a `.gz` file, also of one that a browser has unpacked but not renamed."""

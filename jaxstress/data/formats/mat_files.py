@@ -32,7 +32,7 @@ def read_variables(file: Entry) -> dict[str, Any]:
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 
 
-def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+def _split_elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     while len(content) >= 8:
         kind, size = struct.unpack_from(f"{order}II", content)
         if kind >> 16:  # A small element has its size and its bytes within these eight.
@@ -43,7 +43,7 @@ def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview
 
 def _check_elements(content: memoryview, order: str, spare_bytes: int) -> int:
     """The bytes to spare after unpacking. SciPy has no limit, and crashes on a wrong type."""
-    for kind, body in _elements(content, order):
+    for kind, body in _split_elements(content, order):
         if kind == _COMPRESSED:
             body = memoryview(zlib.decompressobj().decompress(body, spare_bytes + 1))
             if (spare_bytes := spare_bytes - len(body)) < 0:
@@ -61,7 +61,7 @@ def _check_elements(content: memoryview, order: str, spare_bytes: int) -> int:
 def _check_parts(matrix: memoryview, order: str) -> None:
     """An array of numbers or letters has flags, a shape, a name, and real and imaginary parts."""
     (flags,) = struct.unpack_from(f"{order}I", matrix, 8)
-    kinds = [kind for kind, _ in _elements(matrix[16:], order)]
+    kinds = [kind for kind, _ in _split_elements(matrix[16:], order)]
     count = 3 + bool(flags & _IS_COMPLEX) + 2 * (flags & 0xFF == _SPARSE)
     if flags & 0xFF in _PLAIN_CLASSES and (len(kinds) < count or {*kinds} - _PLAIN_TYPES):
         raise ValueError("an array lacks some of its parts")

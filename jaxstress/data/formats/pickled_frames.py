@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxstress.data.formats.pickles import NumericType, array_stand_in
+from jaxstress.data.formats.pickles import NumericType, find_array_stand_in
 
 # Pandas moves these between its modules from one version to the next.
 _PANDAS_PARTS = {
@@ -57,15 +57,15 @@ class PickledFrame(_Record):
         numeric: dict[int, np.ndarray] = {}
         for values, places in blocks:
             if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
-                numeric.update(zip(_positions(places), np.asarray(values), strict=True))
-        names = _names(axes[0])
+                numeric.update(zip(_read_positions(places), np.asarray(values), strict=True))
+        names = _read_names(axes[0])
         columns = {str(names[place]): numeric[place] for place in sorted(numeric)}
         if len(columns) < len(numeric):
             raise ValueError("two columns of a data frame have one name")
         return columns
 
 
-def frame_stand_in(name: str) -> object:
+def find_frame_stand_in(name: str) -> object:
     """What takes the place of `name` in a pickle of data frames and numeric arrays."""
     module, _, last = name.rpartition(".")
     in_pandas = module.partition(".")[0] == "pandas"
@@ -75,7 +75,7 @@ def frame_stand_in(name: str) -> object:
         name.replace("__builtin__.", "builtins.") in _OTHER_PARTS
     ):
         return _Record
-    return _STAND_INS.get(name) or array_stand_in(name)
+    return _FRAME_STAND_INS.get(name) or find_array_stand_in(name)
 
 
 class _ColumnType(NumericType):
@@ -91,20 +91,20 @@ def _reconstruct(record_type: type[_Record], *_base_and_state: object) -> _Recor
     return _Record.__new__(record_type)
 
 
-_STAND_INS: dict[str, object] = {
+_FRAME_STAND_INS: dict[str, object] = {
     "numpy.dtype": _ColumnType,
     "copy_reg._reconstructor": _reconstruct,
 }
 
 
-def _positions(places: Any) -> Any:
+def _read_positions(places: Any) -> Any:
     if isinstance(places, np.ndarray):
         return places.tolist()
     start, stop, step = places.arguments
     return range(start, -1 if stop is None else stop, step)
 
 
-def _names(index: _Record) -> Any:
+def _read_names(index: _Record) -> Any:
     fields = index.arguments[1]
     if "data" not in fields:
         return range(fields["start"], fields["stop"], fields["step"])
@@ -113,18 +113,18 @@ def _names(index: _Record) -> Any:
         return names
     if isinstance(names.state, tuple):
         return names.state[1]
-    return _arrow_strings(names.state["_pa_array"])
+    return _read_arrow_strings(names.state["_pa_array"])
 
 
-def _arrow_strings(array: _Record) -> list[str]:
+def _read_arrow_strings(array: _Record) -> list[str]:
     """An Arrow array's strings, which lie in one buffer, with 64-bit bounds in another."""
     _type, count, _null_count, first, (_validity, *buffers), *_ = array.arguments[0]
-    bounds, text = (_buffer_bytes(buffer) for buffer in buffers)
+    bounds, text = (_read_buffer(buffer) for buffer in buffers)
     edges = np.frombuffer(bounds, "<i8")[first : first + count + 1]
     return [text[start:end].decode() for start, end in pairwise(edges)]
 
 
-def _buffer_bytes(buffer: Any) -> bytes:
+def _read_buffer(buffer: Any) -> bytes:
     while isinstance(buffer, _Record):
         buffer = buffer.arguments[0]
     return bytes(memoryview(buffer))

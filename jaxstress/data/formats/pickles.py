@@ -44,11 +44,11 @@ class _NumericArray(np.ndarray):
         super().__setstate__((1, shape, numeric_type.dtype, fortran_order, data))
 
 
-def _empty_array(*_placeholders: object) -> np.ndarray:
+def _make_empty_array(*_placeholders: object) -> np.ndarray:
     return _NumericArray(0)
 
 
-def _array_from_buffer(
+def _read_array(
     data: bytes,
     numeric_type: NumericType,
     shape: tuple[int, ...],
@@ -61,28 +61,28 @@ def _array_from_buffer(
     return flat.reshape(shape, order=order)
 
 
-def _scalar(numeric_type: NumericType, data: bytes | str) -> float:
-    raw = _latin1_bytes(data) if isinstance(data, str) else data
+def _read_scalar(numeric_type: NumericType, data: bytes | str) -> float:
+    raw = _encode_latin1(data) if isinstance(data, str) else data
     return np.frombuffer(raw, numeric_type.dtype).item()
 
 
-def _latin1_bytes(text: str = "", _encoding: str = "latin1") -> bytes:
+def _encode_latin1(text: str = "", _encoding: str = "latin1") -> bytes:
     return text.encode("latin1")
 
 
 _STAND_INS: dict[str, object] = {
     "numpy.dtype": NumericType,
     "numpy.ndarray": None,  # Only ever an argument of _reconstruct.
-    "numpy.core.multiarray._reconstruct": _empty_array,
-    "numpy.core.multiarray.scalar": _scalar,
-    "numpy.core.numeric._frombuffer": _array_from_buffer,
+    "numpy.core.multiarray._reconstruct": _make_empty_array,
+    "numpy.core.multiarray.scalar": _read_scalar,
+    "numpy.core.numeric._frombuffer": _read_array,
     # How Python 3 writes bytes under protocols 0 to 2.
-    "_codecs.encode": _latin1_bytes,
-    "__builtin__.bytes": _latin1_bytes,
+    "_codecs.encode": _encode_latin1,
+    "__builtin__.bytes": _encode_latin1,
 }
 
 
-def array_stand_in(name: str) -> object:
+def find_array_stand_in(name: str) -> object:
     """What takes the place of `name`, such as `numpy.dtype`, in a pickle of numeric arrays."""
     if name not in _STAND_INS:
         raise _RefusedError(repr(name[:80]))
@@ -107,7 +107,7 @@ class _RestrictedUnpickler(pickle._Unpickler):
         return self._stand_in(f"{module}.{name}".replace("numpy._core.", "numpy.core."))
 
 
-def read_pickle(file: Entry, stand_in: Callable[[str], object] = array_stand_in) -> object:
+def read_pickle(file: Entry, stand_in: Callable[[str], object] = find_array_stand_in) -> object:
     """Numeric arrays in plain containers, as pickled by Python 2 or 3 and NumPy 1 or 2."""
     with file.open(MAX_PICKLE_BYTES) as stream:
         try:

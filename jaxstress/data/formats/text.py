@@ -104,16 +104,16 @@ class Delimited:
                 later = None if by_line or _REMARK.match(line) else (each for _, each in lines)
                 yield self._read_row(number, line, later)
 
-    def numbers(self, columns: int, after_line: int = 0) -> Float[np.ndarray, "row column"]:
+    def read_numbers(self, columns: int, after_line: int = 0) -> Float[np.ndarray, "row column"]:
         """The numbers below `after_line`, with NaN for missing and infinite ones."""
         content = self.content
         if b"\t" in content:  # Beside numbers alone, a line of tabs is blank.
             content = re.sub(rb"(?m)^[ \t]+$", b"", content)
         with naming(self.path):
-            cells = replace(self, content=content).cells(columns, after_line, keep_marks=True)
-            return np.column_stack([numbers(column) for _, column in cells.items()])
+            cells = replace(self, content=content).read_cells(columns, after_line, keep_marks=True)
+            return np.column_stack([parse_numbers(column) for _, column in cells.items()])
 
-    def cells(self, width: int, after_line: int, *, keep_marks: bool = False) -> pd.DataFrame:
+    def read_cells(self, width: int, after_line: int, *, keep_marks: bool = False) -> pd.DataFrame:
         """The cells below `after_line`, by line. With `keep_marks`, a mark such as NA is text."""
         below = b"".join(self.content.rstrip().split(b"\n", after_line)[after_line:]) + b"\n"
         body, lines = _drop_skipped_lines(below, after_line + 1)
@@ -217,15 +217,15 @@ def read_delimited(
 
 def read_start(file: Entry, *, single_column: bool = False) -> Delimited:
     """Only the first lines of a file, however large it is."""
-    content = _recode(_first_bytes(file), file.path)
+    content = _recode(_read_first_bytes(file), file.path)
     return Delimited(file.path, content, _find_separator(content, single_column))
 
 
-def first_rows(file: Entry) -> list[Row]:
+def read_first_rows(file: Entry) -> list[Row]:
     """The first rows of a file, to recognise it by. There are none if it is not text."""
     if file.is_folder:
         return []
-    raw = _first_bytes(file)
+    raw = _read_first_bytes(file)
     rows: list[Row] = []
     with suppress(InputError):  # The start may also end within a quoted cell.
         content = _recode(raw, file.path)
@@ -234,13 +234,13 @@ def first_rows(file: Entry) -> list[Row]:
     return rows
 
 
-def opening(file: Entry) -> str:
+def read_opening(file: Entry) -> str:
     """The first characters of a file, to recognise it by at little cost. No line is empty."""
-    raw = b"" if file.is_folder else _first_bytes(file)
+    raw = b"" if file.is_folder else _read_first_bytes(file)
     return re.sub("[\r\n]+", "\n", _decode(raw) or "").lstrip("\n")
 
 
-def numbers(column: pd.Series) -> Float[np.ndarray, " row"]:
+def parse_numbers(column: pd.Series) -> Float[np.ndarray, " row"]:
     """Cells as floats, with NaN for missing and infinite ones. Unnamed ones are cited by line."""
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
@@ -355,7 +355,7 @@ def _drop_skipped_lines(body: bytes, first_line: int) -> tuple[bytes, pd.Index]:
     return _SKIPPED_LINE.sub(rb"\1", body), lines.delete(skipped)
 
 
-def _first_bytes(file: Entry) -> bytes:
+def _read_first_bytes(file: Entry) -> bytes:
     with file.open(file.size_bytes) as stream:
         return stream.read(_BYTES_TO_SNIFF)
 

@@ -41,7 +41,7 @@ class Body:
     def resample(self, trace: Trace, rate_hz: float) -> Float[np.ndarray, " sample"]:
         return np.interp(self.times_s(rate_hz), self.times_s(BODY_RATE_HZ), trace)
 
-    def shaking(
+    def shake(
         self, rng: np.random.Generator, band_hz: tuple[float, float], rate_hz: float
     ) -> Float[np.ndarray, " sample"]:
         """Noise in a band, as strong as the movement."""
@@ -57,25 +57,25 @@ def simulate_body(
     """One person going through `stretches`. `reactivity` scales every response; 1 is typical."""
     times_s = np.arange(round(duration_s * BODY_RATE_HZ)) / BODY_RATE_HZ
     delay_s = rng.uniform(5, 20)
-    demand = _by_label(_AROUSAL_OF_LABEL, stretches, times_s - delay_s)
+    demand = _trace_labels(_AROUSAL_OF_LABEL, stretches, times_s - delay_s)
     # Arousal also wanders for reasons that no label records, which keeps the classes overlapping.
     arousal = reactivity * _lag(demand, rng.uniform(12, 30)) + 0.15 * _drift(rng, times_s, 60)
-    movement = _movement(rng, _by_label(_RESTLESSNESS_OF_LABEL, stretches, times_s))
+    movement = _draw_movement(rng, _trace_labels(_RESTLESSNESS_OF_LABEL, stretches, times_s))
     breaths_per_min = rng.uniform(12, 17) + 3 * arousal + 1.5 * _drift(rng, times_s, 20)
     breath = np.sin(2 * np.pi * np.cumsum(breaths_per_min / 60) / BODY_RATE_HZ)
     cooling_c = rng.uniform(0.2, 0.9) * _lag(arousal, 90)
     return Body(
         duration_s=duration_s,
         arousal=arousal,
-        beats_s=_beats_s(rng, times_s, arousal, breath, movement),
+        beats_s=_draw_beats_s(rng, times_s, arousal, breath, movement),
         breath=breath,
-        conductance_us=_conductance_us(rng, times_s, arousal),
+        conductance_us=_draw_conductance_us(rng, times_s, arousal),
         skin_temp_c=rng.normal(33, 1) - cooling_c + 0.3 * _lag(_drift(rng, times_s, 400), 30),
         movement=movement,
     )
 
 
-def _beats_s(
+def _draw_beats_s(
     rng: np.random.Generator, times_s: Trace, arousal: Trace, breath: Trace, movement: Trace
 ) -> Float[np.ndarray, " beat"]:
     """Beat times: one wherever the integral of the heart rate passes a whole number."""
@@ -87,7 +87,7 @@ def _beats_s(
     return np.interp(np.arange(1, beats_so_far[-1]), beats_so_far, times_s)
 
 
-def _conductance_us(rng: np.random.Generator, times_s: Trace, arousal: Trace) -> Trace:
+def _draw_conductance_us(rng: np.random.Generator, times_s: Trace, arousal: Trace) -> Trace:
     """A slow tonic level, and responses that rise in about 2 s and fade over about 10."""
     rest_us = rng.lognormal(0.3, 0.6)
     gain = rng.uniform(0.7, 1.3)
@@ -101,7 +101,7 @@ def _conductance_us(rng: np.random.Generator, times_s: Trace, arousal: Trace) ->
     return rest_us * (tonic + phasic)
 
 
-def _movement(rng: np.random.Generator, restlessness: Trace) -> Trace:
+def _draw_movement(rng: np.random.Generator, restlessness: Trace) -> Trace:
     """How much the person moves, in bouts of a few seconds each."""
     bouts_per_min = rng.uniform(0.5, 1.5) * (1 + restlessness)
     movement = np.zeros(len(restlessness))
@@ -110,7 +110,7 @@ def _movement(rng: np.random.Generator, restlessness: Trace) -> Trace:
     return _lag(movement, 0.4)
 
 
-def _by_label(levels: dict[str, float], stretches: Sequence[Stretch], times_s: Trace) -> Trace:
+def _trace_labels(levels: dict[str, float], stretches: Sequence[Stretch], times_s: Trace) -> Trace:
     trace = np.zeros(len(times_s))
     for stretch in stretches:
         during = (stretch.start_s <= times_s) & (times_s < stretch.end_s)

@@ -25,12 +25,12 @@ _SWAY_RATE_HZ = 20.0
 
 def record_chest(rng: np.random.Generator, body: Body) -> dict[str, Signal]:
     senses = {
-        "acc": _acc_g,
-        "ecg": _ecg_mv,
-        "eda": _eda_us,
-        "emg": _emg_mv,
-        "resp": _resp_percent,
-        "temp": _temp_c,
+        "acc": _sense_acc_g,
+        "ecg": _sense_ecg_mv,
+        "eda": _sense_eda_us,
+        "emg": _sense_emg_mv,
+        "resp": _sense_resp_percent,
+        "temp": _sense_temp_c,
     }
     return {
         f"chest_{kind}": Signal(kind, sense(rng, body).astype(np.float32), CHEST_RATE_HZ)
@@ -38,7 +38,7 @@ def record_chest(rng: np.random.Generator, body: Body) -> dict[str, Signal]:
     }
 
 
-def _ecg_mv(rng: np.random.Generator, body: Body) -> Samples:
+def _sense_ecg_mv(rng: np.random.Generator, body: Body) -> Samples:
     """Gaussian P, Q, R, S and T waves. Breathing scales them and moves the baseline."""
     offsets = np.arange(round(-0.3 * CHEST_RATE_HZ), round(0.6 * CHEST_RATE_HZ))
     samples = np.round(body.beats_s * CHEST_RATE_HZ).astype(int)[:, None] + offsets
@@ -49,58 +49,58 @@ def _ecg_mv(rng: np.random.Generator, body: Body) -> Samples:
     shapes = np.zeros(samples.shape)
     for delay_s, width_s, height in waves:
         shapes += height * np.exp(-0.5 * np.minimum(((since_s - delay_s) / width_s) ** 2, 100))
-    breath = _at_chest_rate(body, body.breath)
+    breath = _upsample(body, body.breath)
     inside = (samples >= 0) & (samples < len(breath))
     beats = np.bincount(samples[inside], shapes[inside], len(breath))
-    artefact = 0.04 * breath + 0.1 * _sway(rng, body) + _noise(rng, body, 0.01)
+    artefact = 0.04 * breath + 0.1 * _sway(rng, body) + _draw_noise(rng, body, 0.01)
     return rng.uniform(0.7, 1.3) * (1 - 0.1 * breath) * beats + artefact
 
 
-def _resp_percent(rng: np.random.Generator, body: Body) -> Samples:
+def _sense_resp_percent(rng: np.random.Generator, body: Body) -> Samples:
     """The stretch of the band. Breaths deepen under stress."""
-    stretch = _at_chest_rate(body, body.breath * np.exp(0.2 * body.arousal))
-    return rng.uniform(2, 5) * (stretch + 0.2 * _sway(rng, body)) + _noise(rng, body, 0.02)
+    stretch = _upsample(body, body.breath * np.exp(0.2 * body.arousal))
+    return rng.uniform(2, 5) * (stretch + 0.2 * _sway(rng, body)) + _draw_noise(rng, body, 0.02)
 
 
-def _emg_mv(rng: np.random.Generator, body: Body) -> Samples:
+def _sense_emg_mv(rng: np.random.Generator, body: Body) -> Samples:
     """The trapezius: noise in the band of muscle activity, which tension and movement raise."""
     tension = np.exp(rng.uniform(0.1, 0.5) * body.arousal) + 2 * body.movement
     band = butter(2, (20, 200), "bandpass", fs=CHEST_RATE_HZ, output="sos")
-    activity = sosfilt(band, _noise(rng, body, rng.lognormal(-4.4, 0.3)))
-    return _at_chest_rate(body, tension) * activity
+    activity = sosfilt(band, _draw_noise(rng, body, rng.lognormal(-4.4, 0.3)))
+    return _upsample(body, tension) * activity
 
 
-def _eda_us(rng: np.random.Generator, body: Body) -> Samples:
+def _sense_eda_us(rng: np.random.Generator, body: Body) -> Samples:
     """The trunk's skin conductance, which has its own level and responds less than the wrist's."""
     conductance_us = rng.lognormal(1.2, 0.4) * np.sqrt(body.conductance_us)
-    return _at_chest_rate(body, conductance_us) + _noise(rng, body, 0.005)
+    return _upsample(body, conductance_us) + _draw_noise(rng, body, 0.005)
 
 
-def _temp_c(rng: np.random.Generator, body: Body) -> Samples:
+def _sense_temp_c(rng: np.random.Generator, body: Body) -> Samples:
     temp_c = rng.normal(34.3, 0.6) + 0.3 * (body.skin_temp_c - body.skin_temp_c[0])
-    return _at_chest_rate(body, temp_c) + _noise(rng, body, 0.02)
+    return _upsample(body, temp_c) + _draw_noise(rng, body, 0.02)
 
 
-def _acc_g(rng: np.random.Generator, body: Body) -> Float[np.ndarray, "sample 3"]:
+def _sense_acc_g(rng: np.random.Generator, body: Body) -> Float[np.ndarray, "sample 3"]:
     """Gravity along an upright trunk, which tilts with each breath, and its movement."""
     pitch = rng.normal(-0.2, 0.15) + 0.01 * body.breath
     gravity = (np.cos(pitch), np.zeros_like(pitch), np.sin(pitch))
     axes = [
-        _at_chest_rate(body, axis) + 0.04 * _sway(rng, body) + _noise(rng, body, 0.004)
+        _upsample(body, axis) + 0.04 * _sway(rng, body) + _draw_noise(rng, body, 0.004)
         for axis in gravity
     ]
     return np.stack(axes, axis=1, dtype=np.float32)
 
 
-def _at_chest_rate(body: Body, trace: Trace) -> Samples:
+def _upsample(body: Body, trace: Trace) -> Samples:
     return body.resample(trace, CHEST_RATE_HZ)
 
 
-def _noise(rng: np.random.Generator, body: Body, sd: float) -> Samples:
+def _draw_noise(rng: np.random.Generator, body: Body, sd: float) -> Samples:
     return sd * rng.standard_normal(round(body.duration_s * CHEST_RATE_HZ), np.float32)
 
 
 def _sway(rng: np.random.Generator, body: Body) -> Samples:
     """Slow noise, as strong as the movement."""
-    sway = body.shaking(rng, (0.3, 2), _SWAY_RATE_HZ)
+    sway = body.shake(rng, (0.3, 2), _SWAY_RATE_HZ)
     return np.interp(body.times_s(CHEST_RATE_HZ), body.times_s(_SWAY_RATE_HZ), sway)
