@@ -11,7 +11,8 @@ from pathlib import Path
 from jaxstress.data.columns import zones
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.datasets import questionnaire_csv, study_csv, wesad
-from jaxstress.data.design import participants, protocol
+from jaxstress.data.design import protocol
+from jaxstress.data.design.rows import PARTICIPANTS
 from jaxstress.data.formats.files import Entry, entry_at, get_folder
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.readers import READERS, Rank, Reader
@@ -45,7 +46,7 @@ def read_study(
     reader, entry = _recognise(entry_at(path), [reader] if reader else list(READERS.values()))
     study = reader.read(entry, Hints(rate_hz, dict(columns or {}), zone=zones.read_zone(timezone)))
     study.register.source = str(entry.path.resolve())
-    for name in (protocol.FILE, participants.FILE) if reader is not study_csv.READER else ():
+    for name in (protocol.FILE, PARTICIPANTS) if reader is not study_csv.READER else ():
         if file := entry.child(name):
             warn(f"{file.path}: is ignored, as no study.csv beside it lists the recordings.")
     return in_timezone(study, timezone)

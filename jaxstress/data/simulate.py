@@ -1,14 +1,15 @@
 """A seeded cohort of raw signals, for trying the whole pipeline without a download."""
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import permutations
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxstress.data.datasets.wesad import TASKS
 from jaxstress.data.questionnaire import RATINGS, Questionnaire, list_reports
 from jaxstress.data.recording import Recording, Stretch, Study
-from jaxstress.data.simulated.answers import simulate_answers
 from jaxstress.data.simulated.body import simulate_body
 from jaxstress.data.simulated.chest import record_chest
 from jaxstress.data.simulated.wrist import record_wrist
@@ -23,6 +24,10 @@ _OPENING_REST_SHARE = 0.20
 _PAUSE_SHARE = 0.06
 _SHARE_OF_CONDITION = {"stress": 0.27, "baseline": 0.18, "amusement": 0.17}
 _WEAK_RESPONDER_EVERY = 4
+_STRAIN_OF_LABEL = {"stress": 1.0, "amusement": -0.15}
+# Stress, relaxation, valence and arousal, from 0 to 10.
+_AT_REST = np.array([2.0, 7.5, 6.5, 3.0])
+_UNDER_STRAIN = np.array([5.5, -5.0, -2.5, 4.0])
 
 
 def simulate(
@@ -83,7 +88,7 @@ def _simulate_questionnaire(subjects: int, duration_s: float, seed: int) -> Ques
         body_rng, *_, answer_rng = _spawn_rngs(index, seed)
         labels = [stretch.label for stretch in _plan_stretches(index, duration_s)]
         reports += list_reports(_name_subject(index), labels, labels)
-        ratings.append(simulate_answers(answer_rng, labels, _draw_reactivity(body_rng, index)))
+        ratings.append(_simulate_answers(answer_rng, labels, _draw_reactivity(body_rng, index)))
     answers = dict(zip(RATINGS, np.concatenate(ratings).T, strict=True))
     return Questionnaire("simulated cohort", tuple(reports), answers, RATINGS).choose()
 
@@ -113,3 +118,14 @@ def _plan_stretches(index: int, duration_s: float) -> list[Stretch]:
         start_s, end_s = (float(round(share * duration_s)) for share in (start, elapsed))
         stretches.append(Stretch(start_s, end_s, label))
     return stretches
+
+
+def _simulate_answers(
+    rng: np.random.Generator, labels: Sequence[str], reactivity: float
+) -> Float[np.ndarray, "stretch rating"]:
+    """Ratings of each stretch, fitted to no dataset. Stronger responders tend to report more."""
+    demand = np.array([_STRAIN_OF_LABEL.get(label, 0.0) for label in labels])
+    temperament = rng.normal(0, 0.08)
+    strain = (0.3 + 0.7 * reactivity) * demand + temperament + rng.normal(0, 0.08, len(labels))
+    ratings = rng.normal(_AT_REST + np.outer(strain, _UNDER_STRAIN), 0.8)
+    return np.clip(ratings.round(), 0, 10)

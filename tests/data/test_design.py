@@ -8,7 +8,7 @@ import pytest
 
 from jaxstress import InputError, InputWarning, Stretch, read_study
 from jaxstress.data.design.oddities import Course, oddities
-from jaxstress.data.design.times import read_time, resolve_time
+from jaxstress.data.design.stages import read_time, resolve_time
 from jaxstress.data.signals import Tag
 from tests.data.builders import E4_START_S, e4_text, write, zipped
 

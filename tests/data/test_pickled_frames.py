@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxstress.data.formats.files import entry_at
-from jaxstress.data.formats.pickled_frames import find_frame_stand_in
-from jaxstress.data.formats.pickles import read_pickle
+from jaxstress.data.formats.pickles import find_frame_stand_in, read_pickle
 from jaxstress.errors import InputError
 from tests.data.builders import write
 

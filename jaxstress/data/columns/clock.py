@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import median_filter, minimum_filter1d
 
-from jaxstress.errors import InputError
+from jaxstress.errors import InputError, warn
 
 # Fast enough that every beat, up to 240 a minute, shows in several samples.
 INTERVAL_RATE_HZ = 16.0
@@ -30,6 +30,8 @@ _LONGEST_PAUSE_S = 1.5
 _FEWEST_BURSTS = 10
 _SAMPLES_OF_ANY_FILE = 10_000_000
 _MOST_SAMPLES_PER_ROW = 1000
+_COARSE_TICK_S = 10.0
+_COARSE_REMEDY = "Export the times with their seconds."
 
 
 def measure_step(times: Float[np.ndarray, " row"]) -> float:
@@ -93,6 +95,46 @@ def chain_beats(
             beat_s = stamp_s
         beats_s[index] = beat_s
     return beats_s
+
+
+def are_coarse(times_s: Float[np.ndarray, " row"]) -> bool:
+    """Whether rows share stamps that lie further apart than a device's packets."""
+    ticks = np.count_nonzero(np.diff(times_s)) + 1
+    return bool(1 < ticks <= len(times_s) / 2) and measure_step(times_s) >= _COARSE_TICK_S
+
+
+def refine_coarse(
+    times_s: Float[np.ndarray, " row"], rate_hz: float | None, name: str
+) -> Float[np.ndarray, " row"]:
+    """A time for each row, from stamps that a spreadsheet has cut to the minute.
+
+    The rows of the first stamp count back from where it changes.
+    """
+    tick_s = measure_step(times_s)
+    _, firsts, counts = np.unique(times_s, return_index=True, return_counts=True)
+    if len(inner := counts[1:-1]):
+        usual = float(np.quantile(inner, 0.75, method="higher"))
+    elif rate_hz:
+        usual = rate_hz * tick_s
+    else:
+        usual = float(counts.max())
+        warn(
+            f"{name}: its stamps change only once, by {tick_s:g} s, so its rate and its start are "
+            f"guesses. Give --rate. {_COARSE_REMEDY}"
+        )
+    is_whole = counts >= min(usual - 1, 0.99 * usual)
+    if short := np.count_nonzero(~is_whole[1:-1]):
+        warn(
+            f"{name}: rows are missing under {short} of its stamps, which change only every "
+            f"{tick_s:g} s. Each gap is put last, so rows may be that much early. {_COARSE_REMEDY}"
+        )
+    slots = np.where(is_whole, counts, usual).astype(float)
+    if is_whole[1:-1].any():
+        usual = float(inner[is_whole[1:-1]].mean())
+    slots[[0, -1]] = np.maximum(counts[[0, -1]], usual)
+    places = np.arange(len(times_s), dtype=float) - np.repeat(firsts, counts)
+    places[: counts[0]] += slots[0] - counts[0]
+    return times_s + tick_s * places / np.repeat(slots, counts)
 
 
 def _stamp_by_burst(times_s: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxstress.data.columns import clock, coarse, zones
+from jaxstress.data.columns import clock, zones
 from jaxstress.data.columns.channels import Hints, Layout
 from jaxstress.data.columns.names import TIME
 from jaxstress.data.formats.text import UNIX_TIME_RANGE_S, is_dated, parse_numbers, to_iso
@@ -139,11 +139,11 @@ def read_clock(
         warn(f"{untimed} rows have no time in column {column.name}, so they are left out.")
     frame, times_s = frame[has_time], times_s[has_time]
     times_s = _sort_jitter(times_s, frame.iloc[:, index])
-    if coarse.are_coarse(times_s) and _list_kinds(layout) == {"ibi"}:
+    if clock.are_coarse(times_s) and _list_kinds(layout) == {"ibi"}:
         warn(f"{name}: many beats share each stamp, so their times are rough. Export finer ones.")
-    elif coarse.are_coarse(times_s):
+    elif clock.are_coarse(times_s):
         notes.append(f"Column {column.name} is coarse, so rows are timed from where it changes.")
-        first_s, times_s = times_s[0], coarse.refine(times_s, hints.rate_hz, name)
+        first_s, times_s = times_s[0], clock.refine_coarse(times_s, hints.rate_hz, name)
         started = started and zones.add_seconds(started, times_s[0] - first_s, hints.zone)
     first = None if started else FirstStamp(float(zero_s + times_s[0]), is_time_of_day)
     return frame, Timing(times_s - times_s[0], started, first, notes)

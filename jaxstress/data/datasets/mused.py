@@ -34,8 +34,12 @@ from jaxstress.data.datasets.published import (
     make_binary_task,
 )
 from jaxstress.data.formats.files import Entry, order_naturally
-from jaxstress.data.formats.pickled_frames import PickledFrame, find_frame_stand_in
-from jaxstress.data.formats.pickles import MAX_PICKLE_BYTES, read_pickle
+from jaxstress.data.formats.pickles import (
+    MAX_PICKLE_BYTES,
+    PickledFrame,
+    find_frame_stand_in,
+    read_pickle,
+)
 from jaxstress.data.readers import Reader, ignore_hints
 from jaxstress.data.recording import Recording, Signal, Study, Task
 from jaxstress.data.sensors import SENSOR_TYPES

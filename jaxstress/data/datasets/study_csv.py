@@ -31,11 +31,26 @@ from pathlib import Path
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import plain_name
 from jaxstress.data.datasets import questionnaire_csv
-from jaxstress.data.design import exclusions, participants, protocol
+from jaxstress.data.design import protocol
 from jaxstress.data.design.oddities import find_odd_counts
-from jaxstress.data.design.rows import ORDER, Row, find_header, read_list, read_names, rows_below
+from jaxstress.data.design.rows import (
+    ORDER,
+    Row,
+    find_header,
+    read_list,
+    read_names,
+    read_participants,
+    rows_below,
+)
 from jaxstress.data.design.sources import Source, find_sources, get_shared_cell
-from jaxstress.data.design.stages import Stage, TagError, apply_stages, has_own_labels
+from jaxstress.data.design.stages import (
+    Stage,
+    TagError,
+    apply_stages,
+    cut_excluded,
+    drop_excluded,
+    has_own_labels,
+)
 from jaxstress.data.devices.join import join
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, get_folder, naming
@@ -169,7 +184,7 @@ def _make_plans(
 ) -> tuple[list[_Plan], list[Exclusion]]:
     """The recordings that are not excluded, and all that is."""
     subjects = dict.fromkeys(row["subject"] for row in rows)
-    people = participants.read(folder, subjects)
+    people = read_participants(folder, subjects)
     absent = {name: row.exclusion for name, row in people.items() if row.exclusion}
     excluded = [Exclusion(name, "", "", reason) for name, reason in absent.items()]
     groups = _group_by_recording(
@@ -194,7 +209,7 @@ def _make_plans(
         elif shared:
             warn(f"{path}: {name} has times or labels on all its rows, so it {_NO_PROTOCOL}")
         _warn_of_durations(path, own, staged)
-        kept, dropped = exclusions.drop_excluded(staged), [row for row in staged if row.exclusion]
+        kept, dropped = drop_excluded(staged), [row for row in staged if row.exclusion]
         for row in dropped:
             what = row["condition"] or row["label"]
             excluded.append(Exclusion(subject, name, what, row.exclusion))
@@ -323,7 +338,7 @@ def _load(
         )
         is_own = has_own_labels(recording, stages)
         recording, faults = apply_stages(recording, stages, zone)
-        recording = exclusions.cut_excluded(recording, plan.excluded, zone, is_own)
+        recording = cut_excluded(recording, plan.excluded, zone, is_own)
     count_tags(len(recording.tags))
     if faults:
         error = TagError(f"{path}: {faults[0]}")

@@ -1,4 +1,4 @@
-"""What study.csv, protocol.csv and participants.csv share: a header, and rows of typed cells."""
+"""The rows of a design table, such as study.csv, by column. Also each person's, if listed."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from jaxstress.data.columns.channels import find_free_name
 from jaxstress.data.columns.names import plain_name
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry
+from jaxstress.data.formats.files import Entry, naming
 from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.errors import InputError, warn
+from jaxstress.ledger import note_input
 
 ORDER = "order"
 TIMES = ("start", "end", "duration", "trim")
@@ -19,6 +20,9 @@ _MOMENTS = ("start", "end")
 # Users' columns that keep one spelling, whatever the header's.
 _RESPELLED = (ORDER, "rating")
 _NO = ("0", "0.0", "0,0", "no", "n", "false", "-", "none")
+PARTICIPANTS = "participants.csv"
+
+_SUBJECT = ("subject", "subject id", "participant", "participant id", "id")
 
 
 @dataclass(frozen=True)
@@ -126,3 +130,29 @@ def _without_missing(rows: Sequence[Row], column: str) -> list[Row]:
 def _filled(line: text.Row, columns: Mapping[str, int]) -> dict[str, str]:
     cells = dict(enumerate(line.cells))
     return {name: cells[column] for name, column in columns.items() if cells.get(column)}
+
+
+def read_participants(folder: Entry, subjects: Collection[str]) -> dict[str, Row]:
+    """The row of `participants.csv` for each of these subjects who has one."""
+    if not (file := folder.child(PARTICIPANTS)):
+        return {}
+    note_input(file.path)
+    lines = read_list(file)
+    if not (header := next(filter(None, (find_header(lines, [n]) for n in _SUBJECT)), None)):
+        warn(f"{file.path}: has no column named subject, so it is ignored.")
+        return {}
+    subject = next(name for name in _SUBJECT if name in read_names(header))
+    rows: dict[str, Row] = {}
+    with naming(file.path):
+        for row in rows_below(header, lines, (subject, "exclude")):
+            if not row[subject]:
+                raise InputError(f"{row.where}: has no subject. Fill it in, or remove the row.")
+            if (first := rows.setdefault(spelling_key(row[subject]), row)) is not row:
+                raise InputError(
+                    f"{first.where} and {row.where} are both {row[subject]}. Give each person one "
+                    "row. What differs between their recordings belongs in study.csv."
+                )
+    found = {name: rows[spelling_key(name)] for name in subjects if spelling_key(name) in rows}
+    if absent := [name for name in subjects if name not in found]:
+        warn(f"{file.path}: has no row for {', '.join(absent)}. Spell them as study.csv does.")
+    return found

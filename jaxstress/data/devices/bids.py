@@ -19,8 +19,7 @@ from jaxstress.data.columns.channels import Hints
 from jaxstress.data.devices import delimited
 from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, naming
-from jaxstress.data.formats.folders import find_files, list_bids_folders, name_subject
+from jaxstress.data.formats.files import Entry, get_folder, naming
 from jaxstress.data.readers import Rank, Reader
 from jaxstress.data.recording import Recording, Study
 from jaxstress.data.signals import Tag
@@ -30,12 +29,30 @@ from jaxstress.errors import InputError, warn
 _MEANINGS = {"cardiac": "bvp", "pulse": "bvp", "respiratory": "resp", "trigger": "ignore"}
 _ECG = re.compile(r"(?i)\be[ck]g\b|electrocardio")
 _REQUIRED = ("SamplingFrequency", "Columns")
+_FOLDER = re.compile(
+    r"(sub|ses)-[^_]+|anat|beh|dwi|eeg|emg|func|ieeg|meg|motion|nirs|perf|pet|physio", re.I
+)
+# A subject, a session and a type of data.
+_DEPTH = 3
+
+
+def find_in_tree(root: Entry, suffix: str, depth: int = _DEPTH) -> list[Entry]:
+    """The files with that suffix at `root`, and in the folders of a BIDS tree below it."""
+    folders = [each for each in root.children() if depth and _FOLDER.fullmatch(each.name)]
+    below = [file for each in folders for file in find_in_tree(each, suffix, depth - 1)]
+    return root.find_files(suffix) + below
+
+
+def name_subject(file: Entry) -> str:
+    """A file's subject: `sub-01` for `sub-01_task-rest_eeg.xdf`, and else its own name."""
+    named = re.match(r"sub-[^_]+(?=_[a-z]+(-|$))", file.path.stem)
+    return named[0] if named else file.path.stem
 
 
 def find(root: Entry) -> dict[str, list[Entry]]:
     """The files of each run, by its name. They differ in their `recording-` entity."""
     runs: dict[str, list[Entry]] = {}
-    for file in find_files(root, "_physio.tsv", in_bids=True):
+    for file in find_in_tree(root, "_physio.tsv"):
         runs.setdefault(re.sub(r"(?i)_recording-[^_]+|_physio$", "", file.path.stem), []).append(
             file
         )
@@ -71,10 +88,18 @@ def _list_entities(name: str) -> set[str]:
     return {part for part in name.lower().split("_") if "-" in part}
 
 
+def _list_folders_above(file: Entry) -> list[Entry]:
+    """The folders whose files may describe this one, from the dataset's down to its own."""
+    folders = [get_folder(file)]
+    while len(folders) <= _DEPTH and _FOLDER.fullmatch(folders[0].name):
+        folders.insert(0, get_folder(folders[0]))
+    return folders
+
+
 def _find_sidecars(file: Entry, ending: str) -> list[Entry]:
     """The files that apply to this one by BIDS's inheritance, with the closest last."""
     found = []
-    for folder in list_bids_folders(file):
+    for folder in _list_folders_above(file):
         named = [
             each for each in folder.children() if f"_{each.name.lower()}".endswith(f"_{ending}")
         ]

@@ -24,7 +24,6 @@ from jaxstress.data.devices.delimited import find_text_files
 from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
-from jaxstress.data.formats.folders import find_files
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import SECONDS_PER
@@ -196,7 +195,7 @@ def _read_start(header: str, file: Entry) -> datetime | None:
         return None
 
 
-READER = device_reader("a BIOPAC .acq file", lambda root: find_files(root, ".acq"), load)
+READER = device_reader("a BIOPAC .acq file", lambda root: root.find_files(".acq"), load)
 TEXT_READER = device_reader(
     "BIOPAC's text export", lambda root: find_text_files(root, _HEAD), load_text
 )

@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Real
 
 from jaxstress.data.columns.channels import Hints
+from jaxstress.data.devices import bids
 from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, get_folder
-from jaxstress.data.formats.folders import find_files, name_subject
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag
@@ -40,9 +40,9 @@ class _Marker(NamedTuple):
 
 def find(root: Entry) -> list[Entry]:
     """Headers. The file of samples or of markers stands for the header beside it."""
-    if not root.is_folder and find_files(root, ".eeg", ".vmrk"):
+    if not root.is_folder and root.find_files(".eeg", ".vmrk"):
         return list(filter(None, [_find_beside(root, f"{root.path.stem}.vhdr")]))
-    return find_files(root, ".vhdr", in_bids=True)
+    return bids.find_in_tree(root, ".vhdr")
 
 
 def load(file: Entry, hints: Hints) -> Recording:
@@ -65,7 +65,7 @@ def load(file: Entry, hints: Hints) -> Recording:
             time_s = starts_s[segment] + (marker.sample - firsts[segment]) / rate_hz
             tags.append(Tag(time_s, marker.name))
     started = next((each.date for each in markers if each.is_segment and not each.sample), None)
-    return read_contents(Contents(channels, started, tags), name_subject(file), stem, hints)
+    return read_contents(Contents(channels, started, tags), bids.name_subject(file), stem, hints)
 
 
 def _read_settings(file: Entry) -> dict[str, str]:

@@ -21,7 +21,6 @@ from jaxstress.data.columns.clock import MAX_SAMPLES
 from jaxstress.data.columns.names import IGNORE, TAG, plain_name
 from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats.files import MEGABYTE, Entry, entry_at
-from jaxstress.data.formats.folders import find_files
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag
@@ -43,8 +42,8 @@ def find(root: Entry) -> list[Entry]:
     if not root.is_folder:
         suffix = root.path.suffix
         is_samples = suffix in (".dat", ".mat") and root.path.with_suffix(".hea").is_file()
-        return [root] if suffix == ".hea" or is_samples else find_files(root, *_EDF_SUFFIXES)
-    records = find_files(root, ".hea", *_EDF_SUFFIXES)
+        return [root] if suffix == ".hea" or is_samples else root.find_files(*_EDF_SUFFIXES)
+    records = root.find_files(".hea", *_EDF_SUFFIXES)
     segments = {name for file in records for name in _list_segments(file)}
     return [file for file in records if file.path.stem not in segments]
 

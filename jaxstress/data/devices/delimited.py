@@ -12,8 +12,10 @@ loaders, and have been tested on generated files only. List their files in a `st
 """
 
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, pairwise, zip_longest
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,7 +24,6 @@ from jaxstress.data.columns import intervals
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, interpret, plain_name
-from jaxstress.data.columns.stated_rates import read_stated_rate_hz
 from jaxstress.data.columns.units import is_unit
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
@@ -35,6 +36,12 @@ _NUMERIC = re.compile(r"[-+\N{MINUS SIGN}]?[.,]?\d[\d.,:/eETZ +-]*")
 _SPOILT_NUMBER = re.compile(r"(?i)nan?|n/a|null|inf\w*|.*[!?]|\D*(\d[.,]\d+|\d{3,4})\D*")
 _SUFFIXES = (".csv", ".tsv", ".txt")
 _NAMED_FOR_INTERVALS = re.compile(r"(?i)(?<![a-z])(rri?|nni?|ibi|ppi|hrv)s?(?![a-z])|interval")
+_RATE = re.compile(
+    r"(?:sampl\w+[ _-]?(?:rate|freq(?:uency)?)|(?<![a-z])(?:fs|srate)(?=\W)"
+    r"|sampled (?:to|at)(?=\W*[\d.,]+ *k?hz))"
+    r"(?:[\W_]*(?:of|for)\b)?[\W_]*(?:(?P<of>[a-z]{3,12})[\W_]+)??(?P<kilo>k(?=hz))?(?:hz)?\W*"
+    r"(?P<number>\d+(?:[.,]\d+)?)\s*(?P<k>k?)"
+)
 
 
 def find(file: Entry) -> list[Entry]:
@@ -44,7 +51,7 @@ def find(file: Entry) -> list[Entry]:
 
 def load(file: Entry, hints: Hints) -> Recording:
     frame, above = read_frame(file, hints)
-    stated_hz = read_stated_rate_hz(above, list(frame), hints, file.path)
+    stated_hz = _read_stated_hz(above, list(frame), hints, file.path)
     if stated_hz and hints.rate_hz not in (None, stated_hz) and not hints.shared:
         warn(f"{file.path}: states {stated_hz:g} Hz, so {hints.rate_hz:g} Hz is ignored.")
     name, hints = file.path.stem, replace(hints, rate_hz=stated_hz or hints.rate_hz)
@@ -178,6 +185,43 @@ def _find_header(rows: list[text.Row], hints: Hints) -> tuple[list[str], int]:
         pairs = zip_longest(names, units[: len(names)])
         return [f"{name} [{unit}]" if unit else name for name, unit in pairs], below.last_line
     return names, header.last_line
+
+
+def _read_stated_hz(above: str, headers: Sequence[str], hints: Hints, path: Path) -> float | None:
+    """The rate stated for the table's sensors, or else for none. In doubt, the user's wins."""
+    if not (stated := list(_find_rates(above.lower()))):
+        return None
+    kinds = {meaning.role for meaning in interpret(headers, hints.columns)}
+    own = [rate_hz for rate_hz, named in stated if named & kinds]
+    own = own or [rate_hz for rate_hz, named in stated if not named]
+    if len(set(own)) == 1:
+        return own[0]
+    if hints.rate_hz:
+        return None
+    rates_hz = own or [rate_hz for rate_hz, _ in stated]
+    listed = " and ".join(f"{each:g} Hz" for each in dict.fromkeys(rates_hz))
+    warn(
+        f"{path}: states {listed}{'' if own else ' for other sensors'}, and {rates_hz[0]:g} Hz is "
+        "taken. Give the table's own rate with --rate."
+    )
+    return rates_hz[0]
+
+
+def _find_rates(above: str) -> Iterator[tuple[float, set[str]]]:
+    """Each rate, and the kinds of sensor that its line names before it, or in brackets after."""
+    end = 0
+    for found in _RATE.finditer(above):
+        if found["of"] and not _find_kinds(found["of"]):
+            continue
+        start = max(end, above.rfind("\n", 0, found.start()) + 1)
+        after = re.match(r"(hz)? *\(\w+\)", above[found.end() :])
+        end = found.end() + (after.end() if after else 0)
+        scale = 1000 if found["kilo"] or found["k"] else 1
+        yield text.parse_number(found["number"]) * scale, _find_kinds(above[start:end])
+
+
+def _find_kinds(words: str) -> set[str]:
+    return {each.role for each in interpret(re.findall("[a-z]+", words), {})} & set(KINDS)
 
 
 READER = device_reader("a table of numbers", find, load, Rank.TABLE)

@@ -25,7 +25,6 @@ from jaxstress.data.formats.files import (
     Entry,
     Unpacked,
 )
-from jaxstress.data.formats.folders import find_files
 from jaxstress.data.readers import READERS, Rank, device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.errors import InputError, import_optional, warn
@@ -35,7 +34,7 @@ MAX_CELLS = 20_000_000
 
 
 def find(root: Entry) -> list[Entry]:
-    return [] if root.is_folder else find_files(root, *WORKBOOK_SUFFIXES, ".xls")
+    return [] if root.is_folder else root.find_files(*WORKBOOK_SUFFIXES, ".xls")
 
 
 def load(file: Entry, hints: Hints) -> Recording:

@@ -15,7 +15,6 @@ from jaxstress.data.columns import clock
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
 from jaxstress.data.formats.files import MEGABYTE, Entry
-from jaxstress.data.formats.folders import find_files
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag
@@ -60,4 +59,4 @@ def load(file: Entry, hints: Hints) -> Recording:
     return read_contents(contents, file.path.stem, file.path.stem, hints)
 
 
-READER = device_reader("a Garmin FIT file", lambda root: find_files(root, ".fit"), load)
+READER = device_reader("a Garmin FIT file", lambda root: root.find_files(".fit"), load)

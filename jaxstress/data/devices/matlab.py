@@ -7,7 +7,10 @@ vector or `--rate`. Files saved with `-v7.3` and `table` objects are not read. A
 It has been tested on real files.
 """
 
+import io
 import re
+import struct
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -31,9 +34,7 @@ from jaxstress.data.columns.presets import number_repeats, with_preset
 from jaxstress.data.devices.join import join
 from jaxstress.data.devices.named_channels import parsing
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry
-from jaxstress.data.formats.folders import find_files
-from jaxstress.data.formats.mat_files import read_variables
+from jaxstress.data.formats.files import MAX_BINARY_BYTES, MEGABYTE, Entry
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SECONDS_PER, SENSOR_TYPES
@@ -46,6 +47,10 @@ _RATE = re.compile(
 _LABELS = re.compile(r"(?i)(ch|chan|channel|col|column)?_?(label|name)s?|channels|columns")
 _UNITS = re.compile(r"(?i)(ch|chan|channel)?_?units?")
 _MOST_CHANNELS = 500
+_HEADER_BYTES = 128
+_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_MATRIX, _COMPRESSED = 14, 15
+_PLAIN_CLASSES, _SPARSE, _IS_COMPLEX = range(4, 16), 5, 0x800
 
 
 class _Column(NamedTuple):
@@ -57,14 +62,14 @@ class _Column(NamedTuple):
 
 def find(root: Entry) -> list[Entry]:
     """MATLAB also saves plain text under this suffix, and that is a table."""
-    return [file for file in find_files(root, ".mat") if not text.read_first_rows(file)]
+    return [file for file in root.find_files(".mat") if not text.read_first_rows(file)]
 
 
 def load(file: Entry, hints: Hints) -> Recording:
     """Columns of one length and rate make a table, and the tables start together."""
     name = file.path.stem
     with parsing("MATLAB file"):
-        found = list(_find_columns(read_variables(file), "", {}))
+        found = list(_find_columns(_read_variables(file), "", {}))
     if not found:
         raise InputError("holds no vectors of numbers. Save each signal as one, with fs in Hz.")
     headers = number_repeats([column.header for column in found])
@@ -177,6 +182,58 @@ def _check_durations(parts: list[Recording]) -> None:
             f"its signals differ in length ({listed}), so a rate may be wrong. Save one for each, "
             "as fs_ecg and fs_eda, or map a variable to ignore."
         )
+
+
+def _read_variables(file: Entry) -> dict[str, Any]:
+    """Structs become dicts, and cell arrays lists or arrays of objects."""
+    from scipy.io import matlab
+
+    content = file.read_bytes()
+    version, _ = matlab.matfile_version(io.BytesIO(content))
+    if version == 2:
+        raise InputError("is a MATLAB 7.3 file, which is HDF5. Save it again with the option -v7.")
+    if version == 1:
+        order = "<" if content[:_HEADER_BYTES].endswith(b"IM") else ">"
+        _check_elements(memoryview(content)[_HEADER_BYTES:], order, MAX_BINARY_BYTES)
+    variables = matlab.loadmat(io.BytesIO(content), simplify_cells=True)
+    if any(isinstance(each, matlab.MatlabOpaque) for each in variables.values()):
+        warn(f"{file.path}: a table or other object in it is left out. Save it as a struct.")
+    return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def _split_elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    while len(content) >= 8:
+        kind, size = struct.unpack_from(f"{order}II", content)
+        if kind >> 16:  # A small element has its size and its bytes within these eight.
+            kind, size = kind & 0xFFFF, 0
+        yield kind, content[8 : 8 + size]
+        content = content[8 + size + (0 if kind == _COMPRESSED else -size % 8) :]
+
+
+def _check_elements(content: memoryview, order: str, spare_bytes: int) -> int:
+    """The bytes to spare after unpacking. SciPy has no limit, and crashes on a wrong type."""
+    for kind, body in _split_elements(content, order):
+        if kind == _COMPRESSED:
+            body = memoryview(zlib.decompressobj().decompress(body, spare_bytes + 1))
+            if (spare_bytes := spare_bytes - len(body)) < 0:
+                limit = f"{MAX_BINARY_BYTES // MEGABYTE:,} MB"
+                raise InputError(f"unpacks to over the limit of {limit}. Split it.")
+        elif kind == _MATRIX and body:
+            _check_parts(body, order)
+        elif kind not in (*_PLAIN_TYPES, _MATRIX):
+            raise ValueError(f"an element has the unknown type {kind}")
+        if kind in (_MATRIX, _COMPRESSED):
+            spare_bytes = _check_elements(body, order, spare_bytes)
+    return spare_bytes
+
+
+def _check_parts(matrix: memoryview, order: str) -> None:
+    """An array of numbers or letters has flags, a shape, a name, and real and imaginary parts."""
+    (flags,) = struct.unpack_from(f"{order}I", matrix, 8)
+    kinds = [kind for kind, _ in _split_elements(matrix[16:], order)]
+    count = 3 + bool(flags & _IS_COMPLEX) + 2 * (flags & 0xFF == _SPARSE)
+    if flags & 0xFF in _PLAIN_CLASSES and (len(kinds) < count or {*kinds} - _PLAIN_TYPES):
+        raise ValueError("an array lacks some of its parts")
 
 
 READER = device_reader("a MATLAB file", find, load)

@@ -28,6 +28,7 @@ from jaxstress.data.columns.frames import space_by_stamps
 from jaxstress.data.columns.intervals import warn_of_missed_beats
 from jaxstress.data.columns.names import IGNORE, interpret, match_targets, plain_name
 from jaxstress.data.columns.units import convert
+from jaxstress.data.devices import bids
 from jaxstress.data.devices.named_channels import (
     Channel,
     Contents,
@@ -37,7 +38,6 @@ from jaxstress.data.devices.named_channels import (
     read_contents,
 )
 from jaxstress.data.formats.files import Entry
-from jaxstress.data.formats.folders import find_files, name_subject
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SENSOR_TYPES
@@ -90,7 +90,7 @@ def load(file: Entry, hints: Hints) -> Recording:
         channels, answered = _make_channels(sampled, hints.columns)
     unknown = {name: to for name, to in hints.columns.items() if plain_name(name) not in answered}
     contents, hints = Contents(channels, started, tags), replace(hints, columns=unknown)
-    return read_contents(contents, name_subject(file), file.path.stem, hints)
+    return read_contents(contents, bids.name_subject(file), file.path.stem, hints)
 
 
 def _find_elements(element: Any, *path: str) -> list[Any]:
@@ -265,4 +265,4 @@ def _fit_timing(stream: _Stream) -> tuple[list[int], list[float], float]:
     return firsts.tolist(), starts_s, rate_hz
 
 
-READER = device_reader("an XDF file", lambda root: find_files(root, ".xdf", in_bids=True), load)
+READER = device_reader("an XDF file", lambda root: bids.find_in_tree(root, ".xdf"), load)

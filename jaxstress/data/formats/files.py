@@ -12,6 +12,7 @@ Larger inputs than these are refused before they are parsed:
 - A binary file may have 1 GB.
 """
 
+import gzip
 import io
 import lzma
 import os
@@ -24,9 +25,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-from jaxstress.data.formats.gzipped import _open_gzip
 from jaxstress.errors import InputError
 from jaxstress.ledger import note_input
 
@@ -45,6 +45,8 @@ ANY_RATIO_BYTES = 64 * MEGABYTE
 
 # zipfile raises RuntimeError for a password or a compression method that it lacks.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, OSError)
+_GZIP_MAGIC = b"\x1f\x8b"
+_BYTES_PER_READ = 2**20
 
 
 def order_naturally(name: str) -> list[str | int]:
@@ -127,6 +129,11 @@ class Entry(ABC):
     def child(self, name: str) -> "Entry | None":
         """What a folder holds under that lower-case name, written in any case."""
         return next((child for child in self.children() if child.name.lower() == name), None)
+
+    def find_files(self, *suffixes: str) -> list["Entry"]:
+        """This file or this folder's files, if their names end so in any case."""
+        files = [each for each in (self, *self.children()) if not each.is_folder]
+        return [file for file in files if file.name.lower().endswith(suffixes)]
 
     def unwrap(self) -> "Entry":
         """The only folder inside this one, as unpacking tends to leave it, or else this one."""
@@ -284,6 +291,43 @@ class Unpacked(Entry):
 
     def _open_stream(self) -> AbstractContextManager[IO[bytes]]:
         return self.open(MAX_BINARY_BYTES)
+
+
+@contextmanager
+def _open_gzip(
+    packed: AbstractContextManager[IO[bytes]], path: Path, limit_bytes: int
+) -> Iterator[IO[bytes]]:
+    """The content of a `.gz` file, also of one that a browser has unpacked but not renamed."""
+    with packed as stream:
+        is_packed = stream.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
+        stream.seek(0)
+        source = gzip.GzipFile(fileobj=stream) if is_packed else stream
+        yield io.BufferedReader(_LimitedGzip(source, path, limit_bytes))
+
+
+class _LimitedGzip(io.RawIOBase):
+    """Counts what it hands out, since the size that a gzip states covers only its last part."""
+
+    def __init__(self, source: gzip.GzipFile | IO[bytes], path: Path, limit_bytes: int) -> None:
+        self._source, self._path, self._limit_bytes = source, path, limit_bytes
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            piece = self._source.read(min(len(buffer), _BYTES_PER_READ))
+        except (gzip.BadGzipFile, EOFError, zlib.error) as fault:
+            raise InputError(
+                f"{self._path}: the gzip is damaged or cut short ({fault}). Copy it again."
+            ) from fault
+        if self._source.tell() > self._limit_bytes:
+            raise InputError(
+                f"{self._path}: unpacks to over the limit of {self._limit_bytes / 1e6:,.0f} MB. "
+                "If it is a real recording, unpack it or split it."
+            )
+        buffer[: len(piece)] = piece
+        return len(piece)
 
 
 def _unwrap_gzip(file: Entry) -> Entry:

@@ -11,7 +11,8 @@ import math
 import pickle
 import re
 from collections.abc import Callable
-from typing import IO, Any, ClassVar
+from itertools import pairwise
+from typing import IO, Any, ClassVar, Self
 
 import numpy as np
 
@@ -19,13 +20,26 @@ from jaxstress.data.formats.files import MEGABYTE, Entry
 from jaxstress.errors import InputError
 
 MAX_PICKLE_BYTES = 2_000 * MEGABYTE
+# Pandas moves these between its modules from one version to the next.
+_PANDAS_PARTS = {
+    "BlockManager", "_unpickle_block", "__pyx_unpickle_NDArrayBacked",
+    "Index", "RangeIndex", "Int64Index", "UInt64Index", "Float64Index", "_new_Index",
+    "DatetimeIndex", "DatetimeArray", "DatetimeTZDtype", "_new_DatetimeIndex",
+    "TimedeltaIndex", "TimedeltaArray", "_new_TimedeltaIndex", "Second", "Milli", "Micro", "Nano",
+    "StringDtype", "StringArray", "ArrowStringArray",
+}  # fmt: skip
+_OTHER_PARTS = {
+    "builtins.slice", "builtins.bytearray", "builtins.object",
+    "datetime.timedelta", "datetime.timezone", "pytz._UTC",
+    "pyarrow.lib._restore_array", "pyarrow.lib.py_buffer", "pyarrow.lib.type_for_alias",
+}  # fmt: skip
 
 
 class _RefusedError(Exception):
     """The pickle asks for something that has no stand-in."""
 
 
-class NumericType:
+class _NumericType:
     def __init__(self, code: str, *_flags: object) -> None:
         if not re.fullmatch(r"[biuf]\d+", code):
             raise _RefusedError(f"an array of type {code[:40]!r}")
@@ -50,7 +64,7 @@ def _make_empty_array(*_placeholders: object) -> np.ndarray:
 
 def _read_array(
     data: bytes,
-    numeric_type: NumericType,
+    numeric_type: _NumericType,
     shape: tuple[int, ...],
     order: Any,
     axis_order: tuple[int, ...] | None = None,
@@ -61,7 +75,7 @@ def _read_array(
     return flat.reshape(shape, order=order)
 
 
-def _read_scalar(numeric_type: NumericType, data: bytes | str) -> float:
+def _read_scalar(numeric_type: _NumericType, data: bytes | str) -> float:
     raw = _encode_latin1(data) if isinstance(data, str) else data
     return np.frombuffer(raw, numeric_type.dtype).item()
 
@@ -71,7 +85,7 @@ def _encode_latin1(text: str = "", _encoding: str = "latin1") -> bytes:
 
 
 _STAND_INS: dict[str, object] = {
-    "numpy.dtype": NumericType,
+    "numpy.dtype": _NumericType,
     "numpy.ndarray": None,  # Only ever an argument of _reconstruct.
     "numpy.core.multiarray._reconstruct": _make_empty_array,
     "numpy.core.multiarray.scalar": _read_scalar,
@@ -123,3 +137,110 @@ def read_pickle(file: Entry, stand_in: Callable[[str], object] = find_array_stan
                 f"{file.path}: the pickle is damaged or cut short ({type(fault).__name__}: "
                 f"{str(fault)[:80]}). Download or copy it again."
             ) from fault
+
+
+class _Record:
+    """The arguments and the state that an object of pandas would have been built from.
+
+    So no code of pandas sees a file's content, and its version need not match the writer's.
+    """
+
+    arguments: tuple[Any, ...]
+    state: Any = None
+
+    def __new__(cls, *arguments: object) -> Self:
+        record = super().__new__(cls)
+        record.arguments = arguments
+        return record
+
+    def __setstate__(self, state: object) -> None:
+        self.state = state
+
+
+class PickledFrame(_Record):
+    """Takes the place of a `pandas.DataFrame`."""
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Numeric columns by name, in order. The index, times and text are left out."""
+        manager = self.state["_mgr" if "_mgr" in self.state else "_data"]
+        if manager.arguments:
+            records, axes = manager.arguments[:2]
+            blocks = [record.arguments[:2] for record in records]
+        else:  # Before pandas 1.3.
+            layout = manager.state[3]["0.14.1"]
+            axes = layout["axes"]
+            blocks = [(block["values"], block["mgr_locs"]) for block in layout["blocks"]]
+        numeric: dict[int, np.ndarray] = {}
+        for values, places in blocks:
+            if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+                numeric.update(zip(_read_positions(places), np.asarray(values), strict=True))
+        names = _read_names(axes[0])
+        columns = {str(names[place]): numeric[place] for place in sorted(numeric)}
+        if len(columns) < len(numeric):
+            raise ValueError("two columns of a data frame have one name")
+        return columns
+
+
+def find_frame_stand_in(name: str) -> object:
+    """What takes the place of `name` in a pickle of data frames and numeric arrays."""
+    module, _, last = name.rpartition(".")
+    in_pandas = module.partition(".")[0] == "pandas"
+    if in_pandas and last == "DataFrame":
+        return PickledFrame
+    if (in_pandas and last in _PANDAS_PARTS) or (
+        name.replace("__builtin__.", "builtins.") in _OTHER_PARTS
+    ):
+        return _Record
+    return _FRAME_STAND_INS.get(name) or find_array_stand_in(name)
+
+
+class _ColumnType(_NumericType):
+    def __init__(self, code: str, *flags: object) -> None:
+        if code in ("O4", "O8", "M8", "m8"):
+            self.dtype = np.dtype(object if code[0] == "O" else f"{code}[ns]")
+        else:
+            super().__init__(code, *flags)
+
+
+def _reconstruct(record_type: type[_Record], *_base_and_state: object) -> _Record:
+    """How protocols 0 and 1 make an instance."""
+    return _Record.__new__(record_type)
+
+
+_FRAME_STAND_INS: dict[str, object] = {
+    "numpy.dtype": _ColumnType,
+    "copy_reg._reconstructor": _reconstruct,
+}
+
+
+def _read_positions(places: Any) -> Any:
+    if isinstance(places, np.ndarray):
+        return places.tolist()
+    start, stop, step = places.arguments
+    return range(start, -1 if stop is None else stop, step)
+
+
+def _read_names(index: _Record) -> Any:
+    fields = index.arguments[1]
+    if "data" not in fields:
+        return range(fields["start"], fields["stop"], fields["step"])
+    names = fields["data"]
+    if isinstance(names, np.ndarray):
+        return names
+    if isinstance(names.state, tuple):
+        return names.state[1]
+    return _read_arrow_strings(names.state["_pa_array"])
+
+
+def _read_arrow_strings(array: _Record) -> list[str]:
+    """An Arrow array's strings, which lie in one buffer, with 64-bit bounds in another."""
+    _type, count, _null_count, first, (_validity, *buffers), *_ = array.arguments[0]
+    bounds, text = (_read_buffer(buffer) for buffer in buffers)
+    edges = np.frombuffer(bounds, "<i8")[first : first + count + 1]
+    return [text[start:end].decode() for start, end in pairwise(edges)]
+
+
+def _read_buffer(buffer: Any) -> bytes:
+    while isinstance(buffer, _Record):
+        buffer = buffer.arguments[0]
+    return bytes(memoryview(buffer))

@@ -1,1 +1,1 @@
-"""The parts of the simulator: a body, the sensors on it, and its answers."""
+"""The parts of the simulator: a body, and the sensors on it."""
