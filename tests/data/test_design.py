@@ -136,7 +136,7 @@ def test_a_press_too_many_is_warned_of_until_the_person_has_rows_of_their_own(re
         ({"protocol": "A,x,tag:1,tag:2,,10"}, "line 2.*once trimmed"),
         ({"protocol": "A,x,tag:4,,60"}, "line 2.*outside"),
         ({"protocol": "A,x,tag:1,tag:2,30"}, "line 2: has both"),
-        ({"protocol": "A,x,tag:1,,5 min"}, "line 2: the duration '5 min'"),
+        ({"protocol": "A,x,tag:1,,5 min"}, "line 2: the duration .*'5 min'"),
         ({"protocol": "A,x,tag:1,,5,-1"}, "line 2: the trim"),
         ({"protocol": ",x,tag:1,tag:2"}, "line 2: has no condition"),
         ({"protocol": "A,x,tag:1,tag:2,,,AB"}, "orders AB, but a has none"),

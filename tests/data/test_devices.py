@@ -55,7 +55,7 @@ def test_wfdb_keeps_the_first_lead_first(tmp_path):
     assert_allclose(recording.signals["ecg"].values[:, 0], WAVE, atol=1e-3)
     assert_allclose(recording.signals["ecg_mlii"].values[:, 0], -WAVE, atol=1e-3)
     (tmp_path / "r.dat").write_bytes(b"cut")
-    with pytest.raises(InputError, match=r"r\.hea: the WFDB record cannot be read"):
+    with pytest.raises(InputError, match=r"r\.hea: is not a valid WFDB record"):
         list(read_study(tmp_path))
 
 
@@ -88,7 +88,7 @@ def test_edf_keeps_each_rate_and_converts_units(tmp_path):
     (recording,) = read_study(tmp_path / "r.edf")
     assert_allclose(recording.signals["ecg"].values[:, 0], WAVE, atol=1e-3)
     assert recording.signals["chest_resp"].rate_hz == 10
-    with pytest.raises(InputError, match=r"r\.edf: is not a whole EDF file"):
+    with pytest.raises(InputError, match=r"r\.edf: is not a valid EDF file"):
         list(read_study(write(tmp_path, {"r.edf": "0  cut"})))
 
 

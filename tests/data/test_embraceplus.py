@@ -72,7 +72,7 @@ def test_two_devices_at_once_and_a_damaged_chunk_are_refused(tmp_path):
     with pytest.raises(InputError, match="two sets of samples for the time from 3 s"):
         list(read_study(tmp_path))
     write(tmp_path, {name: content[:-30] for name, content in embrace_chunk(0, 10).items()})
-    with pytest.raises(InputError, match=r"0\.avro: is not a whole EmbracePlus file"):
+    with pytest.raises(InputError, match=r"0\.avro: is not a valid EmbracePlus file"):
         list(read_study(tmp_path))
 
 

@@ -44,7 +44,7 @@ def test_acq_keeps_each_rate_and_its_markers_but_no_calculated_channel(read):
     assert_allclose(column(recording, "bvp"), WAVE)
     assert recording.tags == ((1.5, "task"),)
     assert list(read({}, columns={"Pulse": "resp", "GSR100C": "ignore"}).signals) == ["resp"]
-    with pytest.raises(InputError, match=r"a\.ACQ: is not a whole AcqKnowledge file"):
+    with pytest.raises(InputError, match=r"a\.ACQ: is not a valid AcqKnowledge file"):
         read({"a.ACQ": content[:5000]})
 
 
@@ -196,7 +196,7 @@ def test_a_matlab_matrix_is_named_by_labels_or_by_the_user(read):
         (lambda: build.mat(ecg=WAVE), "--rate"),
         (lambda: build.mat(ecg=WAVE, eda=np.ones(16), fs=100), "ecg 4 s, eda 0.16 s"),
         (lambda: b"MATLAB 7.3".ljust(124) + b"\0\2IM" + bytes(400), "7.3 file"),
-        (lambda: build.mat(ecg=WAVE, fs=100)[:300], "not a whole MATLAB file"),
+        (lambda: build.mat(ecg=WAVE, fs=100)[:300], "not a valid MATLAB file"),
         (lambda: build.mat()[:128] + bytes([99] + [0] * 7), "unknown type 99"),
     ],
 )
@@ -218,7 +218,7 @@ def test_fit_times_its_intervals_by_the_records_between_them(read):
     assert recording.started == datetime(2021, 9, 8, 1, 46, 40, tzinfo=UTC)
     with pytest.raises(InputError, match=r"run\.FIT: holds no beat intervals"):
         read({"run.FIT": build.fit(messages[:1])})
-    with pytest.raises(InputError, match="not a whole FIT file"):
+    with pytest.raises(InputError, match="not a valid FIT file"):
         read({"run.FIT": build.fit(messages)[:-9]})
 
 

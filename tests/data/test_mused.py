@@ -123,7 +123,7 @@ def test_beat_intervals_labelled_as_if_at_1_hz_are_left_out_with_a_note(tmp_path
 @pytest.mark.parametrize(
     ("frames", "message"),
     [
-        ({"ecg": mused_frame(130, ecg=1).drop(columns="Label")}, "no entry 'label'"),
+        ({"ecg": mused_frame(130, ecg=1).drop(columns="Label")}, "it lacks 'label'"),
         ({"acc": mused_frame(25, x=1, y=1)}, "chest_acc has the columns x, y"),
         ({"ecg": np.zeros(3)}, "polar ecg is not a data frame"),
         ({}, "no known sensor"),

@@ -64,7 +64,7 @@ def test_workbooks_that_are_not_one_recording_say_why(tmp_path, monkeypatch):
     cases = {
         "a.xlsx: the sheets P1, P2 repeat a sensor": workbook(P1=rows, P2=rows),
         "b.xlsx: is over the limit of 100 cells": workbook(P1=rows * 20),
-        "c.xlsx: is not a whole workbook": workbook(P1=rows)[:500],
+        "c.xlsx: is not a valid workbook": workbook(P1=rows)[:500],
         "d.xls: is in Excel's old format": b"\xd0\xcf\x11\xe0\0",
     }
     for message, content in cases.items():

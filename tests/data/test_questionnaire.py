@@ -113,7 +113,11 @@ def test_wesad_s_pickles_may_come_without_questionnaires(tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [("# DIM;7;2\n", "", "1 rows of DIM"), ("Nan", "x", "line 6: 'x'"), ("Nan;", "", "23 answers")],
+    [
+        ("# DIM;7;2\n", "", "1 rows of DIM"),
+        ("Nan", "x", "line 6 .*'x'"),
+        ("Nan;", "", "23 answers"),
+    ],
 )
 def test_faults_of_wesad_s_answers_are_named(tmp_path, old, new, message):
     with pytest.raises(InputError, match=f"S9_quest.csv.*{message}"):

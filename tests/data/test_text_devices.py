@@ -203,7 +203,7 @@ def test_polar_s_blocked_intervals_are_gaps_and_its_markers_tags(read):
     [
         ("a.hrm", build.hrm(interval=5), "heart-rate series"),
         ("t.txt", build.opensignals([BITALINO], ROWS, 0, 2.5, 0), "row 4: CH1 holds no count"),
-        ("t.txt", build.opensignals([{}], ROWS), "header cannot be read"),
+        ("t.txt", build.opensignals([{}], ROWS), "not a valid OpenSignals"),
         ("t.csv", build.emotibit_raw(2 * build.emotibit_packets()), "run backwards"),
         ("Gyro-2023_07_04-09_05_02.csv", table("Timestamp,X,Y,Z", ROWS, 0, 0, 1), "names a sensor"),
     ],

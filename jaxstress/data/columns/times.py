@@ -22,6 +22,7 @@ from jaxtyping import Float
 from jaxstress.data.columns import clock, zones
 from jaxstress.data.columns.channels import Hints, Layout
 from jaxstress.data.columns.names import TIME
+from jaxstress.data.formats.files import refusing
 from jaxstress.data.formats.text import UNIX_TIME_RANGE_S, is_dated, parse_numbers, to_iso
 from jaxstress.data.sensors import SECONDS_PER, SENSOR_TYPES
 from jaxstress.data.signals import FirstStamp
@@ -35,6 +36,7 @@ _UNIT_NAMES = {
 # Any recording spans more milliseconds than this, and few span more minutes than that.
 _FEWEST_MS, _MOST_MINUTES = 10_000, 300
 _SLOWEST_WAVE_HZ = 20
+_DATE_FAULTS = (ValueError, OverflowError)
 
 
 class Timing(NamedTuple):
@@ -53,26 +55,21 @@ def read_date_times(
     if not pd.api.types.is_datetime64_any_dtype(column):
         column = _parse_date_times(column.astype("string").str.strip())
     first = column.dropna().iloc[0]
-    try:
+    with refusing(f"column {column.name} spans too long", "Look for a stray date.", *_DATE_FAULTS):
         seconds = (column - first).dt.total_seconds().to_numpy(float, na_value=np.nan)
         started = first.to_pydatetime(warn=False)
-    except (ValueError, OverflowError) as fault:
-        raise InputError(f"column {column.name}: {fault}. Look for a stray date.") from fault
     return zones.count_elapsed(seconds, started, zone, name)
 
 
 def _parse_date_times(cells: pd.Series) -> pd.Series:
-    try:
+    remedy = "Write ISO date-times, all with a zone or all without."
+    with refusing(f"column {cells.name}: cannot be dated", remedy, *_DATE_FAULTS):
         if cells.isna().all():
             raise ValueError("it is empty")
         if not re.fullmatch(r"\d{4}-\d\d-[\d:.+TZ -]+", cells.dropna().iloc[0]):
             cells[cells.notna()] = to_iso(cells.dropna().tolist())
         is_zoned = pd.Timestamp(cells.dropna().iloc[0]).tzinfo is not None
         column = pd.to_datetime(cells, format="ISO8601", utc=is_zoned, errors="coerce")
-    except (ValueError, OverflowError) as fault:
-        raise InputError(
-            f"column {cells.name}: {fault}. Write ISO date-times, all with a zone or all without."
-        ) from fault
     if len(unread := cells[column.isna() & cells.notna()]):
         raise InputError(
             f"row {unread.index[0]}: {unread.iloc[0]!r} is not a date-time. "

@@ -27,13 +27,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxstress.data.columns.clock import INTERVAL_RATE_HZ, hold_intervals
+from jaxstress.data.columns.units import convert, judged_unit
 from jaxstress.data.datasets.published import (
     find_subject_files,
     find_subject_folders,
-    laid_out_as,
     make_binary_task,
 )
-from jaxstress.data.formats.files import Entry, order_naturally
+from jaxstress.data.formats.files import Entry, naming, order_naturally, parsing
 from jaxstress.data.formats.pickles import (
     MAX_PICKLE_BYTES,
     PickledFrame,
@@ -84,13 +84,12 @@ _SENSORS = (
     # Powell gives 25 Hz in the appendix and 20 Hz in Table 3.2.
     _Sensor("chest_acc", "acc", "polar", "acc", (25.0, 20.0)),
 )
-# Powell gives both 1/64 g and mg as the chest accelerometer's unit. Gravity tells which.
-_COUNTS_PER_G = np.array([1.0, 64.0, 1000.0])
 # Two devices may place a change of phase this far apart: the slowest has a row per beat.
 _CLOCK_TOLERANCE_S = 3.0
 _BEAT_S = 1.5
 _FAULTY_FNIRS_SUBJECTS = ("S2", "S3")
 _DEVICE_KEY = re.compile(rb"empatica|polar|quattrocento|mynds", re.IGNORECASE)
+_PICKLE_LAYOUT = "Use the original, with data frames by device and sensor, and a Label column."
 _SNIFFED_BYTES = 1024
 
 
@@ -140,7 +139,7 @@ def _names_a_device(file: Entry) -> bool:
 
 def _load(subject: str, file: Entry) -> Recording:
     content = read_pickle(file, find_frame_stand_in)
-    with laid_out_as(file, "MUSED", "data frames with a Label column, by device and sensor"):
+    with naming(file.path), parsing("MUSED pickle", _PICKLE_LAYOUT):
         tracks = [track for sensor in _SENSORS for track in _find_track(content, sensor)]
         if not tracks:
             raise ValueError("no known sensor has samples")
@@ -183,7 +182,10 @@ def _find_track(content: Any, sensor: _Sensor) -> Iterator[_Track]:
         if len(names) != SENSOR_TYPES[sensor.kind].channels:
             raise ValueError(f"{sensor.name} has the columns {', '.join(names)}")
         values = np.stack([columns[name] for name in names], axis=1, dtype=np.float32)
-        values, codes = _convert(values, sensor), columns["label"]
+        codes = columns["label"]
+        if sensor.kind == "acc":  # Powell gives both 1/64 g and mg. Gravity tells which.
+            unit = judged_unit(values[values.any(axis=1)], "acc")
+            values, _ = convert(values, "acc", unit, sensor.name)
         if sensor.kind == "ibi":
             values, codes = _time_by_sum(values[:, 0], codes)
         yield _Track(sensor, Signal(sensor.kind, values, sensor.rates_hz[0]), codes)
@@ -199,17 +201,6 @@ def _time_by_sum(
     beats_s = np.cumsum(np.where(known, intervals_s, typical_s), dtype=float)
     held = hold_intervals(beats_s, np.c_[np.where(known, intervals_s, np.nan), codes])
     return held[:, :1], held[:, 1]
-
-
-def _convert(
-    values: Float[np.ndarray, "sample channel"], sensor: _Sensor
-) -> Float[np.ndarray, "sample channel"]:
-    if sensor.kind == "acc":
-        norms = np.linalg.norm(values, axis=1)
-        if len(norms := norms[norms > 0]):
-            misfit = np.abs(np.log(np.median(norms) / _COUNTS_PER_G))
-            return values / float(_COUNTS_PER_G[misfit.argmin()])
-    return values
 
 
 def _find_onsets(track: _Track) -> dict[int, int]:

@@ -1,12 +1,10 @@
-"""What the readers of published datasets share: folders by subject, tasks, and pickles' faults."""
+"""What the readers of published datasets share: folders by subject, and tasks."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.recording import Task
-from jaxstress.errors import InputError
 
 
 def make_binary_task(calm: Sequence[str], stressed: Sequence[str]) -> Task:
@@ -30,19 +28,6 @@ def find_subject_files(root: Entry) -> list[Entry]:
         level = [inner for each in filter(_is_subject_folder, level) for inner in each.children()]
         entries = entries + level
     return entries
-
-
-@contextmanager
-def laid_out_as(file: Entry, what: str, expected: str) -> Iterator[None]:
-    """Report a fault in taking a pickle's content apart as one of its layout."""
-    try:
-        yield
-    except (LookupError, TypeError, AttributeError, ValueError) as fault:
-        cause = f"no entry {fault}" if isinstance(fault, KeyError) else fault
-        raise InputError(
-            f"{file.path}: is not laid out as a {what} pickle ({cause}). Expected {expected}. "
-            "Use the original file."
-        ) from fault
 
 
 def _is_subject_folder(entry: Entry) -> bool:

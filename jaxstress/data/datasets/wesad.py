@@ -29,7 +29,7 @@ import numpy as np
 from jaxstress.data.datasets import published
 from jaxstress.data.datasets.wesad_answers import LABEL_OF_CONDITION, read_answers, read_named_rows
 from jaxstress.data.devices import e4
-from jaxstress.data.formats.files import Entry, order_naturally
+from jaxstress.data.formats.files import Entry, naming, order_naturally, parsing
 from jaxstress.data.formats.pickles import read_pickle
 from jaxstress.data.formats.text import parse_number
 from jaxstress.data.questionnaire import Questionnaire
@@ -62,7 +62,8 @@ _CLOCK_OFFSET_S = {
 # The official labels leave out this much at both ends of each condition.
 _MARGIN_S = 10.0
 
-_PICKLE_LAYOUT = "'label', and 'signal' with arrays under 'chest' or 'wrist'"
+_PICKLE_LAYOUT = "Use the original, with 'label', and 'signal' with 'chest' or 'wrist'."
+_SCHEDULE_LAYOUT = "Use the original, with rows ORDER, START and END, in minutes.seconds."
 _SUBJECT_FILE = re.compile(r"(s\d+)(\.pkl|_e4_data|_quest\.csv)")
 
 # Unpickling takes several times the memory of its result and holds the interpreter lock, so
@@ -129,7 +130,7 @@ def _load_export(subject: str, export: Entry, questionnaire: Entry) -> Recording
 
 def _read_schedule(questionnaire: Entry, offset_s: float) -> list[Stretch]:
     rows = {name: alike[-1].cells for name, alike in read_named_rows(questionnaire).items()}
-    try:
+    with naming(questionnaire.path), parsing("WESAD schedule", _SCHEDULE_LAYOUT):
         stretches = [
             Stretch(
                 _parse_clock_s(start) + _MARGIN_S + offset_s,
@@ -142,12 +143,6 @@ def _read_schedule(questionnaire: Entry, offset_s: float) -> list[Stretch]:
         stretches.sort(key=lambda stretch: stretch.start_s)
         if not stretches or any(a.end_s > b.start_s for a, b in pairwise(stretches)):
             raise ValueError("its conditions are absent or overlap")
-    except (KeyError, ValueError) as fault:
-        cause = f"no row {fault}" if isinstance(fault, KeyError) else fault
-        raise InputError(
-            f"{questionnaire.path}: is not a WESAD schedule ({cause}). Expected rows ORDER, START "
-            "and END of one length, with times as minutes.seconds. Use the original file."
-        ) from fault
     return stretches
 
 
@@ -164,7 +159,7 @@ def _parse_clock_s(cell: str) -> float:
 def _load_pickle(subject: str, file: Entry) -> Recording:
     with _ONE_PICKLE_AT_A_TIME:
         content: Any = read_pickle(file)
-        with published.laid_out_as(file, "WESAD", _PICKLE_LAYOUT):
+        with naming(file.path), parsing("WESAD pickle", _PICKLE_LAYOUT):
             signals = _take_signals(content["signal"])
             codes = np.reshape(content["label"], len(content["label"]))
             times_s = np.arange(len(codes) + 1) / _CHEST_RATE_HZ

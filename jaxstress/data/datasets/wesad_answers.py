@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxstress.data.formats.files import Entry
+from jaxstress.data.formats.files import Entry, refusing
 from jaxstress.data.formats.text import MAX_LIST_CELLS, Row, parse_number, read_delimited
 from jaxstress.data.questionnaire import Questionnaire, Report, list_reports
 from jaxstress.errors import InputError, warn
@@ -127,17 +127,13 @@ def _name_conditions(labels: Sequence[str]) -> list[str]:
 
 
 def _read_answer_row(path: Path, row: Row, form: _Form) -> list[float]:
-    try:
+    remedy = "Use the original file, or write Nan for a missing answer."
+    with refusing(f"{path}: line {row.line} is not a row of answers", remedy, ValueError):
         if len(row.cells) not in form.widths:
             raise ValueError(f"has {len(row.cells)} answers, not {len(form.items)}")
         values = [parse_number(cell) for cell in row.cells[: len(form.items)]]
         if np.isinf(values).any():
             raise ValueError("an answer is infinite")
-    except ValueError as fault:
-        raise InputError(
-            f"{path}: line {row.line}: {fault}. Use the original file, or write Nan for a missing "
-            "answer."
-        ) from fault
     if odd := [value for value in values if value < 1 or value > form.top]:
         warn(f"{path}: line {row.line}: {odd[0]:g} is off the scale of 1 to {form.top}. Check it.")
     return values

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, tzinfo
 from jaxstress.data.columns import zones
 from jaxstress.data.design.rows import Row
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import naming
+from jaxstress.data.formats.files import naming, refusing
 from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.data.recording import Recording, Stretch
 from jaxstress.data.signals import Tag
@@ -217,27 +217,18 @@ def read_time(cell: str) -> Time:
         return None
     if tag := re.fullmatch(rf"(?i)tag\s*:\s*(\S.{{0,{_LONGEST_TAG}}})", cell):
         return _AtTag(tag[1])
-    try:
+    remedy = "Write seconds, a date-time such as 2024-03-01 14:05:00, or tag:3."
+    with refusing("has no valid time", remedy, ValueError):
         if text.is_dated(cell) and ":" in cell:
             return text.parse_date_time(cell)
         seconds = _parse_seconds(cell)
-    except InputError:
-        raise
-    except ValueError as fault:
-        raise InputError(
-            f"{fault}. Write seconds, a date-time such as 2024-03-01 14:05:00, or tag:3."
-        ) from fault
     return datetime.fromtimestamp(seconds, UTC) if seconds >= text.UNIX_TIME_RANGE_S[0] else seconds
 
 
 def _read_length_s(cell: str, column: str) -> float:
-    try:
+    with refusing(f"the {column} is not a length", "Write seconds.", ValueError):
         if (seconds := _parse_seconds(cell.removesuffix("s").strip())) < 0:
-            raise ValueError
-    except InputError:
-        raise
-    except ValueError:
-        raise InputError(f"the {column} {cell[:40]!r} is not a length. Write seconds.") from None
+            raise ValueError(f"{cell[:40]!r} is negative")
     return seconds
 
 

@@ -17,9 +17,9 @@ from typing import Any
 
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.devices import delimited
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, get_folder, naming
+from jaxstress.data.formats.files import Entry, get_folder, naming, parsing
 from jaxstress.data.readers import Rank, Reader
 from jaxstress.data.recording import Recording, Study
 from jaxstress.data.signals import Tag

@@ -21,9 +21,9 @@ from jaxtyping import Float
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import IGNORE, interpret, plain_name
 from jaxstress.data.devices.delimited import find_text_files
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry
+from jaxstress.data.formats.files import Entry, parsing
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import SECONDS_PER

@@ -17,9 +17,9 @@ from jaxtyping import Real
 
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.devices import bids
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, get_folder
+from jaxstress.data.formats.files import Entry, get_folder, parsing
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag

@@ -19,8 +19,8 @@ from jaxtyping import Float, Int
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.clock import MAX_SAMPLES
 from jaxstress.data.columns.names import IGNORE, TAG, plain_name
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
-from jaxstress.data.formats.files import MEGABYTE, Entry, entry_at
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
+from jaxstress.data.formats.files import MEGABYTE, Entry, entry_at, parsing
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag
@@ -68,15 +68,10 @@ def _read_wfdb(file: Entry) -> Contents:
     if not file.path.is_file():
         raise InputError("a WFDB record cannot be read inside a zip. Unpack it.")
     path = str(entry_at(file.path).path.absolute().with_suffix(""))
-    try:
+    with parsing("WFDB record", "Check that its .hea and .dat files are whole and side by side."):
         header = wfdb.rdheader(path, rd_segments=True)
         is_too_long = (header.sig_len or 0) * header.n_sig > MAX_SAMPLES
         record = header if is_too_long else wfdb.rdrecord(path, smooth_frames=False)
-    except _FAULTS as fault:
-        raise InputError(
-            f"the WFDB record cannot be read ({fault}). Check that its .hea and .dat files are "
-            "whole and lie side by side."
-        ) from fault
     if is_too_long or not record.n_sig:
         raise InputError(f"holds no samples, or over the limit of {MAX_SAMPLES:,}. Split it.")
     for part in filter(None, [header, *(getattr(header, "segments", None) or ())]):

@@ -21,9 +21,9 @@ import numpy as np
 
 from jaxstress.data.columns import clock
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import MEGABYTE, Entry, naming, order_naturally
+from jaxstress.data.formats.files import MEGABYTE, Entry, naming, order_naturally, parsing
 from jaxstress.data.readers import Rank, Reader
 from jaxstress.data.recording import Recording, Study
 from jaxstress.data.signals import Tag

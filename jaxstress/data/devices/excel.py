@@ -16,14 +16,13 @@ from typing import Any
 
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.devices.join import join
-from jaxstress.data.devices.named_channels import parsing
 from jaxstress.data.formats.files import (
-    ANY_RATIO_BYTES,
-    MAX_PACKING_RATIO,
     MEGABYTE,
     WORKBOOK_SUFFIXES,
     Entry,
     Unpacked,
+    bound_unpacked_bytes,
+    parsing,
 )
 from jaxstress.data.readers import READERS, Rank, device_reader
 from jaxstress.data.recording import Recording
@@ -99,7 +98,7 @@ def _read_sheets(file: Entry) -> dict[str, bytes]:
 
 
 def _check_packing(content: bytes) -> None:
-    limit_bytes = min(MAX_WORKBOOK_BYTES, max(ANY_RATIO_BYTES, MAX_PACKING_RATIO * len(content)))
+    limit_bytes = min(MAX_WORKBOOK_BYTES, bound_unpacked_bytes(len(content)))
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > limit_bytes:
             raise InputError(

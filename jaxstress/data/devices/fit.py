@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxstress.data.columns import clock
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, parsing, read_contents
-from jaxstress.data.formats.files import MEGABYTE, Entry
+from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
+from jaxstress.data.formats.files import MEGABYTE, Entry, parsing
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag

@@ -32,9 +32,8 @@ from jaxstress.data.columns.names import (
 )
 from jaxstress.data.columns.presets import number_repeats, with_preset
 from jaxstress.data.devices.join import join
-from jaxstress.data.devices.named_channels import parsing
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import MAX_BINARY_BYTES, MEGABYTE, Entry
+from jaxstress.data.formats.files import MAX_BINARY_BYTES, MEGABYTE, Entry, parsing
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SECONDS_PER, SENSOR_TYPES

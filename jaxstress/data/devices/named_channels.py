@@ -1,7 +1,6 @@
 """A recording from channels that each have a name, a unit and a rate, as binary formats hold."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
@@ -54,19 +53,6 @@ class Contents(NamedTuple):
     started: datetime | None = None
     tags: Sequence[Tag] = ()
     notes: Sequence[str] = ()
-
-
-@contextmanager
-def parsing(what: str) -> Iterator[None]:
-    """Report as a damaged file whatever a format's library raises: few have errors of their own."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as fault:
-        cause = str(fault)[:200] or type(fault).__name__
-        cause = f"it lacks {cause}" if isinstance(fault, KeyError) else cause
-        raise InputError(f"is not a whole {what} ({cause}). Export or copy it again.") from fault
 
 
 def read_contents(contents: Contents, subject: str, name: str, hints: Hints) -> Recording:

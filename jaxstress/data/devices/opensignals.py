@@ -29,7 +29,7 @@ from jaxstress.data.columns.names import IGNORE, TAG, interpret, plain_name
 from jaxstress.data.columns.presets import number_repeats, with_preset
 from jaxstress.data.devices.delimited import find_text_files
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry
+from jaxstress.data.formats.files import Entry, parsing
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import SENSOR_TYPES
@@ -103,16 +103,11 @@ def find(root: Entry) -> list[Entry]:
 
 def load(file: Entry, hints: Hints) -> Recording:
     name, table = file.path.stem, text.read_delimited(file)
-    try:
+    with parsing("OpenSignals file of one rate", "Use the file as it was saved."):
         devices, last_line = _read_header(table)
         is_respiban = "respiban" in f"{name} {devices[0].get('device name')}".lower()
         columns = [column for device in devices for column in _read_columns(device, is_respiban)]
         (rate_hz,) = {float(device["sampling rate"]) for device in devices}
-    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as fault:
-        raise InputError(
-            f"its OpenSignals header cannot be read, or has several rates ({fault!r}). "
-            "Use the file as it was saved."
-        ) from fault
     if not 0 < rate_hz <= clock.MAX_RATE_HZ:
         raise InputError(f"states a rate of {rate_hz:g} Hz. Use the file as it was saved.")
     if hints.rate_hz not in (None, rate_hz) and not hints.shared:
@@ -139,10 +134,7 @@ def _read_header(table: text.Delimited) -> tuple[list[dict[str, Any]], int]:
     line = table.content.split(b"\n", row.line)[row.line - 1].decode()
     if '""' in line.partition(":")[0]:  # A spreadsheet has quoted it.
         line = ",".join(row.cells)
-    try:
-        devices, _ = json.JSONDecoder().raw_decode(line[line.index("{") :])
-    except RecursionError:
-        raise ValueError("it is nested too deeply") from None
+    devices, _ = json.JSONDecoder().raw_decode(line[line.index("{") :])
     ends = [each.line for each in rows if "EndOfHeader" in each.cells[0]]
     return sorted(devices.values(), key=lambda each: each.get("position", 0)), max(row.line, *ends)
 

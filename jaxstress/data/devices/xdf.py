@@ -34,10 +34,9 @@ from jaxstress.data.devices.named_channels import (
     Contents,
     Run,
     find_code_onsets,
-    parsing,
     read_contents,
 )
-from jaxstress.data.formats.files import Entry
+from jaxstress.data.formats.files import Entry, parsing
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SENSOR_TYPES

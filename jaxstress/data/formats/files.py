@@ -43,9 +43,11 @@ WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 MAX_PACKING_RATIO = 200
 ANY_RATIO_BYTES = 64 * MEGABYTE
 
+_UNPACKING_FAULTS = (zlib.error, lzma.LZMAError, EOFError, OSError)
 # zipfile raises RuntimeError for a password or a compression method that it lacks.
-_ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, OSError)
+_ZIP_FAULTS = (*_UNPACKING_FAULTS, zipfile.BadZipFile, RuntimeError, ValueError, OverflowError)
 _GZIP_MAGIC = b"\x1f\x8b"
+_ESCAPES_TO_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}
 _BYTES_PER_READ = 2**20
 
 
@@ -57,15 +59,13 @@ def order_naturally(name: str) -> list[str | int]:
 
 def decode_name(name: str) -> str:
     """A file's name as text that can be printed and saved, also if it is in Latin-1."""
+    as_utf8 = name.encode(errors="surrogateescape").decode(errors="surrogateescape")
+    return as_utf8.translate(_ESCAPES_TO_LATIN_1)
 
-    def decode(escaped: re.Match[str]) -> str:
-        raw = escaped[0].encode(errors="surrogateescape")
-        try:
-            return raw.decode()
-        except UnicodeDecodeError:
-            return raw.decode("latin-1")
 
-    return re.sub("[\udc80-\udcff]+", decode, name)
+def bound_unpacked_bytes(packed_bytes: int) -> int:
+    """The most that a packed file of that size may unpack to."""
+    return max(ANY_RATIO_BYTES, MAX_PACKING_RATIO * packed_bytes)
 
 
 @contextmanager
@@ -77,6 +77,25 @@ def naming(source: object) -> Iterator[None]:
         if str(fault).startswith(str(source)):
             raise
         raise InputError(f"{source}: {fault}") from fault
+
+
+@contextmanager
+def refusing(problem: str, remedy: str, *faults: type[Exception]) -> Iterator[None]:
+    """Raise those faults, or any if none are named, as an InputError with a cause and a remedy."""
+    caught = faults or (Exception,)
+    try:
+        yield
+    except InputError:
+        raise
+    except caught as fault:
+        cause = getattr(fault, "strerror", "") or str(fault).strip()[:200] or type(fault).__name__
+        cause = f"it lacks {cause}" if isinstance(fault, KeyError) else cause
+        raise InputError(f"{problem} ({cause}). {remedy}") from fault
+
+
+def parsing(what: str, remedy: str = "Export or copy it again.") -> AbstractContextManager[None]:
+    """Refuse a file at whatever its format's library raises: few have errors of their own."""
+    return refusing(f"is not a valid {what}", remedy)
 
 
 class Entry(ABC):
@@ -153,17 +172,10 @@ class Entry(ABC):
 
     @contextmanager
     def _open_zip(self) -> Iterator[zipfile.ZipFile]:
-        with self._open_seekable() as stream:
-            try:
-                with zipfile.ZipFile(stream) as archive:
-                    yield archive
-            except InputError:
-                raise
-            except (*_ZIP_FAULTS, ValueError, OverflowError) as fault:
-                raise InputError(
-                    f"{self.path}: the zip is damaged, cut short or locked ({fault}). "
-                    "Download or copy it again, or unpack it and give the folder."
-                ) from fault
+        problem = f"{self.path}: the zip is damaged, cut short or locked"
+        remedy = "Download or copy it again, or unpack it and give the folder."
+        with self._open_seekable() as stream, refusing(problem, remedy, *_ZIP_FAULTS):
+            yield zipfile.ZipFile(stream)
 
     def _list_zip(self) -> list["Entry"]:
         with self._open_zip() as archive:
@@ -215,15 +227,9 @@ class _OnDisk(Entry):
             except (FileNotFoundError, ValueError):  # No file has a NUL in its name.
                 raise InputError(f"{self.path}: no such file or folder. Check the path.") from None
 
-    @contextmanager
-    def _reporting_faults(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as fault:
-            raise InputError(
-                f"{self.path}: cannot be read ({fault.strerror}). "
-                "Check the path and its permissions."
-            ) from fault
+    def _reporting_faults(self) -> AbstractContextManager[None]:
+        remedy = "Check the path and its permissions."
+        return refusing(f"{self.path}: cannot be read", remedy, OSError)
 
 
 class _UnsuffixedZip(_OnDisk):
@@ -263,7 +269,7 @@ class _InZip(Entry):
 
     def _check_packing(self) -> None:
         packed_bytes = self.members[0].compress_size
-        if self.size_bytes > max(ANY_RATIO_BYTES, MAX_PACKING_RATIO * packed_bytes):
+        if self.size_bytes > bound_unpacked_bytes(packed_bytes):
             raise InputError(
                 f"{self.path}: unpacks from {packed_bytes / MEGABYTE:,.1f} MB to "
                 f"{self.size_bytes / MEGABYTE:,.0f} MB, over the limit of {MAX_PACKING_RATIO} "
@@ -283,8 +289,7 @@ class Unpacked(Entry):
     @property
     def size_bytes(self) -> int:
         """More than it may unpack to, since its true size shows only at its end."""
-        by_ratio = max(ANY_RATIO_BYTES, MAX_PACKING_RATIO * self.packed.size_bytes)
-        return min(by_ratio, MAX_BINARY_BYTES) + 1
+        return min(bound_unpacked_bytes(self.packed.size_bytes), MAX_BINARY_BYTES) + 1
 
     def open(self, limit_bytes: int) -> AbstractContextManager[IO[bytes]]:
         return self.stream(min(limit_bytes, self.size_bytes - 1))
@@ -306,7 +311,7 @@ def _open_gzip(
 
 
 class _LimitedGzip(io.RawIOBase):
-    """Counts what it hands out, since the size that a gzip states covers only its last part."""
+    """A stream that stops at a limit, since a gzip states only the size of its last part."""
 
     def __init__(self, source: gzip.GzipFile | IO[bytes], path: Path, limit_bytes: int) -> None:
         self._source, self._path, self._limit_bytes = source, path, limit_bytes
@@ -315,12 +320,9 @@ class _LimitedGzip(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        try:
+        problem = f"{self._path}: the gzip is damaged or cut short"
+        with refusing(problem, "Copy it again.", *_UNPACKING_FAULTS):
             piece = self._source.read(min(len(buffer), _BYTES_PER_READ))
-        except (gzip.BadGzipFile, EOFError, zlib.error) as fault:
-            raise InputError(
-                f"{self._path}: the gzip is damaged or cut short ({fault}). Copy it again."
-            ) from fault
         if self._source.tell() > self._limit_bytes:
             raise InputError(
                 f"{self._path}: unpacks to over the limit of {self._limit_bytes / 1e6:,.0f} MB. "
@@ -343,9 +345,12 @@ def get_folder(file: Entry) -> Entry:
     file = file.packed if isinstance(file, Unpacked) else file
     if isinstance(file, _InZip):
         return file.parent
-    return _OnDisk(
-        file.path.parent.resolve() if file.path.parent.name in ("", "..") else file.path.parent
-    )
+    return _name_folder(file.path.parent)
+
+
+def _name_folder(path: Path) -> Entry:
+    """The folder at `path` under its own name, which "." and ".." lack."""
+    return _OnDisk(path.resolve() if path.name in ("", "..") else path)
 
 
 def entry_at(path: str | Path) -> Entry:
@@ -354,8 +359,7 @@ def entry_at(path: str | Path) -> Entry:
     entry = _OnDisk(Path(os.path.expanduser(path)))  # noqa: PTH111
     note_input(entry.path)
     if entry._is_directory:
-        # "." and ".." have no name to give to a study.
-        return _OnDisk(entry.path.resolve()) if entry.name in ("", "..") else entry
+        return _name_folder(entry.path)
     with entry._open_stream() as stream:
         is_zip = stream.read(4) == b"PK\x03\x04"
     is_workbook = entry.path.suffix.lower() in WORKBOOK_SUFFIXES
@@ -378,6 +382,11 @@ def _split_name(member: zipfile.ZipInfo) -> list[str]:
 def _group_members(
     archive: Entry, parent: Entry, members: Sequence[zipfile.ZipInfo], depth: int
 ) -> list[Entry]:
+    """The files and folders that the members' names make at that depth.
+
+    `zipfile.Path` holds its zip open, reads every name to list each folder, and misses names
+    that start with a slash.
+    """
     by_name: dict[str, list[zipfile.ZipInfo]] = {}
     for member in members:
         if len(parts := _split_name(member)) > depth:

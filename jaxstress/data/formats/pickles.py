@@ -16,7 +16,7 @@ from typing import IO, Any, ClassVar, Self
 
 import numpy as np
 
-from jaxstress.data.formats.files import MEGABYTE, Entry
+from jaxstress.data.formats.files import MEGABYTE, Entry, refusing
 from jaxstress.errors import InputError
 
 MAX_PICKLE_BYTES = 2_000 * MEGABYTE
@@ -123,7 +123,8 @@ class _RestrictedUnpickler(pickle._Unpickler):
 
 def read_pickle(file: Entry, stand_in: Callable[[str], object] = find_array_stand_in) -> object:
     """Numeric arrays in plain containers, as pickled by Python 2 or 3 and NumPy 1 or 2."""
-    with file.open(MAX_PICKLE_BYTES) as stream:
+    problem = f"{file.path}: the pickle is damaged or cut short"
+    with file.open(MAX_PICKLE_BYTES) as stream, refusing(problem, "Download or copy it again."):
         try:
             return _RestrictedUnpickler(stream, stand_in).load()
         except _RefusedError as refusal:
@@ -131,12 +132,6 @@ def read_pickle(file: Entry, stand_in: Callable[[str], object] = find_array_stan
                 f"{file.path}: refused, because it asks for {refusal}, which is not plain data "
                 "and may be unsafe to load. Use the dataset's original file."
             ) from None
-        # A damaged pickle can raise nearly anything.
-        except Exception as fault:
-            raise InputError(
-                f"{file.path}: the pickle is damaged or cut short ({type(fault).__name__}: "
-                f"{str(fault)[:80]}). Download or copy it again."
-            ) from fault
 
 
 class _Record:

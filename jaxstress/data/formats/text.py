@@ -32,7 +32,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxstress.data.columns.clock import MAX_SAMPLES
-from jaxstress.data.formats.files import MEGABYTE, Entry, naming
+from jaxstress.data.formats.files import MEGABYTE, Entry, naming, refusing
 from jaxstress.errors import InputError, warn
 
 MAX_TEXT_BYTES = 500 * MEGABYTE
@@ -123,7 +123,8 @@ class Delimited:
         cells_in_first = body.count(separator, 0, body.find(b"\n")) + 1
         # A spare column takes what follows a last separator. It slows pandas by half.
         needs_spare = separator in body and body.count(separator) != len(lines) * (width - 1)
-        try:
+        problem = f"the rows below line {after_line} do not form a table"
+        with refusing(problem, "Give every row the same columns.", pd.errors.ParserError):
             frame = pd.read_csv(
                 io.BytesIO(body),
                 sep=self.separator,
@@ -134,11 +135,6 @@ class Delimited:
                 keep_default_na=not keep_marks,
                 na_values=[""],
             )
-        except pd.errors.ParserError as fault:
-            raise InputError(
-                f"the rows below line {after_line} do not form a table ({str(fault).strip()}). "
-                "Give every row the same columns."
-            ) from fault
         if len(frame) == len(lines):  # Unless a quoted cell spans lines.
             frame.index = lines
         has_value = frame.notna().to_numpy()
