@@ -28,7 +28,7 @@ def pool(*studies: Study | str | Path | Sequence[Study | str | Path]) -> Study:
         >>> len(both), both.name
         (5, 'simulated + simulated 2')
     """
-    parts = [part for each in _flat(studies) for part in each.parts or [each]]
+    parts = [part for each in _read_all(studies) for part in each.parts or [each]]
     if len(parts) < 2:
         if not parts:
             raise InputError("There is no study to pool. Give one or more.")
@@ -50,17 +50,14 @@ def pool(*studies: Study | str | Path | Sequence[Study | str | Path]) -> Study:
     )
 
 
-def _flat(given: Sequence) -> Iterator[Study]:
+def _read_all(given: Sequence[object]) -> Iterator[Study]:
     for each in given:
-        yield from _flat(each) if isinstance(each, list | tuple) else [_study(each)]
-
-
-def _study(given: object) -> Study:
-    if isinstance(given, str | Path):
-        return read_study(given)
-    if not isinstance(given, Study):
-        raise InputError(f"pool takes studies or their paths, not a {type(given).__name__}.")
-    return given
+        if isinstance(each, list | tuple):
+            yield from _read_all(each)
+        elif isinstance(each, Study | str | Path):
+            yield each if isinstance(each, Study) else read_study(each)
+        else:
+            raise InputError(f"pool takes studies or their paths, not a {type(each).__name__}.")
 
 
 def _name_parts(parts: Sequence[Study]) -> list[str]:

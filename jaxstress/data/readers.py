@@ -8,7 +8,7 @@ from functools import partial
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.formats.files import Entry, naming
 from jaxstress.data.recording import Recording, Study
-from jaxstress.errors import warn
+from jaxstress.errors import InputError, warn
 from jaxstress.registry import Registry
 
 # Where several readers recognise a path, the one of the first rank takes it: a study lists
@@ -62,6 +62,19 @@ _BUILT_IN = {
     "table": "data.devices.delimited:READER",
 }
 READERS: Registry[Reader] = Registry("reader", "data.readers:Reader", _BUILT_IN, objects=True)
+
+
+def load_recording(entry: Entry, hints: Hints, first: Rank = Rank.STUDY) -> Recording:
+    """The one recording at a path, by the first reader from that rank on that knows it."""
+    readers = sorted(READERS.values(), key=lambda reader: reader.rank)
+    with naming(entry.path):
+        for reader in (each for each in readers if each.rank >= first):
+            if reader.load and (recording := reader.load(entry, hints)):
+                return recording
+        listed = "; ".join(reader.expects for reader in readers if reader.load)
+        raise InputError(
+            f"is not one recording. Name one of these, or several joined by ' + ': {listed}."
+        )
 
 
 def ignore_hints(read: Callable[[Entry], Study]) -> Callable[[Entry, Hints], Study]:

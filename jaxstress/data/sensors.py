@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxstress.errors import InputError
 
+Column = Float[np.ndarray, " row"]
 Values = Float[np.ndarray, "sample channel"]
 Conversion = float | Callable[[Values], Values]
 Range = tuple[float, float]

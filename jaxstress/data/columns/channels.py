@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
+from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -38,6 +39,12 @@ class Hints:
     columns: Mapping[str, str] = field(default_factory=dict)
     shared: bool = False
     zone: tzinfo | None = None
+
+    def prefer_rate(self, stated_hz: float | None, path: Path) -> "Hints":
+        """These hints with the rate that a file states, if any, and a warning if that differs."""
+        if stated_hz and self.rate_hz not in (None, stated_hz) and not self.shared:
+            warn(f"{path}: states {stated_hz:g} Hz, so {self.rate_hz:g} Hz is ignored.")
+        return replace(self, rate_hz=stated_hz or self.rate_hz)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import median_filter, minimum_filter1d
 
+from jaxstress.data.sensors import Column
 from jaxstress.errors import InputError, warn
 
 # Fast enough that every beat, up to 240 a minute, shows in several samples.
@@ -34,7 +35,7 @@ _COARSE_TICK_S = 10.0
 _COARSE_REMEDY = "Export the times with their seconds."
 
 
-def measure_step(times: Float[np.ndarray, " row"]) -> float:
+def measure_step(times: Column) -> float:
     """The median step between distinct stamps."""
     steps = np.diff(times)
     if not (steps > 0).any():
@@ -43,7 +44,7 @@ def measure_step(times: Float[np.ndarray, " row"]) -> float:
 
 
 def put_on_grid(
-    times_s: Float[np.ndarray, " row"], values: Float[np.ndarray, "row channel"]
+    times_s: Column, values: Float[np.ndarray, "row channel"]
 ) -> tuple[Float[np.ndarray, "sample channel"], float]:
     """Evenly spaced samples from the first stamp on, and their rate. Stamps must not decrease.
 
@@ -97,15 +98,13 @@ def chain_beats(
     return beats_s
 
 
-def are_coarse(times_s: Float[np.ndarray, " row"]) -> bool:
+def are_coarse(times_s: Column) -> bool:
     """Whether rows share stamps that lie further apart than a device's packets."""
     ticks = np.count_nonzero(np.diff(times_s)) + 1
     return bool(1 < ticks <= len(times_s) / 2) and measure_step(times_s) >= _COARSE_TICK_S
 
 
-def refine_coarse(
-    times_s: Float[np.ndarray, " row"], rate_hz: float | None, name: str
-) -> Float[np.ndarray, " row"]:
+def refine_coarse(times_s: Column, rate_hz: float | None, name: str) -> Column:
     """A time for each row, from stamps that a spreadsheet has cut to the minute.
 
     The rows of the first stamp count back from where it changes.
@@ -137,7 +136,7 @@ def refine_coarse(
     return times_s + tick_s * places / np.repeat(slots, counts)
 
 
-def _stamp_by_burst(times_s: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+def _stamp_by_burst(times_s: Column) -> Column:
     """The stamps, or where rows arrive in bursts with pauses between, that of each row's burst."""
     steps = np.diff(times_s)
     is_long = steps > 4 * measure_step(times_s)
@@ -147,9 +146,7 @@ def _stamp_by_burst(times_s: Float[np.ndarray, " row"]) -> Float[np.ndarray, " r
     return np.maximum.accumulate(np.where(np.r_[True, is_long], times_s, 0))
 
 
-def _find_gaps(
-    times_s: Float[np.ndarray, " row"], is_long: Bool[np.ndarray, " step"]
-) -> Bool[np.ndarray, " step"]:
+def _find_gaps(times_s: Column, is_long: Bool[np.ndarray, " step"]) -> Bool[np.ndarray, " step"]:
     """The long steps that are gaps. After one that is only a delay, the stamps catch up."""
     if not is_long.any():
         return is_long

@@ -10,19 +10,20 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from jaxstress.data.columns.channels import Layout
 from jaxstress.data.columns.clock import measure_step
 from jaxstress.data.columns.names import LABEL, TAG
 from jaxstress.data.formats.spellings import merge_spellings, spelling_key
+from jaxstress.data.sensors import Column
 from jaxstress.data.signals import Stretch, Tag, split_stretches
 
 _NO_MARK = ("", "0", "-1", "-", "false")
 
 
 def read_stretches(
-    frame: pd.DataFrame, layout: Layout, times_s: Float[np.ndarray, " row"], name: str
+    frame: pd.DataFrame, layout: Layout, times_s: Column, name: str
 ) -> tuple[list[Stretch], list[str]]:
     """The runs of the label column, and notes on the spellings that were merged."""
     if not (columns := layout.with_role(LABEL)):
@@ -36,7 +37,7 @@ def read_stretches(
     return split_stretches(labels[codes], edges_s, {each: each for each in labels if each}), notes
 
 
-def read_tags(frame: pd.DataFrame, layout: Layout, times_s: Float[np.ndarray, " row"]) -> list[Tag]:
+def read_tags(frame: pd.DataFrame, layout: Layout, times_s: Column) -> list[Tag]:
     """A tag wherever a marker column takes on a new mark."""
     found: list[Tag] = []
     for column in (frame.iloc[:, index] for index in layout.with_role(TAG)):

@@ -16,7 +16,7 @@ from jaxstress.data.columns.times import read_clock
 from jaxstress.data.columns.units import convert
 from jaxstress.data.formats.text import parse_numbers
 from jaxstress.data.recording import Recording
-from jaxstress.data.sensors import KINDS, SENSOR_TYPES
+from jaxstress.data.sensors import KINDS, SENSOR_TYPES, Column
 from jaxstress.data.signals import Signal
 from jaxstress.errors import InputError, warn
 
@@ -70,26 +70,18 @@ def read_table(frame: pd.DataFrame, name: str, hints: Hints) -> Recording:
             warn(f"{name}: {notes[-1]} The rate of {hints.rate_hz:g} Hz is ignored.")
     if times_s is None and hints.rate_hz:
         times_s = np.arange(len(frame)) / hints.rate_hz
+    recording = Recording(name, name, signals, [], (*notes,), started, first_stamp=first_stamp)
     if times_s is None:
-        return Recording(name, name, signals, [], tuple(notes))
+        return recording
     stretches, merged = events.read_stretches(frame, layout, times_s, name)
     tags = events.read_tags(frame, layout, times_s)
-    return Recording(
-        name,
-        name,
-        signals,
-        stretches,
-        (*notes, *merged),
-        started,
-        tags=tags,
-        first_stamp=first_stamp,
-    )
+    return replace(recording, stretches=stretches, notes=(*notes, *merged), tags=tags)
 
 
 def space_by_stamps(
     kind: str,
     values: Float[np.ndarray, "row channel"],
-    times_s: Float[np.ndarray, " row"],
+    times_s: Column,
     is_blocked: Bool[np.ndarray, " row"] | bool = False,
 ) -> Signal:
     """A sensor's rows, of which some may be empty, evenly spaced by their stamps."""
@@ -120,7 +112,7 @@ def _warn_of_several_people(frame: pd.DataFrame, layout: Layout, name: str) -> N
 
 def _read_signals(
     frame: pd.DataFrame,
-    times_s: Float[np.ndarray, " row"] | None,
+    times_s: Column | None,
     layout: Layout,
     rate_hz: float | None,
     name: str,
@@ -168,7 +160,7 @@ def _space_by_rate(
     return Signal(kind, values, rate_hz)
 
 
-def _measure_evenness(times_s: Float[np.ndarray, " row"]) -> float:
+def _measure_evenness(times_s: Column) -> float:
     """The share of the steps that are about as long as most."""
     steps_s = np.diff(times_s)
     return float(np.mean(np.isclose(steps_s, np.median(steps_s), rtol=0.25, atol=0)))

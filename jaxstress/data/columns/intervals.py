@@ -17,6 +17,7 @@ from jaxstress.data.columns import clock
 from jaxstress.data.columns.channels import Layout
 from jaxstress.data.columns.events import is_marked
 from jaxstress.data.columns.names import BLOCKER
+from jaxstress.data.sensors import Column
 from jaxstress.data.signals import Signal
 from jaxstress.errors import InputError, warn
 
@@ -88,13 +89,13 @@ def are_repeated(intervals_s: Intervals) -> bool:
     return bool(np.mean(np.diff(intervals_s[:, 0]) == 0) >= 0.5)
 
 
-def are_in_range(values: Float[np.ndarray, " row"]) -> bool:
+def are_in_range(values: Column) -> bool:
     """Whether nearly all numbers could be beat intervals, in seconds or in milliseconds."""
     low, high = _USUAL_S
     return any(np.mean((low * per <= values) & (values <= high * per)) > 0.9 for per in (1, 1000))
 
 
-def vary_like_beats(values: Float[np.ndarray, " row"]) -> bool:
+def vary_like_beats(values: Column) -> bool:
     """Whether numbers change as intervals do: not smoothly as a wave, nor in an ECG's spikes."""
     if len(values) < 20:
         return False

@@ -17,14 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxstress.data.columns import clock, zones
 from jaxstress.data.columns.channels import Hints, Layout
 from jaxstress.data.columns.names import TIME
 from jaxstress.data.formats.files import refusing
-from jaxstress.data.formats.text import UNIX_TIME_RANGE_S, is_dated, parse_numbers, to_iso
-from jaxstress.data.sensors import SECONDS_PER, SENSOR_TYPES
+from jaxstress.data.formats.text import is_dated, is_unix_time, parse_numbers, to_iso
+from jaxstress.data.sensors import SECONDS_PER, SENSOR_TYPES, Column
 from jaxstress.data.signals import FirstStamp
 from jaxstress.errors import InputError, warn
 
@@ -42,15 +41,13 @@ _DATE_FAULTS = (ValueError, OverflowError)
 class Timing(NamedTuple):
     """Each row's seconds from the first, when that was, and notes on what was assumed."""
 
-    times_s: Float[np.ndarray, " row"] | None = None
+    times_s: Column | None = None
     started: datetime | None = None
     first_stamp: FirstStamp | None = None
     notes: Sequence[str] = ()
 
 
-def read_date_times(
-    column: pd.Series, zone: tzinfo | None, name: str
-) -> tuple[Float[np.ndarray, " row"], datetime]:
+def read_date_times(column: pd.Series, zone: tzinfo | None, name: str) -> tuple[Column, datetime]:
     """Seconds from the first date-time in a column, and that date-time."""
     if not pd.api.types.is_datetime64_any_dtype(column):
         column = _parse_date_times(column.astype("string").str.strip())
@@ -80,7 +77,7 @@ def _parse_date_times(cells: pd.Series) -> pd.Series:
 
 def _read_times_of_day(
     column: pd.Series, dates: Sequence[str], zone: tzinfo | None, name: str
-) -> tuple[Float[np.ndarray, " row"], datetime | None]:
+) -> tuple[Column, datetime | None]:
     """Seconds from times of day, and the start if a column beside them has `dates`."""
     spans = pd.to_timedelta(column.astype("string").str.replace(",", "."), errors="coerce")
     times_s = spans.dt.total_seconds().to_numpy(float, copy=True)
@@ -122,7 +119,7 @@ def read_clock(
         known = stamps[np.isfinite(stamps)]
         scale = _guess_tick_s(known, layout.meanings[index].unit, layout, hints.rate_hz)
         times_s, zero_s = (stamps - known[0]) * scale, known[0] * scale
-        if UNIX_TIME_RANGE_S[0] <= zero_s < UNIX_TIME_RANGE_S[1]:
+        if is_unix_time(zero_s):
             started = datetime.fromtimestamp(zero_s, UTC)
         elif layout.meanings[index].unit not in SECONDS_PER:
             notes.append(
@@ -150,9 +147,7 @@ def _list_kinds(layout: Layout) -> set[str]:
     return {layout.meanings[group[0]].role for group in layout.sensors.values()}
 
 
-def _find_rival_unit(
-    stamps: Float[np.ndarray, " row"], layout: Layout, rate_hz: float | None
-) -> str:
+def _find_rival_unit(stamps: Column, layout: Layout, rate_hz: float | None) -> str:
     """The unit, if there is one, that fits unnamed stamps as well as seconds do."""
     steps, span, kinds = np.diff(stamps), stamps[-1] - stamps[0], _list_kinds(layout)
     per_unit = 1 / steps[steps < 2.5 * clock.measure_step(stamps)].mean()
@@ -166,9 +161,7 @@ def _find_rival_unit(
     return "min" if is_whole and span < _MOST_MINUTES else ""
 
 
-def _sort_jitter(
-    times_s: Float[np.ndarray, " row"], column: pd.Series
-) -> Float[np.ndarray, " row"]:
+def _sort_jitter(times_s: Column, column: pd.Series) -> Column:
     """Stamps that never step back, if they only jittered."""
     behind_s = np.maximum.accumulate(times_s) - times_s
     if not behind_s.any():

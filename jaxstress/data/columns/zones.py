@@ -21,8 +21,9 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
+from jaxstress.data.sensors import Column
 from jaxstress.errors import InputError, warn
 
 ZONE_REMEDY = "If the clock was changed there, name its zone with --timezone, or in a study.csv."
@@ -45,8 +46,8 @@ def read_zone(text: str) -> tzinfo | None:
 
 
 def count_elapsed(
-    wall_s: Float[np.ndarray, " row"], started: datetime, zone: tzinfo | None, name: str
-) -> tuple[Float[np.ndarray, " row"], datetime]:
+    wall_s: Column, started: datetime, zone: tzinfo | None, name: str
+) -> tuple[Column, datetime]:
     """The seconds that truly passed, from those that a local clock showed since `started`.
 
     `started` comes back with its `fold` set.
@@ -73,7 +74,12 @@ def count_elapsed(
     return true_s, started.replace(fold=int(is_second[0]))
 
 
-def warn_of_lost_hour(shown_s: Float[np.ndarray, " row"], name: str) -> None:
+def settle_start(started: datetime | None, zone: tzinfo | None, name: str) -> datetime | None:
+    """A start from a file's header, with a warning if its hour is repeated or skipped."""
+    return started and count_elapsed(np.zeros(1), started, zone, name)[1]
+
+
+def warn_of_lost_hour(shown_s: Column, name: str) -> None:
     """Warn if local times in no known zone, counted from a whole hour, skip one hour."""
     skips = (np.abs(np.diff(shown_s) - HOUR_S) < 60) & (shown_s[1:] % HOUR_S < 60)
     if skips.any():
@@ -146,9 +152,7 @@ def _get_offset_s(time: datetime) -> float:
     return (time.utcoffset() or timedelta()).total_seconds()
 
 
-def _look_up_offsets_s(
-    shown_s: Float[np.ndarray, " row"], hour: datetime, zone: tzinfo
-) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, " row"]]:
+def _look_up_offsets_s(shown_s: Column, hour: datetime, zone: tzinfo) -> tuple[Column, Column]:
     """Each row's offset from UTC under the rule before a change, and under that after it.
 
     The two differ only in an hour that is skipped or repeated.
@@ -165,9 +169,7 @@ def _look_up_offsets_s(
     return before_s[rows], after_s[rows]
 
 
-def _find_second_pass(
-    shown_s: Float[np.ndarray, " row"], repeated_s: Float[np.ndarray, " row"], name: str
-) -> Bool[np.ndarray, " row"]:
+def _find_second_pass(shown_s: Column, repeated_s: Column, name: str) -> Bool[np.ndarray, " row"]:
     """The rows that were stamped after the clock was put back.
 
     pandas' `ambiguous="infer"` takes any shared or jittered stamp for the change, and refuses a
@@ -189,9 +191,7 @@ def _find_second_pass(
     return is_second
 
 
-def _ignores_change(
-    shown_s: Float[np.ndarray, " row"], offsets_s: Float[np.ndarray, " row"]
-) -> bool:
+def _ignores_change(shown_s: Column, offsets_s: Column) -> bool:
     """Whether the stamps go on without a pause where the clock should have been put back."""
     steps_s = np.diff(shown_s)
     at_change_s = steps_s[np.diff(offsets_s) < 0]

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry
+from jaxstress.data.formats.files import Entry, naming
 from jaxstress.data.formats.spellings import merge_spellings, spelling_key
 from jaxstress.data.questionnaire import Questionnaire, Report
+from jaxstress.data.sensors import Column
 from jaxstress.errors import InputError, warn
 
 # The first of a role's names that the header holds is taken.
@@ -27,9 +27,14 @@ _LEAST_SPAN = 4
 
 
 def read(file: Entry) -> Questionnaire:
-    path = file.path
-    rows = text.read_delimited(file, max_cells=text.MAX_LIST_CELLS).rows()
-    header, body = _header_and_body(path, [row for row in rows if row.cells])
+    with naming(file.path):
+        return _read_table(file.path, text.read_list(file))
+
+
+def _read_table(path: Path, rows: Sequence[text.Row]) -> Questionnaire:
+    header = _find_header(rows)
+    if not (body := text.take_body(header, rows)):
+        raise InputError("has no rows below its header. Add the answers.")
     roles = _find_roles(header)
     reports, notes = _read_reports(path, body, roles)
     answers, reverse = {}, set()
@@ -37,7 +42,7 @@ def read(file: Entry) -> Questionnaire:
         if column in roles.values():
             continue
         name = _name_item(title)
-        values = _read_answers(path, name, body, column) if name else None
+        values = _read_answers(name, body, column) if name else None
         if values is None:
             cause = "holds no numbers, or mostly text" if name else "has no name"
             notes.append(f"Column {name or column + 1} {cause}, and is left out.")
@@ -66,30 +71,18 @@ def _find_roles(row: text.Row) -> dict[str, int]:
     }
 
 
-def _header_and_body(path: Path, rows: Sequence[text.Row]) -> tuple[text.Row, list[text.Row]]:
-    """The header, and the rows of answers padded to its width."""
+def _find_header(rows: Sequence[text.Row]) -> text.Row:
     above = rows[: text.MAX_HEADER_ROWS]
     header = next((row for row in above if {"subject", "condition"} <= set(_find_roles(row))), None)
     if header is None:
         raise InputError(
-            f"{path}: has no header with the columns subject and condition. Begin the table with "
+            "has no header with the columns subject and condition. Begin the table with "
             "subject,condition and then the name of each item."
         )
-    width = len(header.cells)
     counts = Counter(spelling_key(_name_item(cell)) for cell in header.cells)
     if twice := [name for name, count in counts.items() if name and count > 1]:
-        raise InputError(f"{path}: has two columns named {twice[0]}. Rename or remove one.")
-    body = [row for row in rows if row.line > header.line and row.cells != header.cells]
-    # "#1" can be a subject.
-    body = [row for row in body if not row.is_comment or re.match(r"#\d", row.cells[0])]
-    if not body:
-        raise InputError(f"{path}: has no rows below its header. Add the answers.")
-    if long := next((row for row in body if len(row.cells) > width), None):
-        raise InputError(
-            f"{path}: line {long.line} has {len(long.cells)} cells, and the header {width}. Name "
-            "every column. If commas mark decimals, separate the columns with semicolons."
-        )
-    return header, [text.Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in body]
+        raise InputError(f"has two columns named {twice[0]}. Rename or remove one.")
+    return header
 
 
 def _read_reports(
@@ -103,31 +96,29 @@ def _read_reports(
         subject, condition = subjects[row.cells[subject_at]], conditions[row.cells[condition_at]]
         if not (subject and condition):
             raise InputError(
-                f"{path}: line {row.line} has no subject or no condition. Fill in both on every "
+                f"line {row.line} has no subject or no condition. Fill in both on every "
                 "row, and remove totals and remarks."
             )
-        occurrence = _read_occurrence(path, row, roles["repeat"]) if "repeat" in roles else None
+        occurrence = _read_occurrence(row, roles["repeat"]) if "repeat" in roles else None
         report = Report(subject, condition, condition, occurrence)
         if lines.setdefault(report, row.line) != row.line:
             raise InputError(
-                f"{path}: lines {lines[report]} and {row.line} are both {subject} in {condition}. "
+                f"lines {lines[report]} and {row.line} are both {subject} in {condition}. "
                 "Remove one, or number them 1, 2... in a column named repeat."
             )
     return tuple(lines), notes + more_notes
 
 
-def _read_occurrence(path: Path, row: text.Row, column: int) -> int:
+def _read_occurrence(row: text.Row, column: int) -> int:
     if not (whole := re.fullmatch(r"0*([1-9]\d{0,5})([.,]0+)?", row.cells[column] or "1")):
         raise InputError(
-            f"{path}: line {row.line}: repeat is {row.cells[column][:40]!r}. Number a subject's "
+            f"line {row.line}: repeat is {row.cells[column][:40]!r}. Number a subject's "
             "rows of one condition 1, 2... in order of time."
         )
     return int(whole[1]) - 1
 
 
-def _read_answers(
-    path: Path, name: str, body: Sequence[text.Row], column: int
-) -> Float[np.ndarray, " row"] | None:
+def _read_answers(name: str, body: Sequence[text.Row], column: int) -> Column | None:
     """One item's answers. None for a column that is empty, or of remarks."""
     values, faulty = np.full(len(body), math.nan), []
     for place, row in enumerate(body):
@@ -142,20 +133,18 @@ def _read_answers(
         return None
     if faulty:
         raise InputError(
-            f"{path}: line {faulty[0].line}: {name} is {faulty[0].cells[column][:40]!r}, which is "
+            f"line {faulty[0].line}: {name} is {faulty[0].cells[column][:40]!r}, which is "
             "not an answer in numbers. Correct it, or leave the cell empty."
         )
     if all(any(mark in row.cells[column] for row in body) for mark in ".,"):
         raise InputError(
-            f"{path}: {name} holds both points and commas, so either could be the decimal mark. "
+            f"{name} holds both points and commas, so either could be the decimal mark. "
             "Write its numbers one way, without thousands marks."
         )
     return values
 
 
-def _warn_of_stray(
-    path: Path, name: str, body: Sequence[text.Row], values: Float[np.ndarray, " row"]
-) -> None:
+def _warn_of_stray(path: Path, name: str, body: Sequence[text.Row], values: Column) -> None:
     """Warn of an answer far from the others: a code for none, such as 99, would pass for one."""
     levels = np.unique(values[~np.isnan(values)])
     if len(levels) < 3:

@@ -37,10 +37,9 @@ from jaxstress.data.design.rows import (
     ORDER,
     Row,
     find_header,
-    read_list,
     read_names,
     read_participants,
-    rows_below,
+    read_rows,
 )
 from jaxstress.data.design.sources import Source, find_sources, get_shared_cell
 from jaxstress.data.design.stages import (
@@ -55,7 +54,7 @@ from jaxstress.data.devices.join import join
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, get_folder, naming
 from jaxstress.data.formats.spellings import merge_spellings
-from jaxstress.data.readers import Rank, Reader
+from jaxstress.data.readers import Rank, Reader, load_recording
 from jaxstress.data.recording import Exclusion, Recording, Study
 from jaxstress.errors import InputError, warn
 from jaxstress.ledger import note_input
@@ -89,7 +88,7 @@ def read(root: Entry, hints: Hints) -> Study:
     note_input(file.path)
     folder = root if root.is_folder else get_folder(root)
     with naming(file.path):
-        (rows,), notes = _respell([_read_rows(file)], "subject", file.path)
+        (rows,), notes = _respell([_read_study_rows(file)], "subject", file.path)
         plans, excluded = _make_plans(rows, folder, hints, file.path)
         staged = _fill_labels([plan.rows for plan in plans])
         for column in ("label", "condition"):
@@ -146,9 +145,9 @@ def _find_header(lines: Sequence[text.Row]) -> text.Row:
     return header
 
 
-def _read_rows(file: Entry) -> list[Row]:
-    lines = read_list(file)
-    if not (rows := rows_below(_find_header(lines), lines, _COLUMNS)):
+def _read_study_rows(file: Entry) -> list[Row]:
+    lines = text.read_list(file)
+    if not (rows := read_rows(_find_header(lines), lines, _COLUMNS)):
         raise InputError("has no rows below its header. Add one for each labelled stretch.")
     for row in rows:
         if not (row["subject"] and row["recording"]):
@@ -325,7 +324,8 @@ def _load(
     notes: tuple[str, ...],
     count_tags: Callable[[int], None],
 ) -> Recording:
-    parts, zone = [source.load() for source in plan.sources], plan.sources[0].hints.zone
+    parts = [load_recording(source.entry, source.hints) for source in plan.sources]
+    zone = plan.sources[0].hints.zone
     with naming(path):
         joined = join(parts, [source.offset_s for source in plan.sources], plan.name, zone)
         recording = replace(

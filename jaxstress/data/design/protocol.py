@@ -5,7 +5,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import product
 
-from jaxstress.data.design.rows import ORDER, TIMES, Row, find_header, read_list, rows_below
+from jaxstress.data.design.rows import ORDER, TIMES, Row, find_header, read_rows
+from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, naming
 from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.errors import InputError, warn
@@ -58,10 +59,10 @@ class Protocol:
 def read(file: Entry, subjects: Collection[str]) -> Protocol:
     note_input(file.path)
     with naming(file.path):
-        lines = read_list(file)
+        lines = text.read_list(file)
         header = find_header(lines, ("condition", "start", "end"))
         header = header or find_header(lines, ("condition", "start", "duration"))
-        if not (header and (rows := rows_below(header, lines, _COLUMNS, f"{FILE} "))):
+        if not (header and (rows := read_rows(header, lines, _COLUMNS, f"{FILE} "))):
             raise InputError(
                 "needs the header condition,label,start,end, with duration beside or in place of "
                 "end, and a row for each condition."

@@ -13,6 +13,7 @@ from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.errors import InputError, warn
 from jaxstress.ledger import note_input
 
+PARTICIPANTS = "participants.csv"
 ORDER = "order"
 TIMES = ("start", "end", "duration", "trim")
 
@@ -20,8 +21,6 @@ _MOMENTS = ("start", "end")
 # Users' columns that keep one spelling, whatever the header's.
 _RESPELLED = (ORDER, "rating")
 _NO = ("0", "0.0", "0,0", "no", "n", "false", "-", "none")
-PARTICIPANTS = "participants.csv"
-
 _SUBJECT = ("subject", "subject id", "participant", "participant id", "id")
 
 
@@ -40,10 +39,8 @@ class Row:
         return self.cells.get(name, "")
 
     def with_cell(self, name: str, cell: str) -> "Row":
-        return Row(self.where, {**self.cells, name: cell}, self.details)
-
-    def without(self, name: str) -> "Row":
-        cells = {each: cell for each, cell in self.cells.items() if each != name}
+        """The row with that cell changed, or cleared if `cell` is empty."""
+        cells = {each: value for each, value in {**self.cells, name: cell}.items() if value}
         return Row(self.where, cells, self.details)
 
     @property
@@ -57,11 +54,6 @@ class Row:
         return any(self[name] for name in TIMES)
 
 
-def read_list(file: Entry) -> list[text.Row]:
-    table = text.read_delimited(file, max_cells=text.MAX_LIST_CELLS)
-    return [line for line in table.rows() if line.cells]
-
-
 def read_names(header: text.Row) -> list[str]:
     return [plain_name(cell) for cell in header.cells]
 
@@ -72,7 +64,7 @@ def find_header(lines: Sequence[text.Row], names: Collection[str]) -> text.Row |
     return next((line for line in above if set(names) <= set(read_names(line))), None)
 
 
-def rows_below(
+def read_rows(
     header: text.Row, lines: Sequence[text.Row], known: Collection[str], source: str = ""
 ) -> list[Row]:
     """The rows of a table whose `known` columns have a meaning. `source` precedes their lines."""
@@ -91,19 +83,11 @@ def rows_below(
                 )
             own[find_free_name(cell.lower() if cell.lower() in _RESPELLED else cell, own)] = column
     columns = {name: names.index(name) for name in known if name in names}
-    rows = []
-    for line in lines:
-        # "#1" can be a subject; a comment does not fill the columns.
-        is_comment = line.is_comment and not re.match(r"#\d", line.cells[0])
-        if line.line <= header.line or line.cells == header.cells or is_comment:
-            continue
-        if len(line.cells) > len(names):
-            raise InputError(
-                f"line {line.line}: has more cells than the header. Quote any cell that holds a "
-                "comma."
-            )
-        rows.append(Row(f"{source}line {line.line}", _filled(line, columns), _filled(line, own)))
-    return _respell_dates(_without_missing(_without_missing(rows, "label"), "condition"))
+    rows = [
+        Row(f"{source}line {line.line}", _pick_filled(line, columns), _pick_filled(line, own))
+        for line in text.take_body(header, lines)
+    ]
+    return _respell_dates(_clear_missing(_clear_missing(rows, "label"), "condition"))
 
 
 def _respell_dates(rows: list[Row]) -> list[Row]:
@@ -112,11 +96,11 @@ def _respell_dates(rows: list[Row]) -> list[Row]:
         written = [row[name] for row in rows for name in _MOMENTS]
         iso = dict(zip(written, text.to_iso(written), strict=True))
         for name in _MOMENTS:
-            rows = [row.with_cell(name, iso[row[name]]) if row[name] else row for row in rows]
+            rows = [row.with_cell(name, iso[row[name]]) for row in rows]
     return rows
 
 
-def _without_missing(rows: Sequence[Row], column: str) -> list[Row]:
+def _clear_missing(rows: Sequence[Row], column: str) -> list[Row]:
     """The rows, with the column empty where it is marked as missing."""
     marked = {row.where: row for row in rows if row[column] and text.is_missing(row[column])}
     if first := next(iter(marked.values()), None):
@@ -124,12 +108,11 @@ def _without_missing(rows: Sequence[Row], column: str) -> list[Row]:
             f"The {column} {first[column]!r} is read as an empty cell, from {first.where} on. If "
             "it is a name, spell it out."
         )
-    return [row.without(column) if row.where in marked else row for row in rows]
+    return [row.with_cell(column, "") if row.where in marked else row for row in rows]
 
 
-def _filled(line: text.Row, columns: Mapping[str, int]) -> dict[str, str]:
-    cells = dict(enumerate(line.cells))
-    return {name: cells[column] for name, column in columns.items() if cells.get(column)}
+def _pick_filled(line: text.Row, columns: Mapping[str, int]) -> dict[str, str]:
+    return {name: line.cells[column] for name, column in columns.items() if line.cells[column]}
 
 
 def read_participants(folder: Entry, subjects: Collection[str]) -> dict[str, Row]:
@@ -137,14 +120,14 @@ def read_participants(folder: Entry, subjects: Collection[str]) -> dict[str, Row
     if not (file := folder.child(PARTICIPANTS)):
         return {}
     note_input(file.path)
-    lines = read_list(file)
+    lines = text.read_list(file)
     if not (header := next(filter(None, (find_header(lines, [n]) for n in _SUBJECT)), None)):
         warn(f"{file.path}: has no column named subject, so it is ignored.")
         return {}
     subject = next(name for name in _SUBJECT if name in read_names(header))
     rows: dict[str, Row] = {}
     with naming(file.path):
-        for row in rows_below(header, lines, (subject, "exclude")):
+        for row in read_rows(header, lines, (subject, "exclude")):
             if not row[subject]:
                 raise InputError(f"{row.where}: has no subject. Fill it in, or remove the row.")
             if (first := rows.setdefault(spelling_key(row[subject]), row)) is not row:

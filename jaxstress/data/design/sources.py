@@ -1,4 +1,4 @@
-"""The files that rows of a study.csv name: finding them, and reading them as one recording."""
+"""The files that rows of a study.csv name: where they lie, and how to read them."""
 
 import os
 import re
@@ -12,8 +12,6 @@ from jaxstress.data.columns.channels import Hints
 from jaxstress.data.design.rows import Row
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, decode_name, entry_at, naming
-from jaxstress.data.readers import READERS
-from jaxstress.data.recording import Recording
 from jaxstress.errors import InputError
 from jaxstress.ledger import file_id, note_input
 
@@ -28,20 +26,9 @@ class Source:
     hints: Hints
     offset_s: float | None
 
-    def load(self) -> Recording:
-        readers = sorted(READERS.values(), key=lambda reader: reader.rank)
-        with naming(self.entry.path):
-            for reader in readers:
-                if reader.load and (recording := reader.load(self.entry, self.hints)):
-                    return recording
-            listed = "; ".join(reader.expects for reader in readers if reader.load)
-            raise InputError(
-                f"is not one recording. Name one of these, or several joined by ' + ': {listed}."
-            )
-
 
 def find_sources(rows: Sequence[Row], folder: Entry, hints: Hints) -> list[Source]:
-    """Those of the rows of one recording."""
+    """The files that the rows of one recording name, with their rates and zone."""
     with naming(rows[0].where):
         parts = re.split(r"\s+\+\s+", rows[0]["recording"])
         rates = re.split(r"(?<![eE])\+", get_shared_cell(rows, "rate"))

@@ -143,8 +143,7 @@ def _read_rows(file: Entry, ending: str, key: str) -> list[dict[str, str]]:
     """The rows of the closest such table that have a `key`, without their cells of `n/a`."""
     if not (found := _find_sidecars(file, ending)):
         return []
-    table = text.read_delimited(found[-1], max_cells=text.MAX_LIST_CELLS)
-    rows = (row.cells for row in table.rows() if not row.is_comment)
+    rows = (row.cells for row in text.read_list(found[-1]) if not row.is_comment)
     headers = ([cell.lower().replace(" ", "_") for cell in cells] for cells in rows)
     if not (names := next((names for names in headers if key in names), [])):
         warn(f"{found[-1].path}: has no column named {key}, so it is left out.")

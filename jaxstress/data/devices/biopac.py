@@ -16,7 +16,6 @@ from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import IGNORE, interpret, plain_name
@@ -26,7 +25,7 @@ from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, parsing
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
-from jaxstress.data.sensors import SECONDS_PER
+from jaxstress.data.sensors import SECONDS_PER, Column
 from jaxstress.data.signals import Tag
 from jaxstress.errors import InputError, import_optional, warn
 
@@ -148,7 +147,7 @@ def _check_names(numbers: list[str], count: int) -> None:
         )
 
 
-def _begins_with_counts(columns: list[Float[np.ndarray, " row"]], file: Entry) -> bool:
+def _begins_with_counts(columns: list[Column], file: Entry) -> bool:
     """Whether the first row gives each channel's number of samples, as bare numbers."""
     filled = [column for column in columns if len(column) > 2 and np.isfinite(column[0])]
     counts = np.array([column[0] for column in filled])
@@ -165,7 +164,7 @@ def _begins_with_counts(columns: list[Float[np.ndarray, " row"]], file: Entry) -
     return stand_out
 
 
-def _check_times(times_s: Float[np.ndarray, " row"], step_ms: float) -> None:
+def _check_times(times_s: Column, step_ms: float) -> None:
     """The times have too few digits to give the rate, but they show rows that were cut out."""
     if len(times_s) < 2:
         raise InputError("has fewer than two rows of samples. Export it again.")
@@ -177,7 +176,7 @@ def _check_times(times_s: Float[np.ndarray, " row"], step_ms: float) -> None:
         )
 
 
-def _make_run(column: Float[np.ndarray, " row"], rate_hz: float) -> Run:
+def _make_run(column: Column, rate_hz: float) -> Run:
     """A channel at a half, a quarter... of the file's rate may leave the other cells empty."""
     filled = column[np.isfinite(column)]
     divider = 2 ** round(math.log2(len(column) / len(filled))) if len(filled) else 1

@@ -52,9 +52,7 @@ def find(file: Entry) -> list[Entry]:
 def load(file: Entry, hints: Hints) -> Recording:
     frame, above = read_frame(file, hints)
     stated_hz = _read_stated_hz(above, list(frame), hints, file.path)
-    if stated_hz and hints.rate_hz not in (None, stated_hz) and not hints.shared:
-        warn(f"{file.path}: states {stated_hz:g} Hz, so {hints.rate_hz:g} Hz is ignored.")
-    name, hints = file.path.stem, replace(hints, rate_hz=stated_hz or hints.rate_hz)
+    name, hints = file.path.stem, hints.prefer_rate(stated_hz, file.path)
     if _is_list_of_intervals(frame, file, hints):
         hints = replace(hints, columns={**hints.columns, frame.columns[0]: "ibi"})
     elif header := _find_rr_column(frame, hints):

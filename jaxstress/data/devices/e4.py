@@ -87,7 +87,7 @@ def _read_tags(export: Entry, first_s: float) -> list[Tag]:
         for row in table.rows():
             if row.cells and not row.is_comment and (times_s or row.starts_with_digit):
                 times_s.append(text.parse_time_s(row.cells[0]))
-                if not text.UNIX_TIME_RANGE_S[0] <= times_s[-1] < text.UNIX_TIME_RANGE_S[1]:
+                if not text.is_unix_time(times_s[-1]):
                     raise ValueError(f"line {row.line} holds no time")
     except ValueError as fault:
         warn(f"{file.path}: is not a list of times ({fault}), so the recording has no tags.")
@@ -135,7 +135,7 @@ def _read_header(table: text.Delimited, kind: str) -> tuple[float, float, int]:
         (start_s,) = {text.parse_time_s(cell) for cell in start_row.cells}
         (rate_hz,) = {text.parse_number(cell) for cell in rate_row.cells}
         if (
-            text.UNIX_TIME_RANGE_S[0] <= start_s < text.UNIX_TIME_RANGE_S[1]
+            text.is_unix_time(start_s)
             and 1 <= rate_hz <= _MAX_RATE_HZ
             and rate_hz.is_integer()
             and len(start_row.cells) == len(rate_row.cells) == count

@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxstress.data.columns import zones
 from jaxstress.data.columns.channels import Hints, check_waveform, lay_out
@@ -30,10 +29,9 @@ from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, naming
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
+from jaxstress.data.sensors import Column
 from jaxstress.data.signals import Tag
 from jaxstress.errors import InputError, warn
-
-Column = Float[np.ndarray, " row"]
 
 _TYPE = re.compile("[A-Z][A-Z0-9%]")
 _CELLS = (r"\d+", r"\d+", r"\d+", _TYPE.pattern, r"\d+", r"\d+")

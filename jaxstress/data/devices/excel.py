@@ -24,7 +24,7 @@ from jaxstress.data.formats.files import (
     bound_unpacked_bytes,
     parsing,
 )
-from jaxstress.data.readers import READERS, Rank, device_reader
+from jaxstress.data.readers import Rank, device_reader, load_recording
 from jaxstress.data.recording import Recording
 from jaxstress.errors import InputError, import_optional, warn
 
@@ -65,11 +65,9 @@ def load(file: Entry, hints: Hints) -> Recording:
 
 
 def _load_sheet(file: Entry, title: str, content: bytes, hints: Hints) -> Recording:
-    """By the reader of the device whose layout it has, or else as a table."""
+    """A sheet's recording, by the reader of the device whose layout it has, or else as a table."""
     sheet = Unpacked(file.path / f"{title}.csv", file, lambda _: io.BytesIO(content))
-    readers = sorted(READERS.values(), key=lambda reader: reader.rank)
-    loads = [reader.load for reader in readers if reader.load and reader.rank >= Rank.DEVICE]
-    return next(filter(None, (load(sheet, hints) for load in loads)))
+    return load_recording(sheet, hints, Rank.DEVICE)
 
 
 def _read_sheets(file: Entry) -> dict[str, bytes]:

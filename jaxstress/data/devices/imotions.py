@@ -79,9 +79,8 @@ def _find_start(frame: pd.DataFrame, stated: dict[str, list[str]]) -> datetime |
     if system := columns.get("system timestamp cal"):
         zero_s = pd.Series(text.parse_numbers(frame[system]) - times_ms).dropna().median() / 1000
     unix = re.search(r"Unix time: *(\d+(\.\d+)?)", " ".join(stated.get("#Recording time", [])))
-    low, high = text.UNIX_TIME_RANGE_S
     for start_s in (zero_s, float(unix[1]) if unix else np.nan):
-        if low <= (first_s := start_s + pd.Series(times_ms).min() / 1000) < high:
+        if text.is_unix_time(first_s := start_s + pd.Series(times_ms).min() / 1000):
             return datetime.fromtimestamp(first_s, UTC)
     return None
 

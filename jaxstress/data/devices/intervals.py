@@ -11,7 +11,6 @@ from collections import defaultdict
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-import numpy as np
 import pandas as pd
 
 from jaxstress.data.columns import zones
@@ -56,8 +55,7 @@ def load(file: Entry, hints: Hints) -> Recording:
     frame = intervals_ms[intervals_ms != 0].to_frame("HRData [ms]")
     hints = with_preset(hints, list(frame), dict.fromkeys(frame, "ibi"))
     found = read_table(frame, name, replace(hints, rate_hz=None))
-    if started := _read_start(settings):
-        _, started = zones.count_elapsed(np.zeros(1), started, hints.zone, name)
+    started = zones.settle_start(_read_start(settings), hints.zone, name)
     return replace(found, started=started, tags=_read_laps(sections))
 
 

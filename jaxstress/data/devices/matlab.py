@@ -84,11 +84,9 @@ def load(file: Entry, hints: Hints) -> Recording:
         table |= {headers[index]: sensor for index in group}
     parts = []
     for (length, rate_hz), sensors in tables.items():
-        if rate_hz and hints.rate_hz not in (None, rate_hz) and not hints.shared:
-            warn(f"{file.path}: states {rate_hz:g} Hz, so {hints.rate_hz:g} Hz is ignored.")
         chosen = {header: columns[header].values for header in (*sensors, *beside)}
         frame = pd.DataFrame({key: each for key, each in chosen.items() if len(each) == length})
-        own = Hints(rate_hz or hints.rate_hz, sensors | mapped, True, hints.zone)
+        own = replace(hints.prefer_rate(rate_hz, file.path), columns=sensors | mapped, shared=True)
         parts.append(read_table(frame, name, own))
     _check_durations(parts)
     are_timed = all(part.first_stamp for part in parts)

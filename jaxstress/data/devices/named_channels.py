@@ -87,8 +87,7 @@ def read_contents(contents: Contents, subject: str, name: str, hints: Hints) -> 
         else:
             notes.append(f"{headers[index]} is ignored, as it holds no whole numbers.")
     tags = [tag._replace(time_s=tag.time_s - first_s) for tag in tags if np.isfinite(tag.time_s)]
-    if started := contents.started:
-        _, started = zones.count_elapsed(np.zeros(1), started, hints.zone, name)
+    if started := zones.settle_start(contents.started, hints.zone, name):
         started = zones.add_seconds(started, first_s, hints.zone)
     return Recording(subject, name, signals, stretches, tuple(notes), started, tags=tags)
 

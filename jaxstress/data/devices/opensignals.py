@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxstress.data.columns import clock, zones
 from jaxstress.data.columns.channels import Hints, find_free_name
@@ -32,10 +32,9 @@ from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, parsing
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
-from jaxstress.data.sensors import SENSOR_TYPES
+from jaxstress.data.sensors import SENSOR_TYPES, Column
 from jaxstress.errors import InputError, warn
 
-Column = Float[np.ndarray, " row"]
 # From a count as a share of the converter's range, to the unit of a kind of sensor.
 Transfer = Callable[[Column], Column]
 
@@ -110,20 +109,17 @@ def load(file: Entry, hints: Hints) -> Recording:
         (rate_hz,) = {float(device["sampling rate"]) for device in devices}
     if not 0 < rate_hz <= clock.MAX_RATE_HZ:
         raise InputError(f"states a rate of {rate_hz:g} Hz. Use the file as it was saved.")
-    if hints.rate_hz not in (None, rate_hz) and not hints.shared:
-        warn(f"{file.path}: states {rate_hz:g} Hz, so {hints.rate_hz:g} Hz is ignored.")
     headers = number_repeats([_drop_unit(column.name) for column in columns])
     named = dict(zip(headers, columns, strict=True))
     aliases = [(h, alias) for h, each in named.items() for alias in (each.sensor, each.label)]
     preset = _make_preset(named, "chest_" if is_respiban else "")
-    hints = with_preset(replace(hints, rate_hz=rate_hz), headers, preset, aliases)
+    hints = with_preset(hints.prefer_rate(rate_hz, file.path), headers, preset, aliases)
     frame = table.read_cells(len(headers), last_line).set_axis(headers, axis="columns")
     frame = _convert_counts(frame, named, hints)
     if "nSeq" in frame and len(frame):
         places = _place_rows(text.parse_numbers(frame["nSeq"]), rate_hz, name)
         frame = frame.set_axis(places).reindex(range(places[-1] + 1))
-    if started := _read_start(devices[0]):
-        _, started = zones.count_elapsed(np.zeros(1), started, hints.zone, name)
+    started = zones.settle_start(_read_start(devices[0]), hints.zone, name)
     return replace(read_table(frame, name, hints), started=started)
 
 

@@ -17,7 +17,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -48,10 +48,10 @@ _SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#nul
 _MISSING = ("", "nan", "na", "<na>", "n/a", "null", *_SHEET_ERRORS)
 _ANY_ERROR = "|".join(map(re.escape, _SHEET_ERRORS))
 _QUOTED = r'(?<![^\n,;\t| ])"[^"]*(?:""[^"]*)*"'
-# Or a quoted cell, whose own lines stay.
+# A blank line or a comment, or else a quoted cell, whose own lines stay.
 _SKIPPED_LINE = re.compile(rf"(?im)^(?: *(?!{_ANY_ERROR})#.*| *)\n|({_QUOTED})".encode())
-# "#1" can be a subject.
-_REMARK = re.compile(rf"(?i) *(?!{_ANY_ERROR})#\D")
+# A comment in a list, where "#1" can be a subject.
+_REMARK = re.compile(rf"(?i) *(?!{_ANY_ERROR})#(?!\d)")
 _BLANK_LINES = re.compile(rb"\n(?: *\n)+")
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d\d?[ -][A-Za-z]{3,}[ -]\d{4}")
@@ -211,6 +211,26 @@ def read_delimited(
     return Delimited(file.path, content, _find_separator(content, single_column, has_comments))
 
 
+def read_list(file: Entry) -> list[Row]:
+    """The rows that have a cell, of a file that people type, such as a study.csv."""
+    return [row for row in read_delimited(file, max_cells=MAX_LIST_CELLS).rows() if row.cells]
+
+
+def take_body(header: Row, rows: Iterable[Row]) -> list[Row]:
+    """A list's rows below its header, padded to its width, less comments and repeats of it."""
+    width, body = len(header.cells), []
+    for row in rows:
+        if row.line <= header.line or row.cells == header.cells or _REMARK.match(row.cells[0]):
+            continue
+        if len(row.cells) > width:
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} cells, and the header {width}. Name every "
+                "column, and quote any cell that holds a comma."
+            )
+        body.append(row._replace(cells=row.cells + [""] * (width - len(row.cells))))
+    return body
+
+
 def read_start(file: Entry, *, single_column: bool = False) -> Delimited:
     """Only the first lines of a file, however large it is."""
     content = _recode(_read_first_bytes(file), file.path)
@@ -292,6 +312,10 @@ def parse_time_s(cell: str) -> float:
     except ValueError:
         moment = parse_date_time(cell)
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def is_unix_time(seconds: float) -> bool:
+    return UNIX_TIME_RANGE_S[0] <= seconds < UNIX_TIME_RANGE_S[1]
 
 
 def is_dated(cell: str) -> bool:
