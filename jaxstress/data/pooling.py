@@ -104,7 +104,7 @@ def _load(study: str, kinds: Mapping[str, str], load: Callable[[], Recording]) -
 
 
 def _merge_tasks(parts: Sequence[Study]) -> dict[str, Task]:
-    """Those that all the datasets have, with the same classes. Other studies' labels name them."""
+    """The tasks that all datasets have with the same classes. A class is also its own label."""
     tasks: dict[str, Task] = {}
     datasets = [part.tasks for part in parts if part.tasks]
     for name, first in datasets[0].items() if datasets else ():

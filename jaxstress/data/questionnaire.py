@@ -92,7 +92,7 @@ class Questionnaire:
         reverse: Sequence[str] = (),
         factors: int | None = None,
     ) -> "Questionnaire":
-        """With other items, or more reversed. StressID's four ratings become its three items."""
+        """A copy with other items, or more reversed. StressID's four ratings become three items."""
         dropped = self._resolve_names(drop)
         kept = tuple(
             name for name in self._resolve_names(items) or self.items if name not in dropped

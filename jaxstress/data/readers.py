@@ -98,7 +98,7 @@ def device_reader(
 ) -> Reader:
     """The reader of a device. `find` lists the recordings at a path, and `load` reads one."""
 
-    def found(root: Entry) -> list[Entry]:
+    def find_within(root: Entry) -> list[Entry]:
         children = root.children()
         is_lone_file = len(children) == 1 and not children[0].is_folder
         return find(root) or (find(children[0]) if is_lone_file else [])
@@ -108,13 +108,13 @@ def device_reader(
             return load(entry, hints)
 
     def read(root: Entry, hints: Hints) -> Study:
-        entries = found(root)
+        entries = find_within(root)
         hints = replace(hints, shared=len(entries) > 1)
         name = root.name if root.is_folder else root.path.stem
         return Study(name, [partial(load_named, entry, hints) for entry in entries])
 
     def load_only(root: Entry, hints: Hints) -> Recording | None:
-        entries = found(root) or found(root.unwrap())
+        entries = find_within(root) or find_within(root.unwrap())
         return load_named(entries[0], hints) if len(entries) == 1 else None
 
-    return Reader(expects, found, read, rank, load_only)
+    return Reader(expects, find_within, read, rank, load_only)

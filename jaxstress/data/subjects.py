@@ -29,7 +29,7 @@ class Origin(NamedTuple):
 
 @dataclass(eq=False)
 class Register:
-    """What a study has seen of its subjects. It fills as recordings load, from any thread."""
+    """The record of a study's subjects and their samples. It fills from any loading thread."""
 
     source: str = field(default_factory=lambda: f"a study in memory ({uuid.uuid4().hex[:8]})")
     is_in_use: bool = False

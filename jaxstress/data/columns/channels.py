@@ -136,14 +136,14 @@ def _name_sensors(groups: list[list[int]], meanings: Sequence[Meaning]) -> dict[
     The main ECG lead (II, or else the first) keeps the plain name, to match across files.
     """
 
-    def base(meaning: Meaning) -> str:
+    def name_plainly(meaning: Meaning) -> str:
         return meaning.sensor or f"{meaning.place}_{meaning.role}".lstrip("_")
 
-    counts = Counter(base(meanings[group[0]]) for group in groups)
+    counts = Counter(name_plainly(meanings[group[0]]) for group in groups)
     sensors: dict[str, list[int]] = {}
     for group in sorted(groups, key=lambda group: meanings[group[0]].detail != "ii"):
         meaning = meanings[group[0]]
-        name = base(meaning)
+        name = name_plainly(meaning)
         if counts[name] > 1 and meaning.detail and (meaning.role != "ecg" or name in sensors):
             name = f"{name}_{meaning.detail}"
         sensors[find_free_name(name, sensors)] = group

@@ -31,7 +31,7 @@ _LEAST_COVERED = 0.9
 
 
 def hold_listed(intervals_s: Intervals, is_blocked: Flags | bool = False) -> Signal:
-    """Intervals that follow one another from time 0. Blocked ones take their time, as a gap."""
+    """The series of intervals that follow each other from time 0. Blocked ones are gaps."""
     if not (intervals_s > 0).all():
         raise InputError(
             "an interval is missing or not positive, so later beats have no time. "
@@ -43,7 +43,7 @@ def hold_listed(intervals_s: Intervals, is_blocked: Flags | bool = False) -> Sig
 def hold_stamped(
     intervals_s: Intervals, times_s: Float[np.ndarray, " beat"], is_blocked: Flags | bool = False
 ) -> Signal:
-    """Intervals at their stamps, or at their own sum where the stamps are those of packets."""
+    """The series of intervals at their stamps, or at their sum if packets were stamped."""
     if _arrive_in_packets(intervals_s, times_s):
         times_s = clock.chain_beats(times_s, intervals_s[:, 0])
     return hold(times_s, intervals_s, is_blocked)

@@ -156,7 +156,7 @@ def _guess_meaning(header: str) -> Meaning:
 
 
 def _apply_context(meaning: Meaning, name: str, names: set[str], has_leads: bool) -> Meaning:
-    """Short names that mean a sensor only in the right company."""
+    """The meaning of a short name, such as `RR` or `x`, that depends on the other columns."""
     has_leads = meaning.unit == "mv" or has_leads
     if _LIMB_LEAD.fullmatch(name) or (has_leads and _OTHER_LEAD.fullmatch(name)):
         return replace(meaning, role="ecg", detail=name.replace(" ", ""))

@@ -162,7 +162,7 @@ def _find_rival_unit(stamps: Column, layout: Layout, rate_hz: float | None) -> s
 
 
 def _sort_jitter(times_s: Column, column: pd.Series) -> Column:
-    """Stamps that never step back, if they only jittered."""
+    """The stamps sorted, if they only jitter. Rows that are out of order are an error."""
     behind_s = np.maximum.accumulate(times_s) - times_s
     if not behind_s.any():
         return times_s

@@ -94,7 +94,7 @@ def suspected_unit(size: float, kind: str) -> str:
 
 @cache
 def _list_conversions(sensor: SensorType) -> dict[str, Conversion]:
-    """By each unit's tidy spelling, the kind's own among them."""
+    """The conversion from each unit of a kind, its own too, by the unit's tidy spelling."""
     stated = {sensor.unit: 1.0, **sensor.conversions}
     return {tidy_unit(unit): conversion for unit, conversion in stated.items() if unit}
 

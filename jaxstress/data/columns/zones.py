@@ -116,7 +116,7 @@ def measure_seconds(first: datetime, second: datetime, zone: tzinfo | None, name
 
 
 def add_seconds(time: datetime, seconds: float, zone: tzinfo | None) -> datetime:
-    """What the same clock shows after that many true seconds."""
+    """The date-time that the same clock shows after that many true seconds."""
     if not seconds:
         return time
     local = time.replace(tzinfo=time.tzinfo or zone or UTC)
@@ -140,7 +140,7 @@ def in_zone(time: datetime | None, zone: tzinfo | None) -> datetime | None:
 
 
 def iso_times(started: datetime, times_s: Iterable[float], *, precise: bool = False) -> list[str]:
-    """What its clock shows at those seconds after `started`, in ISO 8601.
+    """The date-times at those seconds after `started`, on its clock, in ISO 8601.
 
     They have milliseconds if `started` has, or if they are to be `precise`.
     """

@@ -28,18 +28,9 @@ from jaxtyping import Float
 
 from jaxstress.data.columns.clock import INTERVAL_RATE_HZ, hold_intervals
 from jaxstress.data.columns.units import convert, judged_unit
-from jaxstress.data.datasets.published import (
-    find_subject_files,
-    find_subject_folders,
-    make_binary_task,
-)
+from jaxstress.data.datasets import published
+from jaxstress.data.formats import pickles
 from jaxstress.data.formats.files import Entry, naming, order_naturally, parsing
-from jaxstress.data.formats.pickles import (
-    MAX_PICKLE_BYTES,
-    PickledFrame,
-    find_frame_stand_in,
-    read_pickle,
-)
 from jaxstress.data.readers import Reader, ignore_hints
 from jaxstress.data.recording import Recording, Signal, Study, Task
 from jaxstress.data.sensors import SENSOR_TYPES
@@ -50,7 +41,7 @@ _LABEL_OF_CODE = {1: "sitting", 2: "standing", 3: "anticipation", 4: "interview"
 _RESTS = ("sitting", "standing")
 _STRESSORS = ("anticipation", "interview", "arithmetic")
 TASKS = {
-    "binary": make_binary_task(_RESTS, _STRESSORS),
+    "binary": published.make_binary_task(_RESTS, _STRESSORS),
     "four-class": Task(
         ("baseline", *_STRESSORS),
         dict.fromkeys(_RESTS, "baseline") | {label: label for label in _STRESSORS},
@@ -102,7 +93,7 @@ class _Track(NamedTuple):
 
     @property
     def is_sampled(self) -> bool:
-        """Whether a clock timed it. Beat intervals have only their own sum."""
+        """Whether a clock timed its samples. Beat intervals have only their own sum."""
         return self.sensor.kind != "ibi"
 
 
@@ -116,7 +107,7 @@ def read(root: Entry) -> Study:
     for file in _find_pickles(root):
         if (first := files.setdefault(file.path.stem.upper(), file)) is not file:
             raise InputError(f"{file.path}: is also at {first.path}. Remove one of them.")
-    for folder in find_subject_folders(root):
+    for folder in published.find_subject_folders(root):
         if folder.name.upper() not in files:
             raise InputError(
                 f"{folder.path}: has no {folder.name}.pkl. Add it, or remove the subject."
@@ -127,18 +118,20 @@ def read(root: Entry) -> Study:
 
 def _find_pickles(root: Entry) -> list[Entry]:
     return [
-        each for each in find_subject_files(root) if re.fullmatch(r"s\d+\.pkl", each.name.lower())
+        each
+        for each in published.find_subject_files(root)
+        if re.fullmatch(r"s\d+\.pkl", each.name.lower())
     ]
 
 
 def _names_a_device(file: Entry) -> bool:
     """Whether a pickle's first key is one of MUSED's devices, which shows without unpickling."""
-    with file.open(MAX_PICKLE_BYTES) as stream:
+    with file.open(pickles.MAX_PICKLE_BYTES) as stream:
         return bool(_DEVICE_KEY.search(stream.read(_SNIFFED_BYTES)))
 
 
 def _load(subject: str, file: Entry) -> Recording:
-    content = read_pickle(file, find_frame_stand_in)
+    content = pickles.read_pickle(file, pickles.find_frame_stand_in)
     with naming(file.path), parsing("MUSED pickle", _PICKLE_LAYOUT):
         tracks = [track for sensor in _SENSORS for track in _find_track(content, sensor)]
         if not tracks:
@@ -162,7 +155,7 @@ def _list_frames(content: Any, device: str) -> Iterator[tuple[str, dict[str, np.
     for device_key, frames in content.items():
         if _fold_name(device_key).startswith(device):
             for key, frame in frames.items():
-                if not isinstance(frame, PickledFrame):
+                if not isinstance(frame, pickles.PickledFrame):
                     raise TypeError(f"{device_key} {key} is not a data frame")
                 yield (
                     _fold_name(key),
@@ -254,7 +247,7 @@ def _place(track: _Track, reference: _Track) -> Signal | None:
 
 
 def _rank_track(track: _Track) -> tuple[bool, int, float]:
-    """Ranks tracks by their labelled time, then by rate, since a battery may have run out."""
+    """A sort key of labelled time and then rate, since a battery may have run out."""
     labelled_s = np.isin(track.codes, list(_LABEL_OF_CODE)).sum() / track.signal.rate_hz
     return track.is_sampled, round(labelled_s / _CLOCK_TOLERANCE_S), track.signal.rate_hz
 

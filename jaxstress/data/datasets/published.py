@@ -4,12 +4,13 @@ import re
 from collections.abc import Sequence
 
 from jaxstress.data.formats.files import Entry
+from jaxstress.data.formats.spellings import BINARY_CLASSES
 from jaxstress.data.recording import Task
 
 
 def make_binary_task(calm: Sequence[str], stressed: Sequence[str]) -> Task:
     class_of = dict.fromkeys(calm, "non-stress") | dict.fromkeys(stressed, "stress")
-    return Task(("non-stress", "stress"), class_of)
+    return Task(BINARY_CLASSES, class_of)
 
 
 def make_task(*labels: str) -> Task:
@@ -22,7 +23,7 @@ def find_subject_folders(root: Entry) -> list[Entry]:
 
 
 def find_subject_files(root: Entry) -> list[Entry]:
-    """What lies in a flat folder, in its subjects' folders or zips, and one level inside those."""
+    """The entries of a flat folder, of its subjects' folders or zips, and one level below."""
     entries = level = root.children() if root.is_folder else [root]
     for _ in range(2):
         level = [inner for each in filter(_is_subject_folder, level) for inner in each.children()]

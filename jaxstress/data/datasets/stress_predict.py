@@ -17,14 +17,14 @@ from jaxtyping import Float
 from jaxstress.data.datasets.published import find_subject_folders, make_task
 from jaxstress.data.devices import e4
 from jaxstress.data.formats.files import Entry
+from jaxstress.data.formats.spellings import BINARY_CLASSES
 from jaxstress.data.formats.text import read_delimited
 from jaxstress.data.readers import Reader, ignore_hints
 from jaxstress.data.recording import Recording, Study
 from jaxstress.data.signals import split_stretches
 from jaxstress.errors import InputError, warn
 
-_CLASSES = ("non-stress", "stress")
-TASKS = {"binary": make_task(*_CLASSES)}
+TASKS = {"binary": make_task(*BINARY_CLASSES)}
 
 _COLUMNS = ("participant", "time(sec)", "label")
 _ROW_S = 1.0
@@ -99,7 +99,7 @@ def _load(export: Entry, rows: Float[np.ndarray, "row 2"]) -> Recording:
     gaps = np.flatnonzero(np.diff(times_s) > _ROW_S) + 1
     edges_s = np.r_[np.insert(times_s, gaps, times_s[gaps - 1] + _ROW_S), times_s[-1:] + _ROW_S]
     codes = np.insert(codes, gaps, np.nan)
-    stretches = split_stretches(codes, np.minimum(edges_s, end_s), dict(enumerate(_CLASSES)))
+    stretches = split_stretches(codes, np.minimum(edges_s, end_s), dict(enumerate(BINARY_CLASSES)))
     return replace(wrist, stretches=stretches)
 
 

@@ -171,7 +171,7 @@ def _respell(
 
 
 def _fill_labels(groups: list[Sequence[Row]]) -> list[Sequence[Row]]:
-    """In a study with times and no label at all, the conditions are the labels."""
+    """The rows with their conditions as labels, if the study has times and no label at all."""
     rows = [row for each in groups for row in each]
     if any(row["label"] for row in rows) or not any(row.is_timed for row in rows):
         return groups
@@ -181,7 +181,7 @@ def _fill_labels(groups: list[Sequence[Row]]) -> list[Sequence[Row]]:
 def _make_plans(
     rows: Sequence[Row], folder: Entry, hints: Hints, path: Path
 ) -> tuple[list[_Plan], list[Exclusion]]:
-    """The recordings that are not excluded, and all that is."""
+    """A plan for each recording that is not excluded, and the list of exclusions."""
     subjects = dict.fromkeys(row["subject"] for row in rows)
     people = read_participants(folder, subjects)
     absent = {name: row.exclusion for name, row in people.items() if row.exclusion}
@@ -261,7 +261,7 @@ def _group_by_recording(
     """Each subject's rows of one recording, however they spell its path."""
 
     @cache
-    def files(written: str) -> object:
+    def find_paths(written: str) -> object:
         try:
             found = find_sources([Row("", {"recording": written}, {})], folder, hints)
         except InputError:  # It is raised again with its line, unless the recording is excluded.
@@ -270,7 +270,7 @@ def _group_by_recording(
 
     groups: dict[tuple[str, object], list[Row]] = {}
     for row in rows:
-        groups.setdefault((row["subject"], files(row["recording"])), []).append(row)
+        groups.setdefault((row["subject"], find_paths(row["recording"])), []).append(row)
     return groups
 
 
@@ -296,7 +296,7 @@ def _read_stages(rows: Iterable[Row]) -> list[Stage]:
 def _make_tag_counter(
     path: Path, plans: Sequence[_Plan], stages: Sequence[Sequence[Stage]]
 ) -> Callable[[int, int], None]:
-    """Takes each recording's number of tags, and with the last warns of those that differ.
+    """A function that takes each recording's count of tags, and at the last warns of odd ones.
 
     One press too many moves every later stretch, and nothing else would show it.
     """

@@ -1,4 +1,4 @@
-"""What sets one recording's tags and stretches apart from the others'."""
+"""Checks that each recording's tags and stretches follow the protocol as the others' do."""
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
@@ -14,7 +14,7 @@ _LEAST_COMPARED = 3
 
 
 class Course(NamedTuple):
-    """How one recording went. Those of one `order` should have the same number of tags."""
+    """One recording's tags and stretches. Those of one `order` should have as many tags."""
 
     tags: Sequence[Tag]
     stretches: Sequence[Stretch]
@@ -31,7 +31,7 @@ def find_odd_counts(counts: Sequence[tuple[Hashable, int]]) -> dict[int, int]:
 
 
 def oddities(courses: Sequence[Course]) -> list[list[str]]:
-    """For each recording, sentences on what deserves a look."""
+    """For each recording, warnings of unusual tags and of unusual lengths of stretches."""
     found = [list(_find_double_presses(each.tags)) for each in courses]
     counts = [(each.order, len(each.tags)) for each in courses]
     for place, usual in find_odd_counts(counts).items():

@@ -83,7 +83,7 @@ def _get_key(row: Row, column: str) -> str:
 
 
 def _take_duration(row: Row, conditions: Collection[str]) -> Row:
-    """A row of study.csv, whose column of durations counts where it changes a condition."""
+    """The row with its own column of durations obeyed, if it changes a protocol's condition."""
     for name, cell in row.details.items():
         is_in_seconds = re.fullmatch(r"(?i)duration[\W_]*(s|secs?|seconds)?\W*", name)
         if is_in_seconds and not row["end"] and _get_key(row, "condition") in conditions:
@@ -92,7 +92,7 @@ def _take_duration(row: Row, conditions: Collection[str]) -> Row:
 
 
 def _apply_changes(rows: Sequence[Row], changes: Sequence[Row]) -> list[Row]:
-    """Each change fills in the row of its condition, or adds a condition that they lack."""
+    """The rows, each filled in by its condition's change, and then any new conditions."""
     result = list(rows)
     for condition in dict.fromkeys(_get_key(change, "condition") for change in changes):
         own = [change for change in changes if _get_key(change, "condition") == condition]

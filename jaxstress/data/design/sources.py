@@ -47,7 +47,7 @@ def find_sources(rows: Sequence[Row], folder: Entry, hints: Hints) -> list[Sourc
 
 
 def get_shared_cell(rows: Sequence[Row], column: str) -> str:
-    """What holds for a whole recording, and may stand on any of its rows."""
+    """A cell that holds for a whole recording, from whichever of its rows has it."""
     values = {row[column] or row.details.get(column, "") for row in rows} - {""}
     if len(values) > 1:
         raise InputError(f"{rows[0]['recording']} has more than one {column}. Give it one.")
@@ -63,7 +63,7 @@ def _read_rate(cell: str) -> float | None:
 
 
 def _locate(folder: Entry, relative: str) -> Entry:
-    """A path as any system writes it: either slash, any case, through zips."""
+    """The entry at a path as any system writes it: either slash, any case, through zips."""
     relative = relative.replace("\\", "/")
     if file_id(folder.path / relative):
         return entry_at(folder.path / relative)

@@ -24,7 +24,7 @@ _NAMES_LISTED = 12
 
 @dataclass(frozen=True)
 class _AtTag:
-    """What follows `tag:`. Only the recording's tags tell if `task-1` is a name or an offset."""
+    """A time written as `tag:TEXT`. The recording's tags tell if `task-1` has an offset."""
 
     text: str
 
@@ -59,7 +59,7 @@ class Stage:
 
 
 class TagError(InputError):
-    """Rows that do not fit a recording's tags. `recording` has the stretches of the others."""
+    """The error for rows that do not fit their tags. `recording` has the other stretches."""
 
     recording: Recording
     faults: Sequence[str]
@@ -157,7 +157,7 @@ def _place(
 
 
 def drop_excluded(rows: Sequence[Row]) -> list[Row]:
-    """Those that are not excluded, nor named by an excluded row that has no times."""
+    """The rows that are neither excluded nor named by an excluded row without times."""
     untimed = [row for row in rows if row.exclusion and not row.is_timed]
     return [
         row
@@ -233,7 +233,7 @@ def _read_length_s(cell: str, column: str) -> float:
 
 
 def resolve_time(time: Time, recording: Recording, zone: tzinfo | None) -> list[float]:
-    """What it may mean, from the first sample: nothing if empty, and two in a repeated hour."""
+    """A time's seconds from the first sample: none if empty, and two in a repeated hour."""
     if isinstance(time, _AtTag):
         return [_locate_tag_s(time.text, recording)]
     if not isinstance(time, datetime):

@@ -139,7 +139,7 @@ def _read_channels(block: str, count: int) -> list[tuple[str, str]]:
 
 
 def _check_names(numbers: list[str], count: int) -> None:
-    """Columns are matched to channels by their places, so only the last ones may be missing."""
+    """Refuse missing columns, unless they are the last: channels are matched by place."""
     if len(numbers) < count and numbers != [str(each + 1) for each in range(len(numbers))]:
         raise InputError(
             f"states {count} channels, but has columns for {len(numbers)}. Use the file as it was "
@@ -165,7 +165,7 @@ def _begins_with_counts(columns: list[Column], file: Entry) -> bool:
 
 
 def _check_times(times_s: Column, step_ms: float) -> None:
-    """The times have too few digits to give the rate, but they show rows that were cut out."""
+    """Refuse times that show rows to be cut out. They have too few digits to give the rate."""
     if len(times_s) < 2:
         raise InputError("has fewer than two rows of samples. Export it again.")
     span_s, expected_s = times_s[-1] - times_s[0], (len(times_s) - 1) * step_ms / 1000
@@ -177,7 +177,7 @@ def _check_times(times_s: Column, step_ms: float) -> None:
 
 
 def _make_run(column: Column, rate_hz: float) -> Run:
-    """A channel at a half, a quarter... of the file's rate may leave the other cells empty."""
+    """A column's run, at a half or a quarter of the rate if its other cells are empty."""
     filled = column[np.isfinite(column)]
     divider = 2 ** round(math.log2(len(column) / len(filled))) if len(filled) else 1
     is_slower = divider > 1 and abs(len(column) / divider - len(filled)) <= 1

@@ -39,7 +39,7 @@ class _Marker(NamedTuple):
 
 
 def find(root: Entry) -> list[Entry]:
-    """Headers. The file of samples or of markers stands for the header beside it."""
+    """The headers at a path. A file of samples or markers stands for the header beside it."""
     if not root.is_folder and root.find_files(".eeg", ".vmrk"):
         return list(filter(None, [_find_beside(root, f"{root.path.stem}.vhdr")]))
     return bids.find_in_tree(root, ".vhdr")
@@ -69,7 +69,7 @@ def load(file: Entry, hints: Hints) -> Recording:
 
 
 def _read_settings(file: Entry) -> dict[str, str]:
-    """The values by their lower-case keys. Later sections repeat `Ch1=`, so the first counts."""
+    """A file's values by lower-case key. Later sections repeat `Ch1=`, so the first counts."""
     content = text.read_delimited(file, max_cells=_MAX_CELLS).content.decode()
     pairs = re.findall(r"(?m)^ *(\w+) *=(.*)", content)
     return {key.lower(): value.strip() for key, value in reversed(pairs)}

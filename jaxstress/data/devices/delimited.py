@@ -160,17 +160,18 @@ def _find_header(rows: list[text.Row], hints: Hints) -> tuple[list[str], int]:
     # Below names, `ms` and `bpm` are their units and no names themselves.
     lower = [row for above, row in pairwise(worded) if len(above.cells) >= len(row.cells)]
 
-    def known(row: text.Row) -> int:
+    def score(row: text.Row) -> int:
+        """How many of a row's names are known."""
         names = [name for name in _read_names(row) if row not in lower or not is_unit(name)]
         return sum(meaning.role != IGNORE for meaning in interpret(names, hints.columns))
 
     # Once a named row has had samples as wide as itself, later words are comments or faults.
     for row, after in pairwise(row for row in rows if row.cells):
-        if row in worded and known(row) and after in samples and len(after.cells) == len(row.cells):
+        if row in worded and score(row) and after in samples and len(after.cells) == len(row.cells):
             worded = [each for each in worded if each.line <= row.line]
             break
-    header = max(reversed(worded), key=known, default=None)
-    if header is None or not known(header):
+    header = max(reversed(worded), key=score, default=None)
+    if header is None or not score(header):
         above = [row for row in worded if row.line < samples[0].line and not row.is_comment]
         if not above:
             width = max(len(row.cells) for row in samples)

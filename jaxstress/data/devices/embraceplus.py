@@ -63,7 +63,7 @@ class _Part(NamedTuple):
 
 
 def recognises(root: Entry) -> bool:
-    """Only the first files with fitting names are opened, as an E4's have those names too."""
+    """Whether a tree holds chunks. Few files are opened, as an E4's have the same names."""
     with suppress(InputError):  # A fault in another format's folder is for its reader to report.
         for folder, files in islice(_walk(root), _FOLDERS_TO_TRY):
             if any(map(_is_avro, files)):
@@ -87,7 +87,7 @@ def read(root: Entry, hints: Hints) -> Study:
 
 
 def _load_only(root: Entry, hints: Hints) -> Recording | None:
-    """All that one participant recorded, whatever the pauses."""
+    """One recording of all that a participant recorded, whatever the pauses."""
     if not recognises(root):
         return None
     parts = _find_parts(root)
@@ -129,7 +129,7 @@ def _find_parts(root: Entry) -> list[_Part]:
 
 
 def _identify_avro(file: Entry) -> _Part:
-    """Only a file that has lost its name must be read to tell whose it is."""
+    """A file's subject and start, from its name or else from its content."""
     if named := _CHUNK_NAME.fullmatch(file.path.stem):
         return _Part(named[1], float(named[2]), [file])
     chunk = _read_chunk(file)
@@ -238,7 +238,7 @@ def _read_avro(file: Entry) -> _Chunk:
 
 
 def _find_scale(samples: Mapping[str, Any], version: Mapping[str, int]) -> float:
-    """What makes g of the accelerometer's counts. Other sensors are in their units."""
+    """The factor from the accelerometer's counts to g. Other sensors are in their units."""
     if not (imu := samples.get("imuParams")):
         return 1.0
     has_factor = (version["major"], version["minor"]) >= _FIRST_SCHEMA_WITH_FACTOR
@@ -256,7 +256,7 @@ def _find_header(rows: Iterable[text.Row]) -> tuple[text.Row, list[str]]:
 
 
 def _read_csv(file: Entry) -> _Chunk:
-    """Chunks may have been appended in any order, and some of them twice."""
+    """A sensor's CSV file. Chunks may have been appended in any order, and some twice."""
     table = text.read_delimited(file)
     if not table.content.strip():
         return _Chunk("", {}, [])

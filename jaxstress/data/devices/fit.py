@@ -29,7 +29,7 @@ _TIMED = ("record", "event")
 
 
 def load(file: Entry, hints: Hints) -> Recording:
-    """Intervals have no times of their own, so the messages between them show the pauses."""
+    """An activity's beat intervals. They have no times, so other messages show the pauses."""
     fitdecode = import_optional("fitdecode", "formats", "reading it needs the package")
     content = io.BytesIO(file.read_bytes(MAX_FIT_BYTES))
     stamps_s, laps_s, beats = [], [], []

@@ -60,12 +60,12 @@ class _Column(NamedTuple):
 
 
 def find(root: Entry) -> list[Entry]:
-    """MATLAB also saves plain text under this suffix, and that is a table."""
+    """The binary `.mat` files. MATLAB also saves text under this suffix, which is a table."""
     return [file for file in root.find_files(".mat") if not text.read_first_rows(file)]
 
 
 def load(file: Entry, hints: Hints) -> Recording:
-    """Columns of one length and rate make a table, and the tables start together."""
+    """A file's recording, joined from a table for each length and rate of its columns."""
     name = file.path.stem
     with parsing("MATLAB file"):
         found = list(_find_columns(_read_variables(file), "", {}))
@@ -129,7 +129,7 @@ def _is_series(value: Any) -> bool:
 
 
 def _name_channels(name: str, count: int) -> list[str]:
-    """A matrix's channels are the axes of its sensor, or else count from 1."""
+    """The names of a matrix's channels: the axes of its sensor, or else numbers from 1."""
     sensor = SENSOR_TYPES.get(interpret([name], {})[0].role)
     if count == 1:
         return [name]
@@ -170,7 +170,7 @@ def _find_texts(fields: Mapping[str, Any], pattern: re.Pattern[str]) -> list[str
 
 
 def _check_durations(parts: list[Recording]) -> None:
-    """Signals of one sitting last alike, unless one was given the rate of another."""
+    """Refuse signals that differ in length, as when one was given the rate of another."""
     signals = {name: each for part in parts for name, each in part.signals.items()}
     lasts_s = {name: each.end_s for name, each in signals.items() if each.kind != "ibi"}
     if lasts_s and min(lasts_s.values()) < 0.9 * max(lasts_s.values()):
@@ -182,7 +182,7 @@ def _check_durations(parts: list[Recording]) -> None:
 
 
 def _read_variables(file: Entry) -> dict[str, Any]:
-    """Structs become dicts, and cell arrays lists or arrays of objects."""
+    """A file's variables, with structs as dicts, and cells as lists or arrays of objects."""
     from scipy.io import matlab
 
     content = file.read_bytes()
@@ -208,7 +208,7 @@ def _split_elements(content: memoryview, order: str) -> Iterator[tuple[int, memo
 
 
 def _check_elements(content: memoryview, order: str, spare_bytes: int) -> int:
-    """The bytes to spare after unpacking. SciPy has no limit, and crashes on a wrong type."""
+    """Refuse what would crash SciPy or unpack too far, and return the bytes left to spare."""
     for kind, body in _split_elements(content, order):
         if kind == _COMPRESSED:
             body = memoryview(zlib.decompressobj().decompress(body, spare_bytes + 1))
@@ -225,7 +225,7 @@ def _check_elements(content: memoryview, order: str, spare_bytes: int) -> int:
 
 
 def _check_parts(matrix: memoryview, order: str) -> None:
-    """An array of numbers or letters has flags, a shape, a name, and real and imaginary parts."""
+    """Refuse an array that lacks its flags, shape, name, or real or imaginary part."""
     (flags,) = struct.unpack_from(f"{order}I", matrix, 8)
     kinds = [kind for kind, _ in _split_elements(matrix[16:], order)]
     count = 3 + bool(flags & _IS_COMPLEX) + 2 * (flags & 0xFF == _SPARSE)

@@ -34,7 +34,7 @@ class Run(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """`means` is what `--columns` would say of it, where the format knows more than its label."""
+    """A named series of samples. `means` is its `--columns` target, if the format knows it."""
 
     label: str
     unit: str

@@ -156,7 +156,7 @@ def _read_columns(device: Mapping[str, Any], is_respiban: bool) -> list[_Column]
 
 
 def _drop_unit(name: str) -> str:
-    """A channel holds counts, whatever unit its label names."""
+    """A name without its unit, since a channel holds counts whatever its label says."""
     return plain_name(name) if interpret([name], {})[0].unit else name
 
 

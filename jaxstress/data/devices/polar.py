@@ -23,13 +23,8 @@ from jaxstress.data.columns.times import read_date_times
 from jaxstress.data.columns.units import convert
 from jaxstress.data.devices.delimited import find_text_files, read_frame
 from jaxstress.data.devices.join import join
+from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, naming
-from jaxstress.data.formats.text import (
-    MAX_LIST_CELLS,
-    parse_numbers,
-    read_delimited,
-    read_first_rows,
-)
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Signal, Tag
@@ -52,7 +47,7 @@ def load(entry: Entry, hints: Hints) -> Recording:
     if not entry.is_folder:
         return _load_stream(entry, hints)
     files, parts = find_text_files(entry, _STREAM), []
-    filled = [file for file in files if len(read_first_rows(file)) > 1] or files
+    filled = [file for file in files if len(text.read_first_rows(file)) > 1] or files
     for file in files:
         if file not in filled:
             warn(f"{file.path}: holds no samples, so this sensor is left out.")
@@ -101,7 +96,7 @@ def _read_intervals(
     layout = lay_out(list(frame), hints)
     index = layout.with_role("ibi")[0]
     sensor = next(sensor for sensor, group in layout.sensors.items() if index in group)
-    values = parse_numbers(frame.iloc[:, index])
+    values = text.parse_numbers(frame.iloc[:, index])
     known = np.isfinite(received_s) & (values > 0)
     is_blocked = intervals.find_blocked(frame, layout)[known]
     signal = Signal("ibi", np.full((1, 1), np.nan), clock.INTERVAL_RATE_HZ)
@@ -116,7 +111,7 @@ def _read_intervals(
 
 
 def _read_tags(file: Entry, session: Recording, hints: Hints) -> list[Tag]:
-    rows = read_delimited(file, max_cells=MAX_LIST_CELLS).rows(by_line=True)
+    rows = text.read_delimited(file, max_cells=text.MAX_LIST_CELLS).rows(by_line=True)
     marks = {row.line: row.cells for row in rows if row.starts_with_digit}
     if not marks or session.started is None:
         return []

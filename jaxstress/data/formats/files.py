@@ -64,7 +64,7 @@ def decode_name(name: str) -> str:
 
 
 def bound_unpacked_bytes(packed_bytes: int) -> int:
-    """The most that a packed file of that size may unpack to."""
+    """The most bytes that a packed file of that size may unpack to."""
     return max(ANY_RATIO_BYTES, MAX_PACKING_RATIO * packed_bytes)
 
 
@@ -288,7 +288,7 @@ class Unpacked(Entry):
 
     @property
     def size_bytes(self) -> int:
-        """More than it may unpack to, since its true size shows only at its end."""
+        """A bound just above its limit, since its true size shows only at its end."""
         return min(bound_unpacked_bytes(self.packed.size_bytes), MAX_BINARY_BYTES) + 1
 
     def open(self, limit_bytes: int) -> AbstractContextManager[IO[bytes]]:

@@ -36,7 +36,7 @@ _OTHER_PARTS = {
 
 
 class _RefusedError(Exception):
-    """The pickle asks for something that has no stand-in."""
+    """The error for a pickle that asks for something without a stand-in."""
 
 
 class _NumericType:
@@ -97,7 +97,7 @@ _STAND_INS: dict[str, object] = {
 
 
 def find_array_stand_in(name: str) -> object:
-    """What takes the place of `name`, such as `numpy.dtype`, in a pickle of numeric arrays."""
+    """The stand-in for a name, such as `numpy.dtype`, in a pickle of numeric arrays."""
     if name not in _STAND_INS:
         raise _RefusedError(repr(name[:80]))
     return _STAND_INS[name]
@@ -153,7 +153,7 @@ class _Record:
 
 
 class PickledFrame(_Record):
-    """Takes the place of a `pandas.DataFrame`."""
+    """The stand-in for a `pandas.DataFrame`."""
 
     def columns(self) -> dict[str, np.ndarray]:
         """Numeric columns by name, in order. The index, times and text are left out."""
@@ -177,7 +177,7 @@ class PickledFrame(_Record):
 
 
 def find_frame_stand_in(name: str) -> object:
-    """What takes the place of `name` in a pickle of data frames and numeric arrays."""
+    """The stand-in for a name in a pickle of data frames and numeric arrays."""
     module, _, last = name.rpartition(".")
     in_pandas = module.partition(".")[0] == "pandas"
     if in_pandas and last == "DataFrame":
@@ -198,7 +198,7 @@ class _ColumnType(_NumericType):
 
 
 def _reconstruct(record_type: type[_Record], *_base_and_state: object) -> _Record:
-    """How protocols 0 and 1 make an instance."""
+    """An empty record, as protocols 0 and 1 make an instance."""
     return _Record.__new__(record_type)
 
 

@@ -12,7 +12,7 @@ BINARY_CLASSES = ("non-stress", "stress")
 
 
 def spelling_key(text: str) -> str:
-    """The same for texts that differ only in case, spaces or a final full stop."""
+    """A key that is equal for texts that differ only in case, spaces or a final full stop."""
     return re.sub(r"\s|\.$", "", unicodedata.normalize("NFKC", text)).casefold()
 
 

@@ -54,14 +54,14 @@ class Body:
 def simulate_body(
     rng: np.random.Generator, stretches: Sequence[Stretch], duration_s: float, reactivity: float
 ) -> Body:
-    """One person going through `stretches`. `reactivity` scales every response; 1 is typical."""
+    """The body of one person during `stretches`. `reactivity` scales responses; 1 is typical."""
     times_s = np.arange(round(duration_s * BODY_RATE_HZ)) / BODY_RATE_HZ
     delay_s = rng.uniform(5, 20)
     demand = _trace_labels(_AROUSAL_OF_LABEL, stretches, times_s - delay_s)
     # Arousal also wanders for reasons that no label records, which keeps the classes overlapping.
-    arousal = reactivity * _lag(demand, rng.uniform(12, 30)) + 0.15 * _drift(rng, times_s, 60)
+    arousal = reactivity * _lag(demand, rng.uniform(12, 30)) + 0.15 * _draw_drift(rng, times_s, 60)
     movement = _draw_movement(rng, _trace_labels(_RESTLESSNESS_OF_LABEL, stretches, times_s))
-    breaths_per_min = rng.uniform(12, 17) + 3 * arousal + 1.5 * _drift(rng, times_s, 20)
+    breaths_per_min = rng.uniform(12, 17) + 3 * arousal + 1.5 * _draw_drift(rng, times_s, 20)
     breath = np.sin(2 * np.pi * np.cumsum(breaths_per_min / 60) / BODY_RATE_HZ)
     cooling_c = rng.uniform(0.2, 0.9) * _lag(arousal, 90)
     return Body(
@@ -70,7 +70,7 @@ def simulate_body(
         beats_s=_draw_beats_s(rng, times_s, arousal, breath, movement),
         breath=breath,
         conductance_us=_draw_conductance_us(rng, times_s, arousal),
-        skin_temp_c=rng.normal(33, 1) - cooling_c + 0.3 * _lag(_drift(rng, times_s, 400), 30),
+        skin_temp_c=rng.normal(33, 1) - cooling_c + 0.3 * _lag(_draw_drift(rng, times_s, 400), 30),
         movement=movement,
     )
 
@@ -82,7 +82,7 @@ def _draw_beats_s(
     level_bpm = rng.normal(70, 5) + rng.uniform(15, 26) * arousal + 5 * _lag(movement, 8)
     # Stress withdraws the vagal tone that lets breathing swing the heart rate.
     swing_bpm = rng.uniform(2.5, 5) * np.exp(-0.7 * arousal) * breath
-    rate_bpm = np.clip(level_bpm + swing_bpm + 2 * _drift(rng, times_s, 6), 42, 170)
+    rate_bpm = np.clip(level_bpm + swing_bpm + 2 * _draw_drift(rng, times_s, 6), 42, 170)
     beats_so_far = np.cumsum(rate_bpm / 60) / BODY_RATE_HZ
     return np.interp(np.arange(1, beats_so_far[-1]), beats_so_far, times_s)
 
@@ -91,7 +91,7 @@ def _draw_conductance_us(rng: np.random.Generator, times_s: Trace, arousal: Trac
     """A slow tonic level, and responses that rise in about 2 s and fade over about 10."""
     rest_us = rng.lognormal(0.3, 0.6)
     gain = rng.uniform(0.7, 1.3)
-    tonic = np.exp(0.5 * gain * _lag(arousal, 30) + 0.1 * _lag(_drift(rng, times_s, 300), 20))
+    tonic = np.exp(0.5 * gain * _lag(arousal, 30) + 0.1 * _lag(_draw_drift(rng, times_s, 300), 20))
     responses_per_min = rng.uniform(1, 2.5) + 8 * gain * np.maximum(arousal, 0)
     onsets = rng.random(len(times_s)) < responses_per_min / 60 / BODY_RATE_HZ
     amplitudes = onsets * rng.lognormal(-2.8, 0.6, len(times_s))
@@ -124,7 +124,7 @@ def _lag(trace: Trace, time_constant_s: float) -> Trace:
     return trace[0] + lfilter([1 - keep], [1, -keep], trace - trace[0])
 
 
-def _drift(rng: np.random.Generator, times_s: Trace, time_constant_s: float) -> Trace:
+def _draw_drift(rng: np.random.Generator, times_s: Trace, time_constant_s: float) -> Trace:
     """Ornstein-Uhlenbeck noise of unit variance."""
     keep = np.exp(-1 / (time_constant_s * BODY_RATE_HZ))
     shocks = rng.normal(size=len(times_s))

@@ -52,14 +52,16 @@ def _sense_ecg_mv(rng: np.random.Generator, body: Body) -> Samples:
     breath = _upsample(body, body.breath)
     inside = (samples >= 0) & (samples < len(breath))
     beats = np.bincount(samples[inside], shapes[inside], len(breath))
-    artefact = 0.04 * breath + 0.1 * _sway(rng, body) + _draw_noise(rng, body, 0.01)
+    artefact = 0.04 * breath + 0.1 * _draw_sway(rng, body) + _draw_noise(rng, body, 0.01)
     return rng.uniform(0.7, 1.3) * (1 - 0.1 * breath) * beats + artefact
 
 
 def _sense_resp_percent(rng: np.random.Generator, body: Body) -> Samples:
     """The stretch of the band. Breaths deepen under stress."""
     stretch = _upsample(body, body.breath * np.exp(0.2 * body.arousal))
-    return rng.uniform(2, 5) * (stretch + 0.2 * _sway(rng, body)) + _draw_noise(rng, body, 0.02)
+    return rng.uniform(2, 5) * (stretch + 0.2 * _draw_sway(rng, body)) + _draw_noise(
+        rng, body, 0.02
+    )
 
 
 def _sense_emg_mv(rng: np.random.Generator, body: Body) -> Samples:
@@ -86,7 +88,7 @@ def _sense_acc_g(rng: np.random.Generator, body: Body) -> Float[np.ndarray, "sam
     pitch = rng.normal(-0.2, 0.15) + 0.01 * body.breath
     gravity = (np.cos(pitch), np.zeros_like(pitch), np.sin(pitch))
     axes = [
-        _upsample(body, axis) + 0.04 * _sway(rng, body) + _draw_noise(rng, body, 0.004)
+        _upsample(body, axis) + 0.04 * _draw_sway(rng, body) + _draw_noise(rng, body, 0.004)
         for axis in gravity
     ]
     return np.stack(axes, axis=1, dtype=np.float32)
@@ -100,7 +102,7 @@ def _draw_noise(rng: np.random.Generator, body: Body, sd: float) -> Samples:
     return sd * rng.standard_normal(round(body.duration_s * CHEST_RATE_HZ), np.float32)
 
 
-def _sway(rng: np.random.Generator, body: Body) -> Samples:
+def _draw_sway(rng: np.random.Generator, body: Body) -> Samples:
     """Slow noise, as strong as the movement."""
     sway = body.shake(rng, (0.3, 2), _SWAY_RATE_HZ)
     return np.interp(body.times_s(CHEST_RATE_HZ), body.times_s(_SWAY_RATE_HZ), sway)
