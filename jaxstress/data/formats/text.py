@@ -63,6 +63,7 @@ _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 _LINES_TO_SNIFF = 50
 _BYTES_TO_SNIFF = 32_768
 _BYTES_TO_COUNT = MEGABYTE
+_BYTES_OF_SMALL_FILE = 5 * MEGABYTE
 _BYTES_PER_CELL = 100
 # Stands in as the separator of a single column: a file that holds one is refused.
 _NO_SEPARATOR = "\x1f"
@@ -205,9 +206,10 @@ def read_delimited(
     With `single_column`, a comma can only be a decimal mark: `1,5` alone cannot tell.
     Without `has_comments`, lines that begin with `#` are rows like any other.
     """
-    _check_cell_count(file, max_cells, b"" if single_column else b",;\t|")
-    with file.open(MAX_TEXT_BYTES) as stream:
-        content = _recode(stream.read(file.size_bytes), file.path)
+    # Counting unpacks a file once more, and a cell takes a byte at least.
+    if file.size_bytes > min(max_cells, _BYTES_OF_SMALL_FILE):
+        _check_cell_count(file, max_cells, b"" if single_column else b",;\t|")
+    content = _recode(file.read_bytes(MAX_TEXT_BYTES), file.path)
     return Delimited(file.path, content, _find_separator(content, single_column, has_comments))
 
 
