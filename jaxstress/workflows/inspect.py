@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxstress.data.columns.zones import iso_times
-from jaxstress.data.design.oddities import Course, oddities
+from jaxstress.data.design.protocol_checks import Course, check_courses
 from jaxstress.data.design.rows import ORDER
 from jaxstress.data.design.stages import TagError
 from jaxstress.data.formats.spellings import spelling_key
@@ -37,7 +37,7 @@ def inspect(data: Data, settings: InputSettings | None = None) -> dict[str, Any]
     settings = settings or InputSettings()
     study, faults = _tolerant(as_study(data, settings))
     recordings, courses = zip(*_each(study, settings, _describe), strict=True)
-    for each, flags in zip(recordings, oddities(courses), strict=True):
+    for each, flags in zip(recordings, check_courses(courses), strict=True):
         each |= {"flags": flags, "faults": faults.get((each["subject"], each["recording"]), [])}
     return {
         "format": 1,

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import pytest
 
 from jaxstress import InputError, InputWarning, Stretch, read_study
-from jaxstress.data.design.oddities import Course, oddities
+from jaxstress.data.design.protocol_checks import Course, check_courses
 from jaxstress.data.design.stages import read_time, resolve_time
 from jaxstress.data.signals import Tag
 from tests.data.builders import E4_START_S, e4_text, write, zipped
@@ -177,7 +177,7 @@ def test_a_protocol_needs_a_study(tmp_path):
 def test_odd_tags_and_lengths_are_flagged():
     usual = Course([Tag(0), Tag(60)], [Stretch(0, 60, "x", "Sums")], "")
     odd = Course([Tag(0), Tag(1), Tag(60)], [Stretch(0, 1, "x", "Sums")], "")
-    *others, flags = oddities([usual, usual, Course([], [], "other"), odd])
+    *others, flags = check_courses([usual, usual, Course([], [], "other"), odd])
     assert not any(others)
     assert flags == [
         "Tags 1 and 2 are only 1.0 s apart.",

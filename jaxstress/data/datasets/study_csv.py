@@ -32,7 +32,7 @@ from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import plain_name
 from jaxstress.data.datasets import questionnaire_csv
 from jaxstress.data.design import protocol
-from jaxstress.data.design.oddities import find_odd_counts
+from jaxstress.data.design.protocol_checks import find_odd_counts
 from jaxstress.data.design.rows import (
     ORDER,
     Row,

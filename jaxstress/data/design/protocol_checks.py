@@ -30,7 +30,7 @@ def find_odd_counts(counts: Sequence[tuple[Hashable, int]]) -> dict[int, int]:
     return {n: usual[group] for n, (group, count) in enumerate(counts) if count != usual[group]}
 
 
-def oddities(courses: Sequence[Course]) -> list[list[str]]:
+def check_courses(courses: Sequence[Course]) -> list[list[str]]:
     """For each recording, warnings of unusual tags and of unusual lengths of stretches."""
     found = [list(_find_double_presses(each.tags)) for each in courses]
     counts = [(each.order, len(each.tags)) for each in courses]
