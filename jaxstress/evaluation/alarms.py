@@ -1,10 +1,10 @@
 """An alarm with hysteresis, and the episodes during which it is on."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxstress.errors import InputError
 from jaxstress.features.schema import SLICE_S
@@ -18,10 +18,10 @@ States = Int[np.ndarray, " slice"]
 
 
 class AlarmState(NamedTuple):
-    """`silent` counts the latest slices in a row that gave no answer."""
+    """Whether it is `on`, and how many slices in a row were `silent`, or gave no answer."""
 
-    on: Bool[ArrayLike, ""] = False
-    silent: Int[ArrayLike, ""] = 0
+    on: Any = False
+    silent: Any = 0
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Alarm:
             )
         return cls(on, off)
 
-    def step(self, before: AlarmState, probability: ArrayLike, state: ArrayLike) -> AlarmState:
+    def step(self, before: AlarmState, probability: Any, state: Any) -> AlarmState:
         """Take one slice, in JAX's arrays or in plain numbers. NaN is no answer."""
         answers = (state == OK) & (probability >= 0)
         silent = (before.silent + 1) * (1 - answers)

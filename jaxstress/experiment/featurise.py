@@ -17,7 +17,7 @@ from jaxstress.data.read import in_timezone, read_study
 from jaxstress.data.recording import Recording, Signal, Study
 from jaxstress.data.sensors import select_sensors, sensors_among
 from jaxstress.errors import InputError, warn
-from jaxstress.features.extract import count_slices, extract, extractor_of, signal_fault
+from jaxstress.features.extract import count_slices, extract, signal_fault
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import SensorFeatures
 from jaxstress.features.sets import FeatureSet, title_of
@@ -117,9 +117,11 @@ def map_recordings(
     def within_limit(
         signal: Signal, slices: int, features: FeatureSet, helper: Signal | None
     ) -> SensorFeatures:
-        # Only windows count: they can have thousands of columns.
-        extractor = extractor_of(features, signal.kind)
-        sizes_gb.append(0 if extractor.kind.measures else 4e-9 * slices * len(extractor.features))
+        # Only windows and samples count: they can have thousands of numbers a slice.
+        floats = 0 if features.is_streamed else len(features.features(signal.kind))
+        sizes_gb.append(
+            4e-9 * slices * (floats + features.keeps_samples * KINDS[signal.kind].gap.size)
+        )
         if sum(sizes_gb) > MAX_TABLE_GB:
             raise InputError(
                 f"The {title_of(features)} features of {study.name} exceed the limit of "

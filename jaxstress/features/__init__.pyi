@@ -7,4 +7,5 @@ from .schema import Feature as Feature
 from .schema import Sensor as Sensor
 from .sets import FeatureSet as FeatureSet
 from .transform import Baseline as Baseline
+from .transform import Signals as Signals
 from .transform import to_model_inputs as to_model_inputs

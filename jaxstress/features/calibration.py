@@ -4,12 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxstress.errors import InputError, warn
 from jaxstress.features.schema import SLICE_S, Sensor, counts_by_sensor, spread_over_columns
@@ -26,15 +27,15 @@ _LEVEL = re.compile(r"(\w+_rate|((hr|nn|tonic)_)?mean|min|max|rmssd|nn_sd)_\d+s"
 class Rest(NamedTuple):
     """The running moments of each feature at rest, on its log scale, in NumPy or JAX."""
 
-    known: Float[ArrayLike, " column"]
-    mean: Float[ArrayLike, " column"]
-    squares: Float[ArrayLike, " column"]
+    known: Float[Any, " column"]
+    mean: Float[Any, " column"]
+    squares: Float[Any, " column"]
 
     @classmethod
     def empty(cls, columns: int) -> "Rest":
         return cls(*np.zeros((3, columns), np.float32))
 
-    def add(self, row: Float[ArrayLike, " column"]) -> "Rest":
+    def add(self, row: Float[Any, " column"]) -> "Rest":
         """Take in one slice, NaN where missing, by Welford's update."""
         xp = row.__array_namespace__()
         known, row = self.known + xp.isfinite(row), xp.where(xp.isfinite(row), row, self.mean)
@@ -79,7 +80,7 @@ class Calibration:
             )
         return values
 
-    def init(self, columns: int, baseline: Float[ArrayLike, " statistic"] | None) -> State:
+    def init(self, columns: int, baseline: Float[Any, " statistic"] | None) -> State:
         """Start from a flat baseline. Without one, or with all NaN, it is yet to be measured."""
         flat = jnp.float32(np.full(self.size(columns), np.nan) if baseline is None else baseline)
         missing = jnp.int32(self.slices) * jnp.isnan(flat).all()
@@ -200,16 +201,16 @@ def with_baselines(
     return replace(table, present=present, baselines=stacked)
 
 
-def find_lacking(baseline: Baseline, widths: Sequence[int]) -> Bool[ArrayLike, " sensor"]:
+def find_lacking(baseline: Baseline, widths: Sequence[int]) -> Bool[Any, " sensor"]:
     """Mark the sensors that a baseline has nothing of."""
     return counts_by_sensor(~baseline.mean.__array_namespace__().isnan(baseline.mean), widths) == 0
 
 
 def _at_rest(
-    values: Float[ArrayLike, "*slice column"],
-    resting: Bool[ArrayLike, "*slice sensor"],
+    values: Float[Any, "*slice column"],
+    resting: Bool[Any, "*slice sensor"],
     sensors: Sequence[Sensor],
-) -> Float[ArrayLike, "*slice column"]:
+) -> Float[Any, "*slice column"]:
     """The features of the `resting` sensors on their log scales, and NaN for the others."""
     kept = spread_over_columns(resting, [len(each.features) for each in sensors])
     return values.__array_namespace__().where(kept, compress(values, sensors), np.nan)

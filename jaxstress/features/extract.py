@@ -25,7 +25,7 @@ from jaxstress.features.gaps import Gaps
 from jaxstress.features.kinds.builtin import KINDS, find_helpers
 from jaxstress.features.kinds.kind import Kind
 from jaxstress.features.schema import SLICE_S, SensorFeatures
-from jaxstress.features.screening import mark_implausible, resolve_marks
+from jaxstress.features.screening import mark_implausible, resolve_marks, screen
 from jaxstress.features.sets import FeatureSet, Streamed
 from jaxstress.features.windows.base import Extractor, Windowed
 
@@ -103,6 +103,9 @@ def extract(
         for name, signal in signals.items()
     }
     for name, sensor in found.items():
+        if features.keeps_samples:
+            samples = np.concatenate([*cut_chunks(signals[name], slices)])[:slices]
+            found[name] = replace(sensor, samples=screen(KINDS[sensor.kind], samples))
         if not sensor.present.any():
             low, high = KINDS[sensor.kind].plausible
             warn(

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 SLICE_S = 6.0
 LOOK_BACKS_S = (6, 30, 60)
@@ -60,7 +60,7 @@ class SensorFeatures:
 
     `values` is NaN where a feature is missing. `present` is false where the sensor gave nothing
     usable. `events` maps `beat`, `breath` or `scr` to times in seconds. `signs` are what states
-    are judged by, and `reasons` is that judgement.
+    are judged by, and `reasons` is that judgement. Only some sets keep the `samples`.
     """
 
     kind: str
@@ -70,18 +70,19 @@ class SensorFeatures:
     events: Mapping[str, Float[np.ndarray, " event"]]
     signs: Mapping[str, Float[np.ndarray, " slice"]] = field(default_factory=dict)
     reasons: Int[np.ndarray, " slice"] | None = None
+    samples: Float[np.ndarray, "slice sample channel"] | None = None
 
 
 def counts_by_sensor(
-    marked: Bool[ArrayLike, "*batch column"], widths: Sequence[int]
-) -> Int[ArrayLike, "*batch sensor"]:
+    marked: Bool[Any, "*batch column"], widths: Sequence[int]
+) -> Int[Any, "*batch sensor"]:
     """Count each sensor's marked columns, in NumPy or JAX."""
     xp = marked.__array_namespace__()
     return xp.stack([own.sum(-1) for own in xp.split(marked, np.cumsum(widths[:-1]), -1)], -1)
 
 
 def spread_over_columns(
-    flags: Bool[ArrayLike, "*batch sensor"], widths: Sequence[int]
-) -> Bool[ArrayLike, "*batch column"]:
+    flags: Bool[Any, "*batch sensor"], widths: Sequence[int]
+) -> Bool[Any, "*batch column"]:
     """Give each column its sensor's flag, in NumPy or JAX."""
     return flags[..., np.repeat(np.arange(len(widths)), widths)]

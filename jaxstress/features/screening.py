@@ -38,9 +38,9 @@ def find_gaps(kind: Kind, samples: Float[Array, "sample channel"]) -> Screened:
     return Screened(jnp.where(valid[:, None], samples, 0), valid, *shares)
 
 
-def screen(kind: Kind, values: Samples) -> Samples:
-    """Put NaN for the implausible samples."""
-    return np.where(_is_plausible(kind, values), values, np.nan)
+def screen(kind: Kind, values: AnyArray) -> AnyArray:
+    """Put NaN for the implausible samples, in NumPy or JAX."""
+    return values.__array_namespace__().where(_is_plausible(kind, values), values, np.nan)
 
 
 def mark_implausible(kind: Kind, values: Samples) -> Samples:

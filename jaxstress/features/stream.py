@@ -20,7 +20,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp.masked import Masked, nothing
 from jaxstress.features.gaps import Gaps
@@ -85,16 +85,16 @@ def init(kind: Kind, look_back_s: float) -> State:
     age_s = SLICE_S * np.arange(HISTORY_SLICES, 0, -1)
     recent = age_s <= np.minimum(LOOK_BACKS_S, look_back_s)[:, None]
     detectors = kind.init()
-    record = jax.eval_shape(lambda: _observe(kind, detectors, None, None)[1].record)
+    record = jax.eval_shape(lambda: _observe(kind, detectors, kind.gap, None)[1].record)
     history = jax.tree.map(lambda leaf: np.zeros((HISTORY_SLICES, *leaf.shape), leaf.dtype), record)
     gaps = Gaps.init(HISTORY_SLICES, kind.slice_samples)
     return jax.device_put(State(detectors, history, recent, gaps))  # type: ignore[arg-type]
 
 
 def step(
-    kind: Kind, state: State, samples: Samples | None, helper: Samples | None = None
+    kind: Kind, state: State, samples: Samples, helper: Samples | None = None
 ) -> tuple[State, Output]:
-    """Take one slice at `kind.rate_hz`, and the `helper`'s at its own rate. None is all gap.
+    """Take one slice at `kind.rate_hz`, and the `helper`'s at its own rate.
 
     Where the sensor is absent, every feature is missing.
     """
@@ -123,13 +123,13 @@ def step_sensors(
             hint = f"A slice of {name} must be [sample, channel]: 6 s at {kind.rate_hz} Hz."
             chex.assert_shape(slices[name], kind.slice_shape, custom_message=hint)
         helper = slices.get(helpers.get(name, ""))
-        stepped[name], outputs[name] = step(kind, states[name], slices.get(name), helper)
+        stepped[name], outputs[name] = step(kind, states[name], slices.get(name, kind.gap), helper)
     return stepped, outputs
 
 
 def pick_features(
     kind: Kind, look_back_s: float, features: Sequence[Feature], table: Masked
-) -> Float[ArrayLike, "*slice feature"]:
+) -> Float[Any, "*slice feature"]:
     """Read those features from an `Output.table`, NaN where missing, in NumPy or JAX."""
     places = np.array([*map(place_features(kind, look_back_s).get, features)], int)
     return table.value.__array_namespace__().where(table.valid, table.value, np.nan)[..., places]
@@ -146,15 +146,11 @@ def measure(kind: Kind, history: Any, recent: Recent, gaps: Gaps) -> list[Masked
 
 
 def _observe(
-    kind: Kind, detectors: Any, samples: Samples | None, helper: Samples | None
+    kind: Kind, detectors: Any, samples: Samples, helper: Samples | None
 ) -> tuple[Any, Observation, Screened]:
     """Screen a slice and its helper's, and take them through the kind's filters and detectors."""
-    own, helping = _screen_or_gap(kind, samples), []
+    own, helping = find_gaps(kind, samples), []
     if kind.helper:
-        other = _screen_or_gap(KINDS[kind.helper], helper)
+        other = find_gaps(its := KINDS[kind.helper], its.gap if helper is None else helper)
         helping = [Masked(other.samples, other.valid[:, None])]
     return *kind.observe(detectors, own.samples, own.valid, *helping), own
-
-
-def _screen_or_gap(kind: Kind, samples: Samples | None) -> Screened:
-    return find_gaps(kind, jnp.full(kind.slice_shape, jnp.nan) if samples is None else samples)

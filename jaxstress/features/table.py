@@ -1,10 +1,11 @@
 """The features of a whole study on one timeline: a row per slice, recordings end to end."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,11 +16,12 @@ from jaxstress.data.columns.zones import iso_times
 from jaxstress.data.recording import Stretch
 from jaxstress.errors import InputError, choose
 from jaxstress.features.details import details_frame
+from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import SLICE_S, Sensor, SensorFeatures, WithSensors
 from jaxstress.features.states.judge import judged
 from jaxstress.features.states.reasons import LACKING, OK, POOR_SIGNAL, state_of
 from jaxstress.features.states.thresholds import Thresholds
-from jaxstress.features.transform import Baseline, to_model_inputs
+from jaxstress.features.transform import Baseline, Signals, to_model_inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +172,43 @@ class FeatureTable(WithSensors):
         present = np.repeat(self.present, self.widths, axis=1)
         baseline = jax.tree.map(lambda each: each[self.subject], self.baselines)
         return np.where(present, to_model_inputs(self.values, self.sensors, baseline), np.nan)
+
+    def model_inputs(self) -> Float[np.ndarray, "slice column"] | Signals:
+        """What a network takes: `model_values`, and the samples too if the set keeps them."""
+        samples = {
+            name: np.where(worn[:, None, None], own, np.float32(np.nan))
+            for (name, own), worn in zip(
+                self.gather_samples().items(), self.present.T, strict=False
+            )
+        }
+        return Signals(self.model_values(), samples) if samples else self.model_values()
+
+    def gather_samples(self) -> dict[str, Float[np.ndarray, "slice sample channel"]]:
+        """Each sensor's samples over the whole table, or nothing unless the set keeps them."""
+        if all(s.samples is None for each in self.recordings for s in each.sensors.values()):
+            return {}
+        return {
+            name: self._gather(name, lambda s: s.samples, KINDS[kind].gap)
+            for name, kind, _ in self.sensors
+        }
+
+    def gather_signs(self) -> dict[str, dict[str, Float[np.ndarray, " slice"]]]:
+        """Each sensor's signs over the whole table. They are zero in a recording that lacks it."""
+        return {
+            name: {
+                sign: self._gather(name, lambda s, sign=sign: s.signs[sign], np.zeros(()))
+                for sign in KINDS[kind].all_signs
+            }
+            for name, kind, _ in self.sensors
+        }
+
+    def _gather(self, name: str, read: Callable[..., Any], blank: np.ndarray) -> np.ndarray:
+        """Join what is `read` from a sensor in each recording, with `blank` slices for a lack."""
+        parts = [
+            read(each.sensors[name]) if name in each.sensors else blank[None].repeat(len(each), 0)
+            for each in self.recordings
+        ]
+        return np.concatenate(parts, dtype=np.float32)
 
     def only(self, names: Sequence[str]) -> "FeatureTable":
         """The features called `NAME` or `SENSOR.NAME` alone. The look-back may be left off."""

@@ -33,6 +33,18 @@ class Baseline(NamedTuple):
         return np.concatenate([each for each in self if each is not None], axis=-1)
 
 
+class Signals(NamedTuple):
+    """The inputs of a network on raw samples: a pytree with the same leading axes in each leaf.
+
+    Attributes:
+        features: `[*slice, column]`, as any other network takes them.
+        samples: By sensor, `[*slice, sample, channel]` at its kind's rate, with NaN for gaps.
+    """
+
+    features: Any
+    samples: dict[str, Any]
+
+
 def to_model_inputs(
     values: Values, sensors: Sequence[Sensor], baseline: Baseline | None = None
 ) -> Any:

@@ -16,6 +16,8 @@ from jaxstress.features.schema import Z_LIMIT
 from jaxstress.nn.noise import Noise, perturbation
 
 Variables = dict[str, Any]
+# As a rule `[*batch, column]`. Else a pytree like `blank_inputs`, with the batch's axes in front.
+Inputs = Any
 # The collection and the name under which saved models hold the scaler.
 _SCALER = ("scaler", "scaler")
 # The collection for what a network works out from its weights before many steps. It is never saved.
@@ -43,7 +45,8 @@ class Network(nn.Module):
 
     The inputs are all sensors' features side by side, NaN where one is missing: pass them through
     `scale` first. `present` says which sensors are worn. A slice with no sensor must leave an empty
-    cache empty. `check_network` tests these laws.
+    cache empty. `check_network` tests these laws. To take any other pytree of inputs, override
+    `blank_inputs`, as `Windowed` does.
 
     Attributes:
         classes: The number of logits.
@@ -75,12 +78,16 @@ class Network(nn.Module):
             raise InputError(f"classes is the number of logits, not {self.classes!r}.")
         super().__post_init__()
 
+    def blank_inputs(self) -> Inputs:
+        """One slice's inputs as zeros, which show their structure and their shapes."""
+        return np.zeros(sum(self.widths), np.float32)
+
     def init_cache(self) -> Any:
         """The memory before the first slice: a pytree of arrays whose shapes never change."""
         raise NotImplementedError(f"{type(self).__name__} must define init_cache")
 
     def step(
-        self, cache: Any, inputs: Float[Array, " column"], present: Bool[Array, " sensor"]
+        self, cache: Any, inputs: Inputs, present: Bool[Array, " sensor"]
     ) -> tuple[Any, Output]:
         """Take in one slice, and return the new cache and the output.
 
@@ -90,41 +97,48 @@ class Network(nn.Module):
 
     def __call__(
         self,
-        inputs: Float[Array, "sequence slice column"],
+        inputs: Inputs,
         present: Bool[Array, "sequence slice sensor"] | None = None,
         noise: Noise | None = None,
     ) -> Output:
         """Whole sequences, each from an empty cache. This equals scanning `step`.
 
         Args:
-            inputs: The features, NaN where missing.
-            present: Which sensors are worn. By default, those with any feature.
+            inputs: `[sequence, slice, column]`, NaN where missing. They may begin with `lead` more
+                slices than `present` has.
+            present: Which sensors are worn. By default, those with any feature, or with other
+                inputs than features, all.
             noise: Give it in training only.
         """
-        check_axes("inputs", "sequence, slice, column", inputs, (None, None, sum(self.widths)))
-        if present is None:
-            present = (jnp.isfinite(inputs)[..., None, :] & self.owns).any(-1)
-        check_axes(
-            "present", "sequence, slice, sensor", present, (*inputs.shape[:2], len(self.widths))
+        check_inputs(self, "sequence, slice, ", inputs, (None, None))
+        inputs = jax.tree.map(jnp.asarray, inputs)
+        (sequences, slices), is_flat = (
+            jax.tree.leaves(inputs)[0].shape[:2],
+            isinstance(inputs, Array),
         )
+        if present is None:
+            worn = (jnp.isfinite(inputs)[..., None, :] & self.owns).any(-1) if is_flat else True
+            present = jnp.broadcast_to(worn, (sequences, slices, len(self.widths)))
+        shape = (sequences, {slices, slices - self.lead}, len(self.widths))
+        check_axes("present", "sequence, slice, sensor", present, shape)
         if noise is not None and noise.key is None:
             noise = noise._replace(key=self.make_rng("dropout"))
-        if noise is not None and not self._adds_noise and self.has_variable(*_SCALER):
+        if noise is not None and is_flat and not self._adds_noise and self.has_variable(*_SCALER):
             gain = self._scaler()["gain"]
             inputs = inputs + perturbation(noise, inputs.shape).T / jnp.where(gain > 0, gain, 1)
-        return self.parallel(jnp.asarray(inputs), jnp.asarray(present), noise)
+        return self.parallel(inputs, jnp.asarray(present), noise)
 
     def parallel(
         self,
-        inputs: Float[Array, "sequence slice column"],
+        inputs: Inputs,
         present: Bool[Array, "sequence slice sensor"],
         noise: Noise | None,
     ) -> Output:
         """The work of `__call__`. Override it to be faster than a scan, or for a batch norm."""
         if self.is_initializing():
-            self.step(self.init_cache(), inputs[0, 0], present[0, 0])
+            self.step(self.init_cache(), *take_rows((inputs, present), (0, 0)))
         network, variables = self.clone(parent=None), dict(self.variables)
-        keys = {} if noise is None else {"dropout": jax.random.split(noise.key, inputs.shape[:2])}
+        keys = {} if noise is None else {"dropout": jax.random.split(noise.key, present.shape[:2])}
 
         def one_slice(cache: Any, one: tuple[Array, Array, dict[str, Array]]) -> Any:
             return network.apply(variables, cache, *one[:2], method="step", rngs=one[2])
@@ -140,6 +154,11 @@ class Network(nn.Module):
     @property
     def pinned(self) -> int:
         """How many of a stream's first slices every output depends on, beyond `reach`."""
+        return 0
+
+    @property
+    def lead(self) -> int:
+        """How many earlier slices `parallel` can take in, without the cost of their outputs."""
         return 0
 
     @property
@@ -167,23 +186,19 @@ class Network(nn.Module):
         centred = jnp.where(self._usable(inputs, present), inputs - self._scaler()["mean"], 0)
         return jnp.clip(centred * self._scaler()["gain"], -Z_LIMIT, Z_LIMIT)
 
-    def fit_scaler(
-        self, inputs: Float[Array, "*batch column"], present: Bool[Array, "*batch sensor"]
-    ) -> None:
+    def fit_scaler(self, inputs: Inputs, present: Bool[Array, "*batch sensor"]) -> None:
         """Take the means and SDs of `scale` from the slices where a sensor is `present`.
 
         A column that does not vary there becomes zero. `training.initialise` calls this.
         """
-        rows = (
-            each.reshape(-1, inputs.shape[-1]) for each in (inputs, self._usable(inputs, present))
-        )
-        mean, gain = moments(*rows)
         if self.has_variable(*_SCALER):
+            both = (inputs, self._usable(inputs, present))
+            mean, gain = moments(*(each.reshape(-1, inputs.shape[-1]) for each in both))
             self.put_variable(*_SCALER, {"mean": mean, "gain": gain})
 
     def fit_validation(
         self,
-        inputs: Float[Array, "sequence slice column"],
+        inputs: Inputs,
         present: Bool[Array, "sequence slice sensor"],
         targets: Shaped[Array, "sequence slice"],
         scored: Bool[Array, "sequence slice"],
@@ -221,10 +236,33 @@ def moments(values: Any, used: Any) -> tuple[Any, Any]:
 @lru_cache(maxsize=64)
 def variable_shapes(network: Network) -> Variables:
     """The tree that `init` would make, with a shape and a type for each array. Do not change it."""
-    inputs = np.zeros((1, 1, sum(network.widths)), np.float32)
-    return jax.eval_shape(lambda: network.init(jax.random.key(0), inputs))
+    return jax.eval_shape(lambda: network.init(jax.random.key(0), _blank_sequence(network)))
 
 
-def check_axes(name: str, axes: str, array: Any, shape: tuple[int | None, ...]) -> None:
+def output_shapes(network: Network) -> Output:
+    """The shapes of the output for one sequence of one slice."""
+    return jax.eval_shape(network.apply, variable_shapes(network), _blank_sequence(network))
+
+
+def _blank_sequence(network: Network) -> Inputs:
+    return take_rows(network.blank_inputs(), (None, None))
+
+
+def take_rows(inputs: Inputs, rows: Any) -> Inputs:
+    """Index the leading axes of each array of a pytree."""
+    return jax.tree.map(lambda leaf: leaf[rows], inputs)
+
+
+def check_inputs(network: Network, axes: str, inputs: Inputs, batch: tuple[Any, ...]) -> None:
+    """Refuse inputs that are not like `blank_inputs` behind the `batch`, whose `axes` are named."""
+    chex.assert_trees_all_equal_structs(inputs, blank := network.blank_inputs())
+    for leaf, one in zip(*map(jax.tree.leaves, (inputs, blank)), strict=True):
+        check_axes(
+            "inputs", axes + ("column" if one is blank else "..."), leaf, (*batch, *one.shape)
+        )
+
+
+def check_axes(name: str, axes: str, array: Any, shape: tuple[Any, ...]) -> None:
+    """Refuse an array of another shape, with a message that names its axes."""
     hint = f"`{name}` must be [{axes}]. For further axes, use jax.vmap."
     chex.assert_shape(array, shape, custom_message=hint)

@@ -13,7 +13,6 @@ from jaxstress.backend.chunks import join_slices, scan_in_chunks
 from jaxstress.backend.xla import jit
 from jaxstress.errors import InputError
 from jaxstress.features.calibration import calibrated, rest_of
-from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.states.reasons import choose_sensors
 from jaxstress.features.table import FeatureTable
 from jaxstress.inference.model import Model
@@ -52,7 +51,10 @@ def decide_table(
     at_rest = np.zeros(len(table), bool)
     for subject in range(len(table.subjects) * measures_rest):
         at_rest |= rest_of(table, subject)
-    inputs = Measurement(table.values, table.present, _gather_signs(table)), at_rest
+    inputs = (
+        Measurement(table.values, table.present, table.gather_signs(), table.gather_samples()),
+        at_rest,
+    )
     scan, calibrations, parts = partial(_scan_chunk, read, jax.device_put(model)), {}, []
     for number, recording in enumerate(table.recordings):
         person, rows = (recording.study, recording.subject), table.recording == number
@@ -77,21 +79,3 @@ def _scan_chunk(read: Any, model: Model, state: State, chunk: Any) -> tuple[Stat
         return state, (decision, read and read(output))
 
     return jax.lax.scan(advance, state, chunk)
-
-
-def _gather_signs(table: FeatureTable) -> dict[str, dict[str, Float[np.ndarray, " slice"]]]:
-    """Each sensor's signs over the whole table. They are zero in a recording that lacks it."""
-
-    def gather(sensor: str, sign: str) -> Float[np.ndarray, " slice"]:
-        return np.concatenate(
-            [
-                each.sensors[sensor].signs[sign] if sensor in each.sensors else np.zeros(len(each))
-                for each in table.recordings
-            ],
-            dtype=np.float32,
-        )
-
-    return {
-        name: {sign: gather(name, sign) for sign in KINDS[kind].all_signs}
-        for name, kind, _ in table.sensors
-    }

@@ -20,6 +20,7 @@ from jaxstress.errors import InputError, choose
 from jaxstress.evaluation.alarms import Alarm, AlarmState
 from jaxstress.features import calibration, stream
 from jaxstress.features.schema import SLICE_S, counts_by_sensor, spread_over_columns
+from jaxstress.features.screening import screen
 from jaxstress.features.sets import title_of
 from jaxstress.features.states import judge
 from jaxstress.features.states.reasons import (
@@ -31,7 +32,7 @@ from jaxstress.features.states.reasons import (
     state_of,
 )
 from jaxstress.features.states.thresholds import Thresholds
-from jaxstress.features.transform import to_model_inputs
+from jaxstress.features.transform import Signals, to_model_inputs
 from jaxstress.inference.model import Model
 from jaxstress.nn import stepping
 from jaxstress.nn.network import Output, scaler_of
@@ -71,11 +72,13 @@ class Measurement(NamedTuple):
         values: The model's `columns` in their units, NaN where missing.
         present: For each of its `sensors`, whether that gave a signal.
         signs: By sensor and by name, the few numbers that its state is judged by.
+        samples: For a network on raw samples, each sensor's, with NaN for the implausible ones.
     """
 
     values: Float[Array, "*batch column"]
     present: Bool[Array, "*batch sensor"]
     signs: dict[str, dict[str, Float[Array, "*batch"]]]
+    samples: dict[str, Float[Array, "*batch sample channel"]]
 
 
 class Decision(NamedTuple):
@@ -168,11 +171,13 @@ def measure(model: Model, state: State, slices: Slices) -> tuple[State, Measurem
     for name in slices:
         choose("sensor of this model called", name, model.kinds)
     kinds = {name: each.kind for name, each in model.extractors.items()}
+    slices, keeps_samples = jax.tree.map(jnp.float32, dict(slices)), model.feature_set.keeps_samples
     streams, outputs = stream.step_sensors(kinds, state.features, slices)
     measurement = Measurement(
         jnp.concatenate([model.extractors[n].read(each.table) for n, each in outputs.items()]),
         jnp.stack([each.present for each in outputs.values()]),
         {n: dict(zip(kinds[n].all_signs, each.signs, strict=True)) for n, each in outputs.items()},
+        {n: screen(kind, slices.get(n, kind.gap)) for n, kind in kinds.items() if keeps_samples},
     )
     return state._replace(features=streams), measurement
 
@@ -234,6 +239,7 @@ def decide_with_output(
         present = choose_sensors(present, reasons)
 
     inputs = jnp.where(spread_over_columns(present, model.widths), inputs, jnp.nan)
+    inputs = Signals(inputs, measurement.samples) if measurement.samples else inputs
     cache, output = stepping.step(model.network, model.variables, state.cache, inputs, present)
     p = jnp.where(present.any(), model.objective.estimate(output.logits), jnp.nan)
 

@@ -90,7 +90,7 @@ class TwoHalves:
         self._windows = jax.tree.map(np.array, state.windows)
 
     def __call__(self, slices: Mapping[str, Samples]) -> Decision:
-        samples = {name: np.float32(each) for name, each in (self._gaps | slices).items()}
+        samples = jax.tree.map(np.float32, self._gaps | slices)
         trained = {name: samples[name] for name in self._model.kinds}
         state, found = _measure(self._model, self._state, trained)
         windows, rows = {}, []
@@ -108,7 +108,7 @@ class TwoHalves:
 
 def _make_gaps(model: Model) -> dict[str, Samples]:
     """A slice of NaN for each of the model's sensors, in their order."""
-    return {name: np.full(each.kind.slice_shape, np.nan) for name, each in model.extractors.items()}
+    return {name: each.kind.gap for name, each in model.extractors.items()}
 
 
 def _compile_step(model: Model, state: stages.State) -> Stepper:

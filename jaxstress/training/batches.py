@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, Shaped
 
-from jaxstress.nn.network import Network
+from jaxstress.nn.network import Inputs, Network, take_rows
 
 SCORED_SLICES = 8
 UNBOUNDED_BURN_IN = 16
@@ -17,14 +17,15 @@ class Data(NamedTuple):
     """A study on one timeline: its recordings end to end, a row per slice. All folds share it.
 
     Attributes:
-        inputs: `[slice, column]`, NaN where missing.
+        inputs: `[slice, column]`, NaN where missing. Or any pytree of `[slice, ...]` that the
+            network takes, such as `features.Signals`.
         present: `[slice, sensor]`, true for those that are worn.
         targets: `[slice]`, a class or a level from 0. Negative for a slice that has none.
         segment: `[slice]`, a number that changes with the recording. No sequence crosses a change.
         starts: `[slice]`, true at each such change. It is derived, for `nn.stream`.
     """
 
-    inputs: Float[Array, "slice column"]
+    inputs: Inputs
     present: Bool[Array, "slice sensor"]
     targets: Shaped[Array, " slice"]
     segment: Int[Array, " slice"]
@@ -39,7 +40,7 @@ class Batch(NamedTuple):
     """What a loss is given beside the network's output: sequences of consecutive slices.
 
     Attributes:
-        inputs: `[sequence, slice, column]`.
+        inputs: `[sequence, slice, column]`, or a pytree. The network's `lead` slices come first.
         present: `[sequence, slice, sensor]`.
         targets: `[sequence, slice]`, zero where not `scored`, and negative in a fold without any.
         scored: `[sequence, slice]`, true for the slices that count. The others fill the cache.
@@ -48,7 +49,7 @@ class Batch(NamedTuple):
         key: A random key of this step.
     """
 
-    inputs: Float[Array, "sequence slice column"]
+    inputs: Inputs
     present: Bool[Array, "sequence slice sensor"]
     targets: Shaped[Array, "sequence slice"]
     scored: Bool[Array, "sequence slice"]
@@ -58,11 +59,15 @@ class Batch(NamedTuple):
 
 
 class Lengths(NamedTuple):
-    """A sequence has the `pinned` first slices of its segment, a burn-in, and scored slices."""
+    """A sequence has the `pinned` first slices of its segment, a burn-in, and scored slices.
+
+    Its inputs alone begin with a `lead` of earlier slices.
+    """
 
     pinned: int
     burn_in: int
     scored: int
+    lead: int = 0
 
     @classmethod
     def of(cls, network: Network, slices: int = 0) -> "Lengths":
@@ -71,14 +76,14 @@ class Lengths(NamedTuple):
         Up to half of them fill the cache. If the network leaves the choice to its reach, a quarter
         of that is enough: a chain of blocks reaches far, but old slices fade.
         """
-        reach = network.reach
+        reach = network.reach and network.reach - network.lead
         if slices := slices or network.sequence_slices:
             burn_in = min(slices // 2, slices if reach is None else reach - 1)
-            return cls(network.pinned, burn_in, slices - burn_in)
+            return cls(network.pinned, burn_in, slices - burn_in, network.lead)
         if reach is None:
-            return cls(network.pinned, UNBOUNDED_BURN_IN, SCORED_SLICES)
+            return cls(network.pinned, UNBOUNDED_BURN_IN, SCORED_SLICES, network.lead)
         burn_in = max((reach - 1) // 4, min(reach - 1, 4))
-        return cls(network.pinned, burn_in, SCORED_SLICES if reach > 1 else 1)
+        return cls(network.pinned, burn_in, SCORED_SLICES if reach > 1 else 1, network.lead)
 
 
 class Listed(NamedTuple):
@@ -124,9 +129,9 @@ def cut_batch(
 
     Slices of other segments are absent, which to a network is the same as an empty cache.
     """
-    inputs, present, targets, segment = map(jnp.asarray, data)
+    inputs, present, targets, segment = jax.tree.map(jnp.asarray, data)
     anchor = listed.order[rank][:, None]
-    position = jnp.arange(-lengths.pinned - lengths.burn_in, lengths.scored)
+    position = jnp.arange(-lengths.lead - lengths.pinned - lengths.burn_in, lengths.scored)
     wanted = anchor - place[:, None] + position
     if lengths.pinned:
         start = jax.lax.cummax(jnp.where(data.starts, jnp.arange(len(segment)), 0))[anchor]
@@ -134,9 +139,13 @@ def cut_batch(
         wanted = jnp.where(moved, wanted - wanted[:, :1] + start, wanted)
     rows = jnp.clip(wanted, 0, len(segment) - 1)
     inside = (rows == wanted) & (segment[rows] == segment[anchor])
-    scored = inside & listed.mask[rows] & (position >= 0)
+    inputs = take_rows(inputs, rows)
+    if lead := lengths.lead:  # Those have no `present`, so NaN marks them as absent.
+        inputs = jax.tree.map(lambda leaf: jnp.where(inside.T, leaf.T, jnp.nan).T, inputs)
+    rows, inside = rows[:, lead:], inside[:, lead:]
+    scored = inside & listed.mask[rows] & (position[lead:] >= 0)
     known = jnp.where(scored, targets[rows], 0)
-    return Batch(inputs[rows], present[rows] & inside[..., None], known, scored, rows)
+    return Batch(inputs, present[rows] & inside[..., None], known, scored, rows)
 
 
 def drop_sensors(

@@ -13,7 +13,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxstress.errors import InputError
-from jaxstress.nn.network import Network, Output, Variables
+from jaxstress.nn.network import Network, Output, Variables, check_inputs, take_rows
 from jaxstress.nn.noise import Noise
 from jaxstress.training import curves
 from jaxstress.training.batches import (
@@ -89,7 +89,7 @@ def initialise(network: Network, data: Data, fold: Fold) -> Variables:
         Array([0.5], dtype=float32)
     """
     data = _check_data(network, data, fold)
-    one = (data.inputs[None, :1], data.present[None, :1])
+    one = take_rows(data[:2], np.s_[None, :1])
     variables = network.init(jax.random.fold_in(fold.key, 0), *one)
     used = data.present & _list_slices(data, fold, fold.train).mask[:, None]
     return dict(network.apply(variables, data.inputs, used, method="fit_scaler", mutable=True)[1])
@@ -180,7 +180,9 @@ class Trainer:
     def begin(self, variables: Variables) -> Progress:
         own, zero = None, jnp.int32(0)
         if hasattr(self.loss, "init"):
-            shapes = jax.eval_shape(self.network.apply, variables, self.data.inputs[None, :1])
+            shapes = jax.eval_shape(
+                self.network.apply, variables, *take_rows(self.data[:2], np.s_[None, :1])
+            )
             own = self.loss.init(self._key(2), optax.tree.zeros_like(shapes))
         state = (
             self._make_optimiser().init(variables["params"]),
@@ -305,8 +307,9 @@ def _check_data(network: Network, data: Data, fold: Fold, needs_targets: bool = 
     """Refuse data that does not fit the network or the fold, and turn it into JAX's arrays."""
     if not isinstance(data, Data):
         raise InputError(f"data must be a training.Data, not {type(data).__name__}.")
-    slices, hint = len(data.inputs), "Give one fold, with a row per slice. For several, use vmap."
-    chex.assert_shape(data[:2], [(slices, sum(network.widths)), (slices, len(network.widths))])
+    slices, hint = len(data.present), "Give one fold, with a row per slice. For several, use vmap."
+    check_inputs(network, "slice, ", data.inputs, (slices,))
+    chex.assert_shape(data.present, (slices, len(network.widths)))
     masks = jax.tree.leaves([data[2:], fold.train, fold.validate])
     chex.assert_shape(masks, (slices,), custom_message=hint)
     with suppress(jax.errors.TracerArrayConversionError):  # traced values cannot be looked at
@@ -315,4 +318,4 @@ def _check_data(network: Network, data: Data, fold: Fold, needs_targets: bool = 
             raise InputError(f"A target is {targets.max()}, for {network.classes} classes.")
         if not (np.asarray(fold.train) & (targets >= 0 if needs_targets else True)).any():
             raise InputError(f"The fold has no training slice{' with a target' * needs_targets}.")
-    return Data(*map(jnp.asarray, data))
+    return jax.tree.map(jnp.asarray, data)

@@ -25,7 +25,7 @@ DECAY_SLICES = 1000
 
 jax.tree_util.register_dataclass(Hyperparameters)
 
-Shared = tuple[Float[Array, "slice column"], Bool[Array, "slice sensor"]]
+Shared = tuple[Any, Bool[Array, "slice sensor"]]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxstress.evaluation.objectives import Objective
-from jaxstress.nn.network import Network, Output, Variables
+from jaxstress.nn.network import Inputs, Network, Output, Variables, take_rows
 from jaxstress.nn.stepping import init_cache, step, stream
 from jaxstress.training.batches import Listed
 
@@ -31,7 +31,7 @@ class Estimating:
 
 def replay(
     reading: tuple[Network, Read],
-    shared: tuple[Float[Array, "slice column"], Bool[Array, "slice sensor"]],
+    shared: tuple[Inputs, Bool[Array, "slice sensor"]],
     variables: Variables,
     wanted: Bool[Array, " slice"],
     segment: Int[Array, " slice"],
@@ -48,7 +48,7 @@ def replay(
     chunks, starts = (each.reshape(-1, CHUNK_SLICES) for each in (order, starts))
 
     def one_chunk(number: Any, cache: Any) -> tuple[Any, Array]:
-        slices = (inputs[chunks[number]], present[chunks[number]] & sensors, starts[number])
+        slices = (*take_rows((inputs, present & sensors), chunks[number]), starts[number])
         cache, output = stream(network, variables, cache, *slices)
         return cache, jax.vmap(read)(output)
 
@@ -58,7 +58,7 @@ def replay(
 
     empty = init_cache(network, variables)
     shape = jax.eval_shape(
-        lambda: read(step(network, variables, empty, inputs[0], sensors)[1])
+        lambda: read(step(network, variables, empty, take_rows(inputs, 0), sensors)[1])
     ).shape
     start = (empty, jnp.zeros(chunks.shape + shape))
     return jax.lax.fori_loop(0, -(-listed.size // CHUNK_SLICES), store, start)[1].reshape(

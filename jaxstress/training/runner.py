@@ -44,7 +44,7 @@ class Runner:
             stages = trial.model.stages(table.sensors)
             return [(program_of(trial, table, each), each.model.steps > 0) for each in stages]
 
-        shared = self.devices.share((table.model_values(), table.present))
+        shared = self.devices.share((table.model_inputs(), table.present))
         for programs, alike in groupby(trials, programs_of):
             first = next(alike)
             size = fold_bytes(first.model, programs[-1][0].network, table)

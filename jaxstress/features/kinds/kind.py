@@ -109,6 +109,11 @@ class Kind:
     def slice_shape(self) -> tuple[int, int]:
         return self.slice_samples, self.channels
 
+    @property
+    def gap(self) -> Float[np.ndarray, "sample channel"]:
+        """A slice without a sample."""
+        return np.full(self.slice_shape, np.nan, np.float32)
+
 
 def remember(history: Tree, record: Tree) -> Tree:
     """Drops the oldest slice of the history and appends the record."""

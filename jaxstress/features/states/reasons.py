@@ -13,9 +13,10 @@ States:
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Int
+from jaxtyping import Bool, Int
 
 from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.features.schema import Sensor
@@ -26,8 +27,8 @@ OK, ACTIVE, POOR_SIGNAL, UNFAMILIAR, NOT_WORN = range(len(STATES))
 LACKING, NAMES = -1, np.array([*STATES, ""], object)
 
 # In NumPy for a table, or in JAX for the pipeline.
-Reasons = Int[ArrayLike, "*slice sensor"]
-Present = Bool[ArrayLike, "*slice sensor"]
+Reasons = Int[Any, "*slice sensor"]
+Present = Bool[Any, "*slice sensor"]
 
 
 def are_usable(reasons: Reasons) -> Present:
@@ -41,7 +42,7 @@ def choose_sensors(present: Present, reasons: Reasons) -> Present:
     return usable | (present & ~usable.any(-1, keepdims=True))
 
 
-def state_of(reasons: Reasons, sensors: Sequence[Sensor]) -> Int[ArrayLike, "*slice"]:
+def state_of(reasons: Reasons, sensors: Sequence[Sensor]) -> Int[Any, "*slice"]:
     """The slice's state. One sensor that is `OK` is enough, unless it measures only movement."""
     xp = reasons.__array_namespace__()
     is_motion = np.array([SENSOR_TYPES[each.kind].is_motion for each in sensors])

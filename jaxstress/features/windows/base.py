@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxstress.dsp.masked import Masked
@@ -38,7 +38,7 @@ class Extractor:
             self, kind=stream.narrow(self.kind, self.look_back_s, features), features=features
         )
 
-    def read(self, table: Masked) -> Float[ArrayLike, "*slice feature"]:
+    def read(self, table: Masked) -> Float[Any, "*slice feature"]:
         """Take the features from the table of `stream.step`."""
         return stream.pick_features(self.kind, self.look_back_s, self.features, table)
 
@@ -60,7 +60,7 @@ class Windowed(Extractor):
     def keep(self, features: tuple[Feature, ...]) -> Self:
         return replace(self, features=features)
 
-    def read(self, table: Masked) -> Float[ArrayLike, "*slice feature"]:
+    def read(self, table: Masked) -> Float[Any, "*slice feature"]:
         return np.full((*table.value.shape[:-1], len(self.features)), np.nan, np.float32)
 
     def extract(self, table: Masked, chunks: Chunks, present: Worn) -> Rows:

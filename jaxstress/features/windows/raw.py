@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,10 +30,9 @@ class Raw(FeatureSet):
     scaled: bool = True
 
     def features(self, kind: str) -> tuple[Feature, ...]:
+        unscaled: dict[str, Any] = {} if self.scaled else {"log_scale": None}
         return tuple(
-            replace(
-                each, name=f"{each.name}_{sample}", log_scale=(self.scaled and each.log_scale) or None
-            )
+            replace(each, name=f"{each.name}_{sample}", **unscaled)
             for each in list_channels(kind, self.window)
             for sample in range(count_samples(self.window, self.raw_rate))
         )
