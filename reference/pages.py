@@ -20,7 +20,7 @@ from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.models import MODELS
 from jaxstress.nn import BCSA
 from jaxstress.settings.flat import InputSettings, Settings
-from jaxstress.settings.unchosen import plain
+from jaxstress.settings.values import default_of
 from reference import source
 from reference.markdown import code, escaped, fenced, prose, section, table
 from reference.source import definition, doc, fields_of, module_doc
@@ -131,7 +131,7 @@ def settings() -> Blocks:
         rows = [
             (
                 f"`{_flag(each.name)}`",
-                _value(each.default),
+                _value(default_of(each)),
                 _range(each.metadata.get("range")),
                 escaped(written[each.name].doc),
             )
@@ -141,8 +141,9 @@ def settings() -> Blocks:
     yield "## Models"
     yield (
         "The defaults above are BCSA's. Another model's own apply to whatever you have not set, "
-        "also after `dataclasses.replace(settings, model=...)`. The settings of a `Run` or a "
-        "`Model` hold every value as it was used. An option that the model lacks gives a warning."
+        "also after `dataclasses.replace(settings, model=...)`. Such a field of `Settings` is "
+        "None, and the settings of a `Run` or a `Model` hold every value as it was used. An option "
+        "that the model lacks gives a warning."
     )
     yield table(
         ("`--model`", "Predicts", "Its own defaults", "Also, for the stress index"),
@@ -323,7 +324,6 @@ def _flags(values: Mapping[str, Any]) -> str:
 
 
 def _value(value: Any) -> str:
-    value = plain(value)
     if isinstance(value, tuple):
         value = ",".join(map(str, value))
     if value is None or value is MISSING or value == "":
@@ -332,5 +332,5 @@ def _value(value: Any) -> str:
 
 
 def _range(bounds: Iterable[float] | None) -> str:
-    shown = (f"{each:,}" if isinstance(each, int) else f"{each:g}" for each in bounds or ())
-    return " to ".join(shown).replace(" to inf", " or more")
+    shown = [f"{each:,}" if isinstance(each, int) else f"{each:g}" for each in bounds or ()]
+    return " to ".join(shown) + " or more" * (len(shown) == 1)

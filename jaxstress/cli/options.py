@@ -1,10 +1,10 @@
 """Parsing a command's options: defaults, then `--config`, then flags."""
 
-import argparse
 import io
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields, make_dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -13,14 +13,14 @@ import tyro
 from jaxstress.data.formats.files import check_packing
 from jaxstress.settings.files import read_settings
 from jaxstress.settings.flat import InputSettings, Settings
-from jaxstress.settings.unchosen import is_chosen
+from jaxstress.settings.values import default_of
 
 Options = TypeVar("Options")
 DataPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="DATA")]
 DataPaths = Annotated[tyro.conf.Positional[tuple[Path, ...]], tyro.conf.arg(metavar="DATA...")]
 ModelPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="MODEL")]
-_LISTS = [each.name for each in fields(Settings) if isinstance(each.default, tuple)]
-_LISTS += ["trust", "items", "drop", "reverse", "windows"]
+# A list takes one comma-separated value per flag, so that it never swallows the data's path.
+_STYLE = (tyro.conf.UseAppendAction, tyro.conf.DisallowNone)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,31 +29,27 @@ class Reading:
 
     config: Path | None = None
     """TOML file of settings; flags override it."""
-    settings: tyro.conf.OmitArgPrefixes[InputSettings] = field(default_factory=InputSettings)
+    settings: InputSettings = field(default_factory=InputSettings)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Training(Reading):
     """Options of a command that takes every setting."""
 
-    settings: tyro.conf.OmitArgPrefixes[Settings] = field(default_factory=Settings)
+    settings: Settings = field(default_factory=Settings)
 
 
 def parse(command: str, options: type[Options], arguments: Sequence[str]) -> Options:
-    # A list takes one comma-separated value per flag, so that it never swallows the data's path.
-    prog = f"jaxstress {command}"
-    early = argparse.ArgumentParser(prog=prog, add_help=False, allow_abbrev=False)
-    early.add_argument("--config")
-    for name in _LISTS:
-        early.add_argument(f"--{name.replace('_', '-')}", action="append")
-    found, rest = early.parse_known_args(arguments)
-    for name, value in vars(found).items():
-        if value:
-            rest += [f"--{name.replace('_', '-')}", *(value if name in _LISTS else [value])]
-    parsed = tyro.cli(options, prog=prog, args=rest, default=_defaults(options, found.config))
-    data = getattr(parsed, "data", None) or ()
-    for each in [data] if isinstance(data, Path) else data:
-        check_packing(each)  # before the seconds that JAX takes to start
+    """The command's options. Its `settings`, if it has any, are a flag each."""
+    read = partial(tyro.cli, prog=f"jaxstress {command}", args=arguments, config=_STYLE)
+    if issubclass(options, Reading):
+        values = vars(read(_with_flags(options)))
+        given = {name: v for name, v in vars(values["settings"]).items() if v not in (None, ())}
+        base = read_settings(values["config"]) if values["config"] else Settings()
+        parsed: Any = options(**values | {"settings": replace(base, **given)})
+    else:
+        parsed = read(options)
+    _check_paths(getattr(parsed, "data", None))
     return parsed
 
 
@@ -66,19 +62,31 @@ def start_jax() -> None:
         sys.stdout = io.StringIO()
 
 
-def _inputs(settings: Settings) -> InputSettings:
-    """The part that reading takes. Defaults stay defaults, to follow a flag such as --features."""
-    values = {each.name: getattr(settings, each.name) for each in fields(InputSettings)}
-    chosen = {name: value for name, value in values.items() if is_chosen(value)}
-    chosen["features"] = str(settings.features)
-    return InputSettings(**chosen)
+def _check_paths(data: Path | tuple | None) -> None:
+    """Refuse a zip that unpacks too far, before the seconds that JAX takes to start."""
+    if isinstance(data, Path):
+        check_packing(data)
+    else:
+        for each in data or ():
+            _check_paths(each)
 
 
-def _defaults(options: Any, config: str | None) -> Any:
-    if not (config and issubclass(options, Reading)):
-        return tyro.MISSING_NONPROP
-    settings = read_settings(config)
-    required = [each.name for each in fields(options) if not hasattr(options, each.name)]
-    values: dict[str, Any] = dict.fromkeys(required, tyro.MISSING)
-    values["settings"] = settings if issubclass(options, Training) else _inputs(settings)
-    return options(**values)
+def _with_flags(options: type[Reading]) -> type:
+    """The options with settings that are None or empty unless given, and show their defaults."""
+    group = Settings if issubclass(options, Training) else InputSettings
+    scalars = [_flag(each) for each in fields(group) if each.default != ()]
+    flags: Any = _subclass(group, scalars, __post_init__=lambda _: None)
+    return _subclass(options, [("settings", Annotated[flags, tyro.conf.OmitArgPrefixes], flags())])
+
+
+def _subclass(base: type, changed: list[tuple[str, Any, Any]], **methods: Any) -> type:
+    """A dataclass with the help texts of `base`, and some fields of another type and default."""
+    members = {"__doc__": base.__doc__, **methods}
+    return make_dataclass("_", changed, bases=(base,), namespace=members, frozen=True, kw_only=True)
+
+
+def _flag(setting: Field) -> tuple[str, Any, None]:
+    kind: Any = setting.type
+    usual = default_of(setting)
+    hint = tyro.conf.arg(help_behavior_hint="" if usual in (None, "") else f"(default: {usual})")
+    return setting.name, Annotated[kind | None, hint], None

@@ -27,19 +27,11 @@ class Opening:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Applying(Opening):
+class Applying(Reading, Opening):
     """Options of a command that runs a saved model on new data."""
 
     data: DataPath
     """A dataset's folder or zip, a study.csv, or one recording."""
-    sensors: tuple[str, ...] = ()
-    """Names, kinds or groups in this data, joined by commas. Default: all that the model knows."""
-    rate: float | None = None
-    """Hz of a table with no time column."""
-    columns: tuple[str, ...] = ()
-    """Meanings of a table's columns, as NAME=KIND joined by commas."""
-    timezone: str = ""
-    """Europe/Paris or +01:00: the zone that tables show times in, and of times that name none."""
 
     def reading(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(Reading)}

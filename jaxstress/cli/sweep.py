@@ -1,6 +1,5 @@
 """`jaxstress sweep`."""
 
-import argparse
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,7 +23,7 @@ class Options:
 
     file: tyro.conf.Positional[Path]
     """The experiment, in TOML."""
-    data: tuple[Path, ...] = ()
+    data: tuple[tuple[Path, ...], ...] = ()
     """Datasets or study.csv files, to pool. Default: the file's, or a simulated cohort."""
     out: Path | None = None
     """Folder for the results. Default: runs/ and the file's name."""
@@ -33,12 +32,11 @@ class Options:
 
 
 def run(arguments: Sequence[str]) -> None:
-    options = parse("sweep", Options, _data_last(arguments))
+    options = parse("sweep", Options, arguments)
     start_jax()
     out = options.out or Path("runs", options.file.stem)
-    rows = jaxstress.sweep(
-        options.file, options.data or None, out=out, folds_per_device=options.folds_per_device
-    )
+    data = [path for paths in options.data for path in paths] or None
+    rows = jaxstress.sweep(options.file, data, out=out, folds_per_device=options.folds_per_device)
     console().print(f"{options.file.stem} on {rows.data[0]}", style="bold")
     for metrics, control in ((CLASS_METRICS, "logistic"), (INDEX_METRICS, "ridge")):
         if metrics[0] in rows:
@@ -55,17 +53,6 @@ def run(arguments: Sequence[str]) -> None:
     if "mae" in rows:
         console().print(ERRORS)
     console().print(f"Results are in {out}", soft_wrap=True)
-
-
-def _data_last(arguments: Sequence[str]) -> list[str]:
-    """`--data` may come twice, or before the file, which its list of paths would swallow."""
-    parser = argparse.ArgumentParser(prog="jaxstress sweep", add_help=False, allow_abbrev=False)
-    parser.add_argument("--data", nargs="+", action="extend", default=[])
-    found, rest = parser.parse_known_args(arguments)
-    flags = [each for each in rest if each.startswith("-") and "=" not in each]
-    has_file = sum(not each.startswith("-") for each in rest) > len(flags)
-    file = [] if has_file or len(found.data) < 2 else [found.data.pop()]
-    return [*file, *rest, *(["--data", *found.data] if found.data else [])]
 
 
 def _print_cases(rows: "pd.DataFrame", metrics: Sequence[str], control: str) -> None:

@@ -12,16 +12,15 @@ from jaxstress.experiment.exclusions import rules_of
 from jaxstress.features.schema import Sensor
 from jaxstress.models.spec import NetworkSpec
 from jaxstress.nn.network import variable_shapes
-from jaxstress.settings.flat import Settings, settled
+from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import Job, idle_names, resolve, with_own_defaults
 
 _ONLY = {"classes": "predicts the stress index. Add --task qsi", "index": "only classifies"}
 
 
 def checked(settings: Settings | None) -> tuple[Settings, Job]:
-    """The settings with every default that applies, and their job."""
-    settings = with_own_defaults(Settings() if settings is None else settings)
-    settled(settings)  # checks the ranges of a model's own defaults too
+    """The settings and their job, or an `InputError` for a fault in them."""
+    settings = with_own_defaults(settings)
     job = resolve(settings)
     rules_of(settings.exclude)
     if isinstance(job.scheme, ValidateOnSlices) and not job.scheme.validation_share:
@@ -43,8 +42,8 @@ def checked(settings: Settings | None) -> tuple[Settings, Job]:
             "--dann, --identify and --embeddings need a network with embeddings, and "
             f"{model.title} has none."
         )
-    usual, given = asdict(Settings(model=settings.model)), asdict(settings)
-    if idle := sorted(name for name in idle_names(type(model)) if given[name] != usual[name]):
+    usual, own = (asdict(resolve_defaults(s)) for s in (Settings(model=settings.model), settings))
+    if idle := sorted(name for name in idle_names(type(model)) if own[name] != usual[name]):
         warn(f"{model.title} has no use for these settings: {', '.join(idle)}.")
     return settings, job
 

@@ -15,11 +15,13 @@ from jaxstress.experiment.scoring import Controls, summaries_of
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import counts_by_sensor
 from jaxstress.features.table import FeatureTable
-from jaxstress.models import MODELS
+from jaxstress.models.estimators import Logistic, Ridge
 from jaxstress.models.spec import EstimatorSpec
-from jaxstress.settings.flat import Reading, Settings, filled
+from jaxstress.settings.flat import Reading, Settings
 from jaxstress.settings.resolve import Job
 from jaxstress.training.host import constant, fit_estimators
+
+_LINEAR = {"classes": Logistic, "index": Ridge}
 
 
 class Clock(EstimatorSpec):
@@ -59,7 +61,7 @@ class Movement(EstimatorSpec):
         return np.column_stack([values[:, kept], missing, table.present])
 
     def estimator(self, objective: Objective) -> Any:
-        return filled(MODELS[objective.controls[1]], Settings(seed=self.seed)).estimator(objective)
+        return _LINEAR[objective.kind](**vars(self)).estimator(objective)
 
 
 def score_controls(problem: Problem, job: Job) -> Controls:
@@ -73,14 +75,13 @@ def score_controls(problem: Problem, job: Job) -> Controls:
             how.reading.sensors if how.stand_ins else tuple(s.name for s in problem.table.sensors)
         )
         problem = prepare(problem.study, replace(plain, reading=Reading(sensors=sensors)))
-    scheme, settings = changed(job.scheme, validation_share=0.0), Settings(seed=job.model.seed)
-    always, linear = problem.targets.objective.controls
+    scheme, objective = changed(job.scheme, validation_share=0.0), problem.targets.objective
+    (always, linear), seed = objective.controls, job.model.seed
+    specs = {always: Constant, "clock": Clock, "movement": Movement}
     # Weights would blur what the majority is.
     models = {
-        always: filled(Constant, settings, class_balance=0),
-        "clock": filled(Clock, settings),
-        "movement": filled(Movement, settings),
-        linear: filled(MODELS[linear], settings),
+        name: spec(model=name, seed=seed, class_balance=float(name != always))
+        for name, spec in (specs | {linear: _LINEAR[objective.kind]}).items()
     }
     return {
         name: summaries_of(

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from operator import attrgetter, itemgetter
-from typing import Any
 
 import jax
 import numpy as np
@@ -53,8 +52,7 @@ def embedded(
     """Each fold's embeddings of its wanted slices, with NaN for an absent sensor."""
     table, classes = problem.table, len(problem.targets.objective.names)
     data = devices.share((table.model_values(), table.present))
-    models: list[Any] = [job.model for job in jobs]
-    networks = [model.network(table.sensors, classes) for model in models]
+    networks = [job.model.network(table.sensors, classes) for job in jobs]
     for network, alike in groupby(zip(networks, outcomes, wanted, strict=True), itemgetter(0)):
         for group in devices.groups(alike, 4 * len(table) * _embedded_floats(network)):
             folds = ((o.variables, *own, o.sensors) for _, o, own in group.members)

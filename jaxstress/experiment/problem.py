@@ -21,7 +21,7 @@ from jaxstress.experiment.targets import Targets, own_task, targets_of
 from jaxstress.features.calibration import calibrated
 from jaxstress.features.stand_ins import with_stand_ins
 from jaxstress.features.table import FeatureTable
-from jaxstress.settings.flat import BINARY, OWN_LABELS, Reading, Settings, settled
+from jaxstress.settings.flat import BINARY, OWN_LABELS, Reading, Settings, resolve_defaults
 from jaxstress.settings.resolve import Preparation
 
 
@@ -74,8 +74,8 @@ class Problem:
 
     def as_used(self, settings: Settings) -> Settings:
         """The settings with every default fixed, and the task named for what it was."""
-        unasked = settings.task == BINARY and len(self.targets.objective.names) != 2
-        return settled(replace(settings, task=OWN_LABELS) if unasked else settings)
+        unasked = settings.task in (None, BINARY) and len(self.targets.objective.names) != 2
+        return resolve_defaults(replace(settings, task=OWN_LABELS) if unasked else settings)
 
 
 def prepare(study: Study, how: Preparation) -> Problem:

@@ -12,14 +12,7 @@ from jaxstress.inference.model import Model
 from jaxstress.nn.bcsa.module import BCSA
 from jaxstress.nn.bcsa.transfer import transferred
 from jaxstress.settings.flat import Settings
-from jaxstress.settings.unchosen import is_chosen
-
-# These give the weights their shapes and their meaning.
-INHERITED = (
-    *("model", "features", "window", "look_back", "calibration", "calibration_method"),
-    *("cache", "cache_options", "predictor", "blocks", "context", "embed", "heads", "hidden"),
-    "modules",
-)
+from jaxstress.settings.relevance import OF_WEIGHTS
 
 
 def starting(settings: Any) -> tuple[Any, Model | None]:
@@ -29,10 +22,10 @@ def starting(settings: Any) -> tuple[Any, Model | None]:
     model = load_model(settings.start_from)
     if not isinstance(model.network, BCSA):
         raise InputError(f"{settings.start_from} is no BCSA, and only that can be fine-tuned.")
-    inherited = {name: getattr(model.settings, name) for name in INHERITED}
+    inherited = {name: getattr(model.settings, name) for name in OF_WEIGHTS}
     for name, value in inherited.items():
         given = getattr(settings, name)
-        if given != value and is_chosen(given) and given not in ((), Settings.model):
+        if given not in (value, None, (), Settings.model):
             raise InputError(
                 f"{settings.start_from} has the {name} {value!r}, which fine-tuning keeps. Leave "
                 f"out --{name.replace('_', '-')}."

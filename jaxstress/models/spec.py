@@ -34,8 +34,8 @@ PLAIN |= {"class_balance": 0.3}
 class ModelSpec(ABC):
     """A model with its options. Each field is filled from the setting of the same name.
 
-    `defaults` replace those of `Settings`, and `index_defaults` come on top for the stress index.
-    `ignores` are fields that have no effect on this model.
+    `defaults` are for settings that are declared `by_model`, and `index_defaults` come on top for
+    the stress index. `ignores` are fields that have no effect on this model.
     """
 
     model: str
@@ -63,6 +63,10 @@ class ModelSpec(ABC):
 
     def check(self, objective: Objective) -> None:  # noqa: B027
         """Raise an `InputError` for any fault that shows without data."""
+
+    def network(self, sensors: Sequence[Sensor], outputs: int) -> Network:
+        """The network that a saved model's weights belong to."""
+        raise InputError(f"{self.title} is for comparison only. Train a network, such as bcsa.")
 
     def check_sensors(self, sensors: Sequence[Sensor]) -> None:  # noqa: B027
         """Raise an `InputError` if a study's sensors do not suit the model."""

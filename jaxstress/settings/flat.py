@@ -1,9 +1,12 @@
-"""Every setting of a run. No JAX here, so that the command line starts at once."""
+"""Every setting of a run. No JAX here, so that the command line starts at once.
 
-from dataclasses import InitVar, dataclass, fields, is_dataclass, replace
-from typing import Any
+A setting whose default depends on the model is None until `resolve_defaults` fills it, so that
+`replace(settings, model=...)` follows the new model. Annotations give the types after that.
+Making settings never imports a user's code, which a stored file may have named.
+"""
 
-from tyro.conf import Suppress
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any, TypeVar
 
 from jaxstress.caches import options as caches
 from jaxstress.data.columns.zones import read_zone
@@ -13,8 +16,10 @@ from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.features.sets import FEATURE_SETS, MAX_WINDOW_S, FeatureSet
 from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.models import MODELS
-from jaxstress.settings.unchosen import Unchosen, plain, unchosen
-from jaxstress.settings.values import checked, named, pairs, within
+from jaxstress.settings.values import by_model, normalise, pairs, within
+
+AnySettings = TypeVar("AnySettings", bound="InputSettings")
+Group = TypeVar("Group")
 
 OWN_FEATURES = "jaxstress"
 QSI = "qsi"
@@ -41,11 +46,12 @@ class Reading:
     """How files become signals."""
 
     sensors: tuple[str, ...] = ()
-    """Names (wrist_bvp), kinds (eda) or groups (wrist), joined by commas. Default: all."""
+    """Names (wrist_bvp), kinds (eda) or groups (wrist), joined by commas.
+    Default: all, or all that a saved model knows."""
     rate: float | None = within(None, 1e-3, 1e6)
     """Hz of a table with no time column."""
     columns: tuple[str, ...] = pairs("NAME=KIND, such as ch1=ecg")
-    """Meanings of a table's columns, as NAME=KIND joined by commas."""
+    """Meanings of a table's columns or of live channels, as NAME=KIND joined by commas."""
     timezone: str = ""
     """Europe/Paris or +01:00: the zone that tables show times in, and of times that name none."""
 
@@ -58,50 +64,30 @@ class Reading:
 class InputSettings(Reading):
     """How files become features."""
 
-    features: str = unchosen(OWN_FEATURES)
+    features: str = by_model(OWN_FEATURES)
     """jaxstress, or a paper's: powell, fusion-net, fusion-net-scaled, qsi, indices, raw or moment.
     Default: the model's. Or your own set, as module:Name."""
-    window: float = within(60.0, 6, MAX_WINDOW_S)
+    window: float = by_model(60.0, 6, MAX_WINDOW_S)
     """Seconds of signal behind each of another paper's features."""
-    raw_rate: int = within(64, 16, 512)
+    raw_rate: int = by_model(64, 16, 512)
     """Hz of the raw features' samples."""
-    moment_weights: str = unchosen("")
+    moment_weights: str = by_model("")
     """MOMENT's weights: a folder, or a Hugging Face name such as AutonLab/MOMENT-1-base."""
-    look_back: float = within(60.0, 6, 60)
+    look_back: float = by_model(60.0, 6, 60)
     """Seconds of signal that one of jaxstress's own features may use."""
 
-    # Not a setting. `replace` hands it on, and so tells its own defaults from borrowed values.
-    _token: InitVar[Suppress[Any]] = None
-
-    def __post_init__(self, _token: object) -> None:
-        token = object()
-        object.__setattr__(self, "_token", token)
-        given = {each.name: named(each.name, getattr(self, each.name)) for each in fields(self)}
-        default = {
-            name: isinstance(value, Unchosen) and value.owner in (None, (_token, name))
-            for name, value in given.items()
-        }
+    def __post_init__(self) -> None:
         for each in fields(self):
-            value = each.default if default[each.name] else checked(each, plain(given[each.name]))
-            object.__setattr__(self, each.name, value)
-        for _ in range(2):  # a model's default features have defaults of their own
-            for name, value in self._defaults().items():
-                if default.get(name):
-                    object.__setattr__(self, name, value)
-        for name in filter(default.get, default):
-            object.__setattr__(self, name, unchosen(getattr(self, name), (token, name)))
+            if (value := getattr(self, each.name)) is not each.default:
+                object.__setattr__(self, each.name, normalise(each, value))
         read_zone(self.timezone)
-
-    def _defaults(self) -> dict[str, Any]:
-        """Those that differ from the fields' own, for the chosen features and model."""
-        return options_of(FEATURE_SETS.if_loaded(self.features))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(InputSettings):
     """One default configuration serves every dataset. Other models have defaults of their own."""
 
-    task: str = unchosen(BINARY)
+    task: str = by_model(BINARY)
     """binary, baseline-stress, three-class, four-class, stressors, qsi (the stress index), or
     labels (a class for each label; the default for a study of your own)."""
     classes: tuple[str, ...] = pairs("LABEL=CLASS, such as rest=non-stress")
@@ -110,7 +96,7 @@ class Settings(InputSettings):
     linear_index: bool = False
     """For the qsi task, weigh the factor scores as they are, like `jaxstress qsi --linear`.
     That scale is narrower, so its errors cannot be set beside those of the QSI thesis."""
-    split: str = unchosen("subject")
+    split: str = "subject"
     """What is left out in turn: subject, study, k-fold, or each value of a column of study.csv.
     subject-slices is subject, but validates on a share of the training subjects' slices.
     Or your own scheme, as module:Name."""
@@ -120,7 +106,7 @@ class Settings(InputSettings):
     """The most subjects that a fold trains on, drawn by the seed. 0 is all."""
     test_subjects: int = within(1, 1, 1000)
     """Subjects that each fold tests: its own, and others drawn by the seed."""
-    auxiliary: str = unchosen("")
+    auxiliary: str = ""
     """Path of a second study, of other people, that joins every fold's training data."""
     without: tuple[str, ...] = ()
     """Features to leave out, as NAME or SENSOR.NAME joined by commas."""
@@ -143,9 +129,9 @@ class Settings(InputSettings):
     seed: int = within(0, 0, 2**31 - 1)
     """Draws validation subjects, initial weights and batches."""
 
-    calibration: float = within(0.0, 0, 3600)
+    calibration: float = by_model(0.0, 0, 3600)
     """Seconds of each person's first rest to measure features from. They are not scored."""
-    calibration_method: str = unchosen("mean")
+    calibration_method: str = by_model("mean")
     """mean subtracts that rest's mean from each feature; z-score also divides by its SD. level
     subtracts it only from heart rates and other levels, which differ most between people."""
     identify: bool = False
@@ -163,26 +149,26 @@ class Settings(InputSettings):
     """bcsa, logistic, fusion-net, forest, svm, attx, late-fusion, moment, qsi-mlp or qsi-cnn.
     Only for the qsi task: ridge, extra-trees, gradient-boosting, xgboost, msi or psm.
     Or your own network or scikit-learn estimator, as module:Name."""
-    cache: str = unchosen("score")
+    cache: str = by_model("score")
     """score, prefix, recompute, encoder, kv, int8, anchor, evict, linear, delta, the controls none
     and mean, or your own variant as module:Name."""
     cache_options: tuple[str, ...] = pairs("NAME=VALUE, such as budget=8")
     """The cache's own fields, as NAME=VALUE joined by commas."""
-    predictor: str = unchosen("logit-vote")
+    predictor: str = by_model("logit-vote")
     """logit-, soft-, weighted- or hard-vote; avg-, max- or attention-pool; kalman; or your own."""
-    swap_from: str = unchosen("")
+    swap_from: str = ""
     """Train with this predictor first, then freeze the encoder and train the final one."""
-    blocks: str = unchosen("both")
+    blocks: str = by_model("both")
     """Attention blocks of a branch: both, or only self or cross."""
-    context: int = within(5, 2, 1000)
+    context: int = by_model(5, 2, 1000)
     """Slices that each block sees."""
-    embed: int = within(16, 2, 1024)
+    embed: int = by_model(16, 2, 1024)
     """Size of a sensor's embedding."""
-    heads: int = within(4, 1, 64)
+    heads: int = by_model(4, 1, 64)
     """Attention heads; must divide the embedding."""
-    hidden: int = within(32, 1, 4096)
+    hidden: int = by_model(32, 1, 4096)
     """Width of a block's feed-forward layer."""
-    modules: int = within(1, 1, 16)
+    modules: int = by_model(1, 1, 16)
     """BCSA modules on top of each other."""
     early_fusion: bool = False
     """For late-fusion and moment: one classifier on all signals, in place of one for each."""
@@ -190,52 +176,52 @@ class Settings(InputSettings):
     """For those too: each sensor's say, as SENSOR=WEIGHT joined by commas. Default: its accuracy
     on the validation subjects."""
 
-    attx_encoder: str = unchosen("vgg")
+    attx_encoder: str = "vgg"
     """AttX's encoder of each signal: vgg or resnet."""
     attx_width: float = within(0.25, 0.03125, 2)
     """Multiplies AttX's filters and dense units. The paper's size is 1, at a raw rate of 256."""
-    attx_fusion: str = unchosen("connected")
+    attx_fusion: str = "connected"
     """connected, or a baseline without connections: feature or score."""
-    attx_type: str = unchosen("II")
+    attx_type: str = "II"
     """Who sends: I (first signal), II (second), III (all), sensors joined by commas, or search."""
-    attx_stages: str = unchosen("2,3")
+    attx_stages: str = "2,3"
     """The stages among 1, 2 and 3 that a connection follows, joined by commas."""
 
-    recipe: str = unchosen("streaming")
+    recipe: str = "streaming"
     """streaming, thesis (Powell's, for bcsa) or personal."""
-    start_from: str = unchosen("")
+    start_from: str = ""
     """A saved or a shipped BCSA to fine-tune, for --fine-tune-steps."""
-    personal_start: str = unchosen("scratch")
+    personal_start: str = "scratch"
     """Where a personal model starts: scratch, or the general model of the other people."""
-    steps: int = within(300, 1, 10**7)
+    steps: int = by_model(300, 1, 10**7)
     """Most AdamW steps per fold."""
-    batch: int = within(16, 1, 4096)
+    batch: int = by_model(16, 1, 4096)
     """Sequences of slices per step, or single slices for a model without memory."""
     sequence_length: int = within(0, 0, 10**4)
     """Slices in each of those sequences. 0 suits the reach: 64 for a cache that has no bound."""
     shift: float = within(6.0, 0.25, 600)
     """Seconds between training windows: a divisor or a multiple of 6. Tests are every 6 s."""
-    learning_rate: float = within(3e-3, 0, 10)
+    learning_rate: float = by_model(3e-3, 0, 10)
     """At the first step; it falls to zero along a cosine."""
-    weight_decay: float = within(12.0, 0)
+    weight_decay: float = by_model(12.0, 0)
     """AdamW's decay up to 1,000 training slices; with n times as many, it is divided by n."""
-    sensor_dropout: float = within(0.15, 0, 0.99)
+    sensor_dropout: float = by_model(0.15, 0, 0.99)
     """Chance that a training sequence lacks a sensor."""
-    input_noise: float = within(0.4, 0)
+    input_noise: float = by_model(0.4, 0)
     """SD of the noise on z-scored features in training."""
-    offset_noise: float = within(0.2, 0)
+    offset_noise: float = by_model(0.2, 0)
     """SD of a shift of those features that lasts a whole sequence, as between people."""
-    dropout: float = within(0.0, 0, 0.99)
+    dropout: float = by_model(0.0, 0, 0.99)
     """Dropout on each feed-forward layer's output."""
     attention_dropout: float = within(0.0, 0, 0.99)
     """Dropout on each attention's output."""
-    focal_gamma: float = within(0.0, 0, 10)
+    focal_gamma: float = by_model(0.0, 0, 10)
     """Exponent of the focal loss; 0 is cross-entropy."""
-    branch_loss_weight: float = within(0.0, 0)
+    branch_loss_weight: float = by_model(0.0, 0)
     """Weight of each branch's own loss beside the fused one."""
     dann: float = within(0.0, 0, 100)
     """Strength of adversarial training against telling people apart; 1 is the paper's, 0 none."""
-    class_balance: float = within(1.0, 0, 1)
+    class_balance: float = by_model(1.0, 0, 1)
     """0 weighs all slices alike, 1 all classes."""
     fine_tune_steps: int = within(40, 0, 10**7)
     """Steps of fine-tuning a trained model, and of each modular stage of Powell's recipe."""
@@ -243,28 +229,29 @@ class Settings(InputSettings):
     """Steps of the last stage of Powell's recipe, through the cache."""
     fine_tune_learning_rate: float = within(1e-3, 0, 10)
     """At the first step of each of those stages."""
-    validation_share: float = within(0.0, 0, 0.5)
+    validation_share: float = by_model(0.0, 0, 0.5)
     """Share of the training subjects set aside for early stopping; 0 trains for all steps."""
     patience: int = within(100, 1, 10**7)
     """Steps without a better validation score before training stops; it is checked every 20."""
-    stop_on: str = unchosen("loss")
+    stop_on: str = by_model("loss")
     """The validation score that early stopping follows: loss, accuracy, or none for all steps."""
     folds_per_device: int = within(0, 0, 10**4)
     """The most folds that one device trains at a time. 0 is one on a CPU, and else what fits."""
 
-    def __post_init__(self, _token: object) -> None:
+    def __post_init__(self) -> None:
         if is_dataclass(self.cache) and not isinstance(self.cache, type):
             object.__setattr__(self, "cache_options", caches.options_of(self.cache))
             object.__setattr__(self, "cache", type(self.cache))
-        super().__post_init__(_token)
+        super().__post_init__()
         for name, choices in _CHOICES.items():
-            choose(name, getattr(self, name), dict.fromkeys(choices))
+            if (value := getattr(self, name)) is not None:
+                choose(name, value, dict.fromkeys(choices))
         Thresholds.of(self.thresholds)
         if PaperProtocol.of(self.paper_protocol).changes_inputs and self.auxiliary:
             raise InputError("That paper protocol cannot reach an auxiliary study. Pool the two.")
         if class_map(self.classes) and self.regresses:
             raise InputError("The qsi task has no classes. Leave out --classes.")
-        if self.calibration % 6:
+        if self.calibration and self.calibration % 6:
             raise InputError(f"calibration must be a multiple of 6 s, not {self.calibration:g}.")
         if self.calibration == 6 and self.calibration_method == "z-score":
             raise InputError("One slice has no SD. Give z-scores a calibration of 12 s or more.")
@@ -280,36 +267,19 @@ class Settings(InputSettings):
             raise InputError("The personal recipe takes no qsi task, auxiliary or test_subjects.")
         if self.split != "subject" and (self.recipe == "personal" or self.test_subjects > 1):
             raise InputError("The personal recipe and test_subjects are splits. Leave out --split.")
-        # Making settings never imports a user's code: a stored file may have named it.
-        filled(MODELS.if_loaded(self.model), self)
-
-    def _defaults(self) -> dict[str, Any]:
-        if not (spec := MODELS.if_loaded(self.model)):
-            return super()._defaults()
-        return {
-            **super()._defaults(),
-            **spec.defaults,
-            **(spec.index_defaults if self.regresses else {}),
-        }
 
     @property
     def regresses(self) -> bool:
-        return isinstance(self.task, str) and self.task == QSI
+        return self.task == QSI
 
     @property
     def identifies(self) -> bool:
         return self.identify or self.dann > 0
 
     @property
-    def searches(self) -> bool:
-        """Whether each fold chooses among the model's own options, as AttX can."""
-        return getattr(filled(MODELS.if_loaded(self.model), self), "searches", False)
-
-    @property
     def model_title(self) -> str:
         """The model's name, which says so if it is smaller than its paper's."""
-        spec = filled(MODELS.if_loaded(self.model), self)
-        return self.model + (spec.remark if spec else "")
+        return self.model + filled(MODELS[self.model], resolve_defaults(self)).remark
 
 
 def class_map(classes: tuple[str, ...]) -> dict[str, str]:
@@ -324,33 +294,46 @@ def class_map(classes: tuple[str, ...]) -> dict[str, str]:
     return class_of
 
 
-def settled(settings: Settings) -> Settings:
-    """The settings with every default fixed as it stands, which no change of model moves."""
-    return filled(Settings, settings)
+def resolve_defaults(settings: AnySettings) -> AnySettings:
+    """The settings with a value for each that follows the model, which this may import.
+
+    The model's default goes before that of its features, and that before the usual one.
+    """
+    unset = [each for each in fields(settings) if getattr(settings, each.name) is None]
+    if not (usual := {f.name: f.metadata["usual"] for f in unset if "usual" in f.metadata}):
+        return settings
+    own: dict[str, Any] = {}
+    if isinstance(settings, Settings):
+        spec = MODELS[settings.model]
+        own = {**spec.defaults, **(spec.index_defaults if settings.regresses else {})}
+    features = own.get("features", OWN_FEATURES) if "features" in usual else settings.features
+    defaults = usual | options_of(FEATURE_SETS[features]) | own
+    return replace(settings, **{name: defaults[name] for name in usual})
 
 
-def options_of(features: Any) -> dict[str, Any]:
+def options_of(features: FeatureSet | type[FeatureSet]) -> dict[str, Any]:
     """The settings that a set of features takes, with its own values for them."""
-    taken = [each.name for each in fields(features)] if features else []
-    return {n: getattr(features, n) for n in FEATURE_OPTIONS if n in taken and hasattr(features, n)}
+    taken = [each.name for each in fields(features) if hasattr(features, each.name)]
+    return {name: getattr(features, name) for name in FEATURE_OPTIONS if name in taken}
 
 
 def feature_set(settings: InputSettings) -> FeatureSet:
-    """The chosen set. This imports a user's own, whose defaults only then apply."""
+    """The chosen set, with its options. This imports a user's own."""
+    settings = resolve_defaults(settings)
     chosen = FEATURE_SETS[settings.features]
-    options = {name: plain(getattr(replace(settings), name)) for name in options_of(chosen)}
+    options = {name: getattr(settings, name) for name in options_of(chosen)}
     return chosen(**options) if isinstance(chosen, type) else chosen
 
 
-def filled(group: Any, settings: Any, **given: Any) -> Any:
-    """A dataclass whose fields have the plain values of the settings of the same names.
+def names_in(*groups: Any) -> set[str]:
+    """The names of these dataclasses' fields."""
+    return {each.name for group in groups for each in fields(group)}
 
-    An instance is returned as it is.
-    """
-    if not isinstance(group, type):
-        return group
-    shared = {each.name for each in fields(group)} & {each.name for each in fields(settings)}
+
+def filled(group: type[Group], settings: Any, **others: Any) -> Group:
+    """A dataclass whose fields have the values of the settings of the same names, or `others`."""
+    shared = {name: getattr(settings, name) for name in names_in(group) & names_in(settings)}
     try:
-        return group(**{name: plain(getattr(settings, name)) for name in shared} | given)
+        return group(**shared | others)
     except TypeError as error:
         raise InputError(f"Cannot make {group.__name__}: {error}. Give it defaults.") from error

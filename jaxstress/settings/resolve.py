@@ -1,7 +1,6 @@
 """From flat `Settings` to a `Job`: small frozen parts with plain values, which the code takes."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from jaxstress.data.recording import Study
 from jaxstress.errors import InputError
@@ -11,7 +10,7 @@ from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.evaluation.schemes import SCHEMES
 from jaxstress.evaluation.splits import Personal, RepeatedHoldOut, Scheme, changed
 from jaxstress.features.calibration import Calibration
-from jaxstress.features.sets import FEATURE_SETS, FeatureSet, Streamed
+from jaxstress.features.sets import FeatureSet, Streamed
 from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.models import MODELS
 from jaxstress.models.spec import ModelSpec
@@ -23,8 +22,9 @@ from jaxstress.settings.flat import (
     Settings,
     feature_set,
     filled,
+    names_in,
+    resolve_defaults,
 )
-from jaxstress.settings.unchosen import is_chosen, plain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,55 +81,55 @@ class Job:
 
 def resolve(settings: Settings) -> Job:
     """The job of these settings. It imports any of the user's code that they name."""
-    settings = with_own_defaults(settings)
-    model, preparation = model_of(settings), preparation_of(settings)
+    preparation, settings = preparation_of(settings), resolve_defaults(settings)
+    model = model_of(settings)
     if preparation.paper_protocol.chooses_on_test and "paper_protocol" not in names_in(model):
         raise InputError(f"{model.title} has nothing for choose-on-test to choose. Leave it out.")
     return Job(
         preparation=preparation,
         scheme=scheme_of(settings),
         model=model,
-        streamed=filled(Streamed, settings),
+        streamed=Streamed(look_back=settings.look_back),
         explain=settings.explain and model.explains and not settings.regresses,
         identify=settings.identifies,
         by=settings.by,
         embeddings=settings.embeddings,
-        folds_per_device=plain(settings.folds_per_device),
+        folds_per_device=settings.folds_per_device,
     )
 
 
-def with_own_defaults(settings: Settings) -> Settings:
-    """The settings with the defaults of a user's model and features, which this imports."""
-    if not isinstance(settings, Settings):
+def with_own_defaults(settings: Settings | None) -> Settings:
+    """The settings that a public function was given, or the defaults for None."""
+    if not isinstance(settings, Settings | None):
         raise InputError(
             f"The settings must be a jaxstress.Settings, not {type(settings).__name__}. Give "
             "Settings(task=...), and the folder as out=."
         )
-    MODELS[settings.model]
-    FEATURE_SETS[replace(settings).features]
-    return replace(settings)
+    return settings or Settings()
 
 
-def model_of(settings: Settings) -> Any:
-    return filled(MODELS[settings.model], settings)
+def model_of(settings: Settings) -> ModelSpec:
+    return filled(MODELS[settings.model], resolve_defaults(settings))
 
 
 def scheme_of(settings: Settings) -> Scheme:
+    settings = resolve_defaults(settings)
     if settings.recipe == "personal":
         return Personal()
     if settings.split in SCHEMES or is_own(settings.split):
         chosen = RepeatedHoldOut if settings.test_subjects > 1 else SCHEMES[settings.split]
     else:
-        chosen = LeaveOneGroupOut(column=plain(settings.split))
-    scheme = filled(chosen, settings)
+        chosen = LeaveOneGroupOut(column=settings.split)
+    scheme = filled(chosen, settings) if isinstance(chosen, type) else chosen
     unset = (name for name in names_in(Scheme) if not getattr(scheme, name))
-    return changed(scheme, **{name: plain(getattr(settings, name)) for name in unset})
+    return changed(scheme, **{name: getattr(settings, name) for name in unset})
 
 
 def calibration_of(settings: Settings) -> Calibration | None:
-    seconds, method = plain(settings.calibration), plain(settings.calibration_method)
-    replaced = PaperProtocol.of(settings.paper_protocol).normalises
-    return Calibration(seconds, method) if seconds and not replaced else None
+    settings = resolve_defaults(settings)
+    if not settings.calibration or PaperProtocol.of(settings.paper_protocol).normalises:
+        return None
+    return Calibration(settings.calibration, settings.calibration_method)
 
 
 def preparation_of(settings: Settings) -> Preparation:
@@ -138,19 +138,14 @@ def preparation_of(settings: Settings) -> Preparation:
     paper = PaperProtocol.of(settings.paper_protocol, window_s)
     return filled(
         Preparation,
-        settings,
+        resolve_defaults(settings),
         reading=filled(Reading, settings),
         features=paper.features(features),
         calibration=calibration_of(settings),
         thresholds=Thresholds.of(settings.thresholds),
         paper_protocol=paper,
-        task=settings.task if is_chosen(settings.task) else None,
+        task=settings.task,
     )
-
-
-def names_in(*groups: Any) -> set[str]:
-    """The settings that these parts of a job are filled from."""
-    return {each.name for group in groups for each in fields(group)}
 
 
 # The settings of any run, whatever its model. Candidates of a search must share them.

@@ -11,8 +11,8 @@ from typing import Any
 
 from jaxstress.errors import InputError, choose
 from jaxstress.settings.files import FORMAT, read_toml, settings_from
-from jaxstress.settings.flat import Settings
-from jaxstress.settings.resolve import SHARED, names_in
+from jaxstress.settings.flat import Settings, names_in, resolve_defaults
+from jaxstress.settings.resolve import SHARED
 from jaxstress.training.options import Hyperparameters
 
 MAX_CASES = 10_000
@@ -83,8 +83,9 @@ def _experiment(content: Mapping[str, Any], path: Path) -> Experiment:
         raise InputError("a search needs one test subject a fold. Leave out test_subjects.")
     for name, values in search.items():
         for value in values:
-            case = asdict(cases[0].settings)
-            tried = asdict(settings_from(base | {**cases[0].varied, name: value}, "[search]"))
+            case = asdict(resolve_defaults(cases[0].settings))
+            picked = settings_from(base | {**cases[0].varied, name: value}, "[search]")
+            tried = asdict(resolve_defaults(picked))
             for fixed in (n for n in case if n in SHARED - {"auxiliary"} and tried[n] != case[n]):
                 raise InputError(
                     f"{name} = {value!r} brings its own {fixed}, which all candidates must share. "

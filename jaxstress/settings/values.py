@@ -15,7 +15,6 @@ from jaxstress.features.sets import FEATURE_SETS
 from jaxstress.models import MODELS
 from jaxstress.nn.bcsa.predictors import PREDICTORS
 from jaxstress.registry import Registry
-from jaxstress.settings.unchosen import plain, unchosen
 
 # The settings that name a thing, which may be a user's own.
 REGISTRIES: dict[str, Registry] = {
@@ -28,9 +27,14 @@ REGISTRIES: dict[str, Registry] = {
 }
 
 
-def within(default: Any, low: float, high: float = math.inf) -> Any:
-    """The field of a setting whose number must lie in that range."""
-    return field(default=unchosen(default), metadata={"range": (low, high)})
+def within(default: Any, *bounds: float) -> Any:
+    """The field of a setting whose number has a lowest value, and perhaps a highest."""
+    return field(default=default, metadata={"range": bounds})
+
+
+def by_model(usual: Any, *bounds: float) -> Any:
+    """The field of a setting that is None until the model, or else `usual`, gives its value."""
+    return field(default=None, metadata={"usual": usual, "range": bounds})
 
 
 def pairs(form: str) -> Any:
@@ -38,21 +42,18 @@ def pairs(form: str) -> Any:
     return field(default=(), metadata={"pairs": form})
 
 
-def named(setting: str, value: Any) -> Any:
-    """The value, or its name if it is a class or an object of the user's."""
-    data = str | Path | int | float | list | tuple | dict | date | time | None
-    if setting not in REGISTRIES or isinstance(value, data):
-        return value
-    return REGISTRIES[setting].name_of(value)
+def default_of(setting: Field) -> Any:
+    """The default that users are shown, which is BCSA's where it depends on the model."""
+    return setting.metadata.get("usual", setting.default)
 
 
-def checked(setting: Field, value: Any) -> Any:
+def normalise(setting: Field, value: Any) -> Any:
     """The value in its setting's own type, so that equal settings compare and print alike."""
-    if value is None and setting.default is None:
-        return None
-    kind: Any = (
-        get_args(setting.type)[0] if setting.default is None else type(plain(setting.default))
-    )
+    data = str | Path | int | float | list | tuple | dict | date | time | None
+    if setting.name in REGISTRIES and not isinstance(value, data):
+        return REGISTRIES[setting.name].name_of(value)
+    usual = default_of(setting)
+    kind: Any = get_args(setting.type)[0] if usual is None else type(usual)
     if kind is tuple:
         terms = [value] if isinstance(value, str) else value
         if isinstance(value, Mapping) and "pairs" in setting.metadata:
@@ -69,8 +70,8 @@ def checked(setting: Field, value: Any) -> Any:
     if type(value) is not kind and (kind, type(value)) != (float, int):
         wanted = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
         raise InputError(f"{setting.name} must be {wanted[kind]}, not {value!r}.")
-    if "range" in setting.metadata:
-        low, high = setting.metadata["range"]
+    if bounds := setting.metadata.get("range"):
+        low, high = (*bounds, math.inf)[:2]
         if not (low <= value <= high and value <= sys.float_info.max):
             span = f"at least {low}" if high == math.inf else f"from {low} to {high}"
             raise InputError(f"{setting.name} must be {span}, not {value}.")

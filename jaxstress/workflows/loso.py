@@ -14,7 +14,7 @@ from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import Run
 from jaxstress.inference.starting import started, starting
-from jaxstress.settings.flat import Settings
+from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder
 
@@ -36,7 +36,7 @@ def loso(
     problem = started(prepare(study, job.preparation), start)
     learner = AnyLearner().dealing(job.folds_per_device)
     seconds = {"features": time.perf_counter() - began}
-    with folder.held(asdict(settings), problem):
+    with folder.held(asdict(resolve_defaults(settings)), problem):
         resuming = folder.resuming(learner, problem, [job])
         (run,), _ = run_case(problem, [settings], resuming, learner.runner.devices, seconds=seconds)
         folder.write_run(run)

@@ -18,6 +18,7 @@ from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import Run
 from jaxstress.experiment.sweep_table import sweep_table
 from jaxstress.inference.starting import started, starting
+from jaxstress.settings.flat import resolve_defaults
 from jaxstress.settings.sweep_file import Case, Experiment, read_experiment
 from jaxstress.storage.guard import at_home, out_folder
 from jaxstress.workflows.output import OutFolder
@@ -48,7 +49,8 @@ def sweep(
         raise InputError(f"{experiment}: {error}") from None
     source, folder = plan.data if data is None else data, OutFolder(out_folder(out))
     identity = {"seeds": plan.seeds, "search": plan.search, "candidates": len(plan.picks)}
-    with folder.held(identity | {"cases": {c.name: asdict(c.settings) for c in plan.cases}}):
+    cases = {each.name: asdict(resolve_defaults(each.settings)) for each in plan.cases}
+    with folder.held(identity | {"cases": cases}):
         learner = AnyLearner()
         table = sweep_table((c, _runs(plan, c, source, learner, folder)) for c in plan.cases)
         folder.write_table("sweep.csv", table)

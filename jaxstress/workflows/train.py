@@ -18,7 +18,7 @@ from jaxstress.experiment.run import versions
 from jaxstress.inference.model import Model
 from jaxstress.inference.starting import started, starting
 from jaxstress.models.spec import NetworkSpec
-from jaxstress.settings.flat import Settings, filled
+from jaxstress.settings.flat import Settings, filled, resolve_defaults
 from jaxstress.storage.guard import at_home
 from jaxstress.storage.model_folder import check_place
 
@@ -47,7 +47,7 @@ def train(data: Data, settings: Settings | None = None, *, out: str | Path | Non
         check_place(at_home(out))
     problem = started(prepare(as_study(data, settings), job.preparation), start)
     table, targets = problem.table, problem.targets
-    (trial,) = trials_of(problem, filled(TrainOnAll, settings), job.model)
+    (trial,) = trials_of(problem, filled(TrainOnAll, resolve_defaults(settings)), job.model)
     (outcome,) = run_trials(table, [trial], AnyLearner().dealing(job.folds_per_device))
     settings = problem.as_used(replace(settings, **outcome.chosen))
     provenance = {

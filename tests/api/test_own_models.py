@@ -29,6 +29,7 @@ from jaxstress import (
 from jaxstress.cli import features as features_command
 from jaxstress.cli import loso as loso_command
 from jaxstress.cli.options import parse
+from jaxstress.settings.flat import resolve_defaults
 from tests.cli.builders import call, e4_export, write_study
 from tests.workflows.builders import rated_study, small_study
 from tests.workflows.builders_saved import only, visitor
@@ -100,9 +101,8 @@ def test_a_broken_network_is_told_which_laws_it_breaks(network, laws):
 
 def test_a_networks_sizes_are_its_own_defaults_until_they_are_chosen():
     assert check_network(Smoothed) is None
-    assert Settings(model=Smoothed).hidden == 3
-    assert replace(Settings(), model=Smoothed).hidden == 3
-    assert replace(Settings(model=Smoothed), model="bcsa").hidden == 32
+    assert resolve_defaults(replace(Settings(), model=Smoothed)).hidden == 3
+    assert resolve_defaults(replace(Settings(model=Smoothed), model="bcsa")).hidden == 32
     run = loso(small_study(), replace(SHARED, model=Smoothed, hidden=5, steps=40))
     columns = extract_features(visitor(), SHARED).columns[4:]
     assert run.parameters == 5 * len(columns) + 5 * 2 + 2
@@ -189,11 +189,10 @@ def test_what_is_no_model_is_refused(model):
         loso("nowhere", Settings(model=model))
 
 
-def test_a_value_taken_from_other_settings_counts_as_chosen():
-    other = Settings()
-    assert Settings(model="attx", steps=other.steps).steps == 300
-    assert replace(Settings(), model="attx", steps=other.steps).steps == 300
-    assert replace(other, model="attx").steps == 800
+def test_a_value_taken_from_a_runs_settings_counts_as_chosen():
+    used = resolve_defaults(Settings())
+    assert resolve_defaults(Settings(model="attx", steps=used.steps)).steps == 300
+    assert resolve_defaults(replace(Settings(), model="attx")).steps == 800
 
 
 def test_a_field_that_is_no_whole_number_is_left_alone_and_a_bad_default_fails_early():
@@ -212,9 +211,11 @@ def test_defaults_of_a_config_file_follow_the_flags(tmp_path):
     (tmp_path / "my.toml").write_text("batch = 5")
     config = ["--config", str(tmp_path / "my.toml")]
     settings = parse("loso", loso_command.Options, [*config, "--model", "attx"]).settings
+    settings = resolve_defaults(settings)
     assert (settings.batch, settings.steps, settings.window) == (5, 800, 10)
     flags = [*config, "--features", "raw", "data", "--out", "f.csv"]
-    assert parse("features", features_command.Options, flags).settings.window == 10
+    settings = parse("features", features_command.Options, flags).settings
+    assert resolve_defaults(settings).window == 10
 
 
 def test_a_network_that_trains_to_nan_is_not_saved(tmp_path):

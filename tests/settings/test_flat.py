@@ -1,11 +1,21 @@
-from dataclasses import replace
+import subprocess
+import sys
+from dataclasses import asdict, fields, replace
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from jaxstress import InputError, Settings
+from jaxstress.cli import inspect, loso, sweep
+from jaxstress.cli.options import parse
+from jaxstress.models import MODELS
 from jaxstress.settings.files import settings_from
-from jaxstress.settings.flat import settled
+from jaxstress.settings.flat import resolve_defaults
+from jaxstress.settings.relevance import OF_WEIGHTS, adapt_to_study, select_binding, select_used
 from jaxstress.settings.resolve import model_of
+
+FOLLOWING = {each.name for each in fields(Settings) if "usual" in each.metadata}
 
 
 @pytest.mark.parametrize(
@@ -15,7 +25,6 @@ from jaxstress.settings.resolve import model_of
         ({"steps": 2.5}, "whole number"),
         ({"steps": True}, "whole number"),
         ({"weight_decay": float("nan")}, "at least 0"),
-        ({"heads": 3}, "must divide"),
         ({"model": {"a": 1}}, "must be text"),
         ({"sensors": 3}, "list of names"),
         ({"learning-rat": 1}, "Did you mean learning_rate"),
@@ -34,13 +43,98 @@ def test_spellings_of_one_setting_are_equal():
 
 def test_defaults_follow_the_model_and_chosen_values_do_not():
     attx = replace(Settings(steps=300), model="attx")
-    assert (attx.steps, attx.features, attx.window) == (300, "raw", 10)
-    assert replace(attx, model="bcsa") == Settings()
-    assert replace(settled(attx), model="bcsa").features == "raw"
+    used = resolve_defaults(attx)
+    assert (used.steps, used.batch, used.features, used.window) == (300, 32, "raw", 10)
+    assert resolve_defaults(replace(attx, model="bcsa")) == resolve_defaults(Settings())
+    assert resolve_defaults(replace(used, model="bcsa")).features == "raw"
+    index = resolve_defaults(Settings(task="qsi"))
+    assert (index.weight_decay, resolve_defaults(Settings()).weight_decay) == (8, 12)
 
 
-def test_a_default_given_to_another_setting_counts_as_chosen():
-    stages = model_of(Settings(recipe="thesis")).stages([])
-    assert [stage.model.learning_rate for stage in stages] == [3e-3, 1e-3, 1e-3]
-    assert replace(Settings(), fine_tune_steps=Settings().steps).fine_tune_steps == 300
-    assert Settings(model="attx", steps=Settings().steps).steps == 300
+@given(
+    st.sampled_from(list(MODELS)),
+    st.sampled_from(list(MODELS)),
+    st.sampled_from([None, "qsi"]),
+    st.fixed_dictionaries(
+        {}, optional={"steps": st.integers(1, 900), "dropout": st.floats(0, 0.9)}
+    ),
+)
+def test_settings_do_not_depend_on_the_model_that_they_had_before(first, second, task, own):
+    used = resolve_defaults(replace(Settings(model=first, task=task, **own), model=second))
+    assert used == resolve_defaults(Settings(model=second, task=task, **own))
+    assert own.items() <= asdict(used).items()
+    assert [name for name, value in asdict(used).items() if value is None] == ["rate"]
+
+
+def test_every_default_of_a_model_or_its_weights_is_for_a_setting_that_can_follow_it():
+    for spec in MODELS.values():
+        assert {*spec.defaults, *spec.index_defaults} <= FOLLOWING
+    assert set(OF_WEIGHTS) - FOLLOWING == {"model", "cache_options"}
+
+
+def test_heads_must_divide_the_embedding():
+    with pytest.raises(InputError, match=r"heads \(3\) must divide embed \(16\)"):
+        model_of(Settings(heads=3))
+
+
+def test_making_settings_imports_no_code_of_a_user(tmp_path):
+    (code := tmp_path / "mine.py").write_text("raise SystemExit('imported')")
+    settings = Settings(model=f"{code}:Net", features=f"{code}:Set")
+    with pytest.raises(InputError, match="imported"):
+        resolve_defaults(settings)
+
+
+def test_only_settings_that_play_a_part_are_reported_and_bind_a_folder():
+    used = select_used(Settings(model="svm", by="sex"))
+    assert (used["features"], used["window"], used["by"]) == ("fusion-net", 60, ("sex",))
+    assert not {"steps", "look_back", "folds", "explain", "pdf"} & used.keys()
+
+    def binding(**own):
+        return select_binding(asdict(resolve_defaults(Settings(model="svm", **own))))
+
+    assert binding() == binding(steps=9, pdf=True, folds_per_device=2) != binding(seed=1)
+
+
+def test_a_models_settings_for_another_study_keep_nothing_of_its_own_study():
+    own = {"sensors": "eda", "rate": 4, "ignore": "fun", "split": "study", "pdf": True}
+    trained = resolve_defaults(Settings(calibration=60, steps=7, exclude="usable=0.5", **own))
+    wanted = Settings(calibration=60, steps=7, sensors="bvp", explain=False)
+    assert adapt_to_study(trained, sensors="bvp") == resolve_defaults(wanted)
+
+
+@pytest.mark.parametrize(
+    ("flags", "changed"),
+    [
+        ("", {}),
+        ("--sensors bvp --sensors=acc,eda", {"sensors": "bvp,acc,eda"}),
+        ("--sensors=", {"sensors": ()}),
+        ("--explain --seed 0", {"explain": True, "seed": 0}),
+        ("--model attx --steps 300", {"model": "attx", "steps": 300}),
+        ("--split None", {"split": "None"}),
+    ],
+)
+def test_a_flag_replaces_the_files_value_even_with_a_default(flags, changed, tmp_path):
+    (path := tmp_path / "my.toml").write_text("sensors = 'temp'\nexplain = false\nseed = 3")
+    options = parse("loso", loso.Options, ["--config", str(path), *flags.split(), "a", "b"])
+    assert options.settings == Settings(
+        **{"sensors": "temp", "explain": False, "seed": 3} | changed
+    )
+    assert [*map(str, options.data)] == ["a", "b"]
+
+
+def test_paths_and_spans_take_several_values():
+    assert parse("inspect", inspect.Options, ["a", "--span", "1", "2"]).span == (1, 2)
+    options = parse("sweep", sweep.Options, ["plan.toml", "--data", "a", "b", "--data", "c"])
+    assert [str(path) for paths in options.data for path in paths] == ["a", "b", "c"]
+
+
+def test_help_shows_the_real_defaults_and_loads_no_large_library():
+    program = (
+        "import atexit, sys; from jaxstress.cli.main import main;"
+        "atexit.register(lambda: print({'jax', 'pydantic', 'sklearn'} & set(sys.modules)));"
+        "main(['loso', '--help'])"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    text = " ".join(done.stdout.split())
+    assert "Most AdamW steps per fold. (default: 300)" in text
+    assert text.endswith("set()")

@@ -119,7 +119,7 @@ def test_tables_of_one_folder_are_the_same_people_and_the_command_pools(tmp_path
     with pytest.raises(InputError, match="given twice"):
         pool(paths[0], paths[0])
     plan = write(tmp_path, {"plan.toml": '[settings]\nmodel = "logistic"'}) / "plan.toml"
-    assert call("sweep", "--data", *paths[1:], plan, "--out", tmp_path / "swept") == 0
+    assert call("sweep", plan, "--data", *paths[1:], "--out", tmp_path / "swept") == 0
 
 
 def test_a_stand_in_fills_only_recordings_that_lack_the_sensor():

@@ -24,7 +24,7 @@ from jaxstress import (
 from jaxstress.inference.diary import Window
 from jaxstress.inference.shipped import SHIPPED
 from jaxstress.settings.files import read_settings
-from jaxstress.settings.flat import settled
+from jaxstress.settings.flat import resolve_defaults
 from jaxstress.workflows.overview import fitting_model
 from tests.cli.builders import call, e4_files
 from tests.data.builders import write
@@ -43,7 +43,7 @@ def test_a_shipped_model_is_small_and_comes_from_its_experiment_and_permitted_da
     model, (kind, _, at_rest) = load_model(name), name.partition(":")[2].partition("-")
     assert sum(each.stat().st_size for each in SHIPPED[name].rglob("*")) < 500_000
     assert set(model.provenance["data"].split(" + ")) <= PERMITTED
-    wanted = settled(read_settings(EXPERIMENTS / f"pretrained-{kind}.toml"))
+    wanted = resolve_defaults(read_settings(EXPERIMENTS / f"pretrained-{kind}.toml"))
     assert model.settings == replace(
         wanted, calibration=60 * bool(at_rest), sensors=model.settings.sensors
     )
