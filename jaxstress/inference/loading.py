@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +19,24 @@ from jaxstress.inference.shipped import AT_REST, SHIPPED, shipped_folder
 from jaxstress.nn.network import Network, variable_shapes
 from jaxstress.registry import is_own, local_name
 from jaxstress.settings.files import settings_from
-from jaxstress.settings.flat import Settings
+from jaxstress.settings.flat import Settings, names_in
 from jaxstress.settings.values import REGISTRIES
 from jaxstress.storage.guard import at_home
 from jaxstress.storage.manifest import MANIFEST
 from jaxstress.storage.model_folder import damaged, read_folder
 from jaxstress.storage.orbax_files import from_files
 
+# The settings that older models lack, with the values that those were trained with. A new setting
+# is added here, and no value ever changes, whatever becomes of its default.
+_ADDED_SETTINGS = {
+    **dict.fromkeys(("by", "cache_options", "classes", "exclude", "fusion_weights", "ignore"), ()),
+    **dict.fromkeys(("only", "paper_protocol", "stand_ins", "thresholds"), ()),
+    **dict.fromkeys(("folds_per_device", "sequence_length", "stress_share", "train_subjects"), 0),
+    **dict.fromkeys(("start_from", "timezone"), ""),
+    **dict.fromkeys(("embeddings", "pdf"), False),
+    "folds": 5,
+    "split": "subject",
+}
 # These shaped the training alone. Untrusted, they are reset, so that no later call imports them.
 _OF_TRAINING = {"split": "subject", "swap_from": ""}
 
@@ -46,7 +57,7 @@ def load_model(
             Sensor(each["name"], each["kind"], tuple(Feature(**f) for f in each["features"]))
             for each in stored["sensors"]
         )
-        settings = _trusted(_stored_settings(stored["settings"], folder), cache, trust, folder)
+        settings = _trusted(_migrate_settings(stored["settings"], folder), cache, trust, folder)
         classes, untrained = tuple(stored["classes"]), tuple(stored["untrained"])
         provenance = dict(stored["provenance"]) | ({"shipped": str(path)} if shipped else {})
         bare = Model(settings, classes, sensors, {}, provenance, untrained)
@@ -91,12 +102,16 @@ def _check_description(model: Model) -> None:
         raise ValueError("a name or a number has another type")
 
 
-def _stored_settings(values: Mapping[str, Any], folder: Path) -> Settings:
-    if unknown := set(values) - {each.name for each in fields(Settings)}:
+def _migrate_settings(stored: Mapping[str, Any], folder: Path) -> Settings:
+    """A model's settings, of which none is left to today's defaults."""
+    values = _ADDED_SETTINGS | dict(stored)
+    if unknown := values.keys() - names_in(Settings):
         raise InputError(
             f"The model {folder} has settings of a newer version ({', '.join(sorted(unknown))}). "
             "Upgrade jaxstress."
         )
+    if missing := [n for n in names_in(Settings) if values.get(n) is None and n != "rate"]:
+        raise damaged(folder, f"{MANIFEST} lacks the setting {min(missing)}")
     return settings_from(values, folder / MANIFEST)
 
 

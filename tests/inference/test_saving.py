@@ -3,7 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import chex
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxstress import InputError, Model, load_model, train
+from jaxstress import InputError, Model, Settings, load_model, train
 from jaxstress.features.table import Sensor
 from jaxstress.storage.model_folder import read_folder, write_folder
 from tests.workflows.builders import SMALL
@@ -96,9 +96,21 @@ def test_what_is_newer_is_refused(saved, tmp_path):
         load_model(tmp_path)
 
 
-def test_a_missing_setting_takes_its_default(saved, tmp_path):
-    older = rewritten(saved[0], tmp_path, lambda m: m["settings"].pop("context"))
-    assert load_model(older).settings == SMALL
+def test_a_setting_that_every_release_saved_must_be_there(saved, tmp_path):
+    with pytest.raises(InputError, match=r"damaged.*lacks the setting context"):
+        load_model(rewritten(saved[0], tmp_path, lambda m: m["settings"].pop("context")))
+
+
+def test_an_older_models_missing_settings_do_not_follow_todays_defaults(monkeypatch):
+    older = Path(__file__).parents[1] / "released/v1/models/bcsa"
+    stored = json.loads((older / "model.json").read_text())["settings"]
+    # Loading fails here if a new setting is not in the table of added ones.
+    added = {name: value for name, value in asdict(load_model(older).settings).items() if value}
+    assert {name: added[name] for name in added.keys() - stored} == {"folds": 5, "split": "subject"}
+    for name, value in {"folds": 9, "thresholds": ("skin_c=1",), "sequence_length": 64}.items():
+        monkeypatch.setitem(Settings.__init__.__kwdefaults__, name, value)
+    assert Settings().folds == 9
+    assert {n: value for n, value in asdict(load_model(older).settings).items() if value} == added
 
 
 def test_weights_of_another_shape_are_refused(saved, tmp_path):
