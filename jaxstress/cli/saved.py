@@ -14,15 +14,14 @@ class Opening:
 
     model: ModelPath
     """The folder that `jaxstress train` wrote, pretrained:wrist or pretrained:heart."""
-    cache: str | None = None
-    """For a model with a cache of your own: its module:Name, which is then imported."""
     trust: tuple[str, ...] = ()
-    """The same for a network, predictor or feature set of your own, joined by commas."""
+    """Your own network, cache, predictor or feature set that the model uses, as module:Name.
+    Each is then imported. Join several by commas."""
     thresholds: tuple[str, ...] = ()
     """What states such as not-worn are judged by, as NAME=VALUE. Default: the model's."""
 
     def load(self) -> "jaxstress.Model":
-        model = jaxstress.load_model(self.model, self.cache, trust=",".join(self.trust).split(","))
+        model = jaxstress.load_model(self.model, trust=",".join(self.trust).split(","))
         return model.with_thresholds(self.thresholds)
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxstress.caches.protocol import Variant
 from jaxstress.data.sensors import KINDS
 from jaxstress.errors import InputError
 from jaxstress.features.schema import Feature
@@ -41,14 +40,12 @@ _ADDED_SETTINGS = {
 _OF_TRAINING = {"split": "subject", "swap_from": ""}
 
 
-def load_model(
-    path: str | Path, cache: str | type[Variant] | None = None, *, trust: Iterable[Any] = ()
-) -> Model:
+def load_model(path: str | Path, *, trust: Iterable[Any] = ()) -> Model:
     """Open a saved model, or `pretrained:wrist` or `pretrained:heart`.
 
     A model's folder never decides what code is imported. So if it was trained with a network,
     predictor, cache or feature set of your own, list those in `trust`, as classes or as
-    `module:Name`. They are matched by their names. `cache` does the same for a cache of any name.
+    `module:Name`. They are matched by their names.
     """
     folder = (shipped := shipped_folder(path)) or at_home(path)
     stored, files = read_folder(folder)
@@ -57,7 +54,7 @@ def load_model(
             Sensor(each["name"], each["kind"], tuple(Feature(**f) for f in each["features"]))
             for each in stored["sensors"]
         )
-        settings = _trusted(_migrate_settings(stored["settings"], folder), cache, trust, folder)
+        settings = _trusted(_migrate_settings(stored["settings"], folder), trust, folder)
         classes, untrained = tuple(stored["classes"]), tuple(stored["untrained"])
         provenance = dict(stored["provenance"]) | ({"shipped": str(path)} if shipped else {})
         bare = Model(settings, classes, sensors, {}, provenance, untrained)
@@ -115,18 +112,13 @@ def _migrate_settings(stored: Mapping[str, Any], folder: Path) -> Settings:
     return settings_from(values, folder / MANIFEST)
 
 
-def _trusted(settings: Settings, cache: Any, trust: Any, folder: Path) -> Settings:
+def _trusted(settings: Settings, trust: Any, folder: Path) -> Settings:
     """The settings, with the user's own names in place of the stored ones of outside code."""
     given = [*trust] if isinstance(trust, list | tuple | set) else [trust]
-    names: dict[str, Any] = {} if cache is None else {"cache": replace(settings, cache=cache).cache}
-    if names and not is_own(settings.cache) and names["cache"] != settings.cache:
-        raise InputError(
-            f"The model {folder} was trained with the cache {settings.cache}, and works with no "
-            f"other. Leave out {names['cache']}, or if it is no cache, list it in `trust`."
-        )
-    for setting in REGISTRIES.keys() - names.keys():
+    names: dict[str, Any] = {}
+    for setting, registry in REGISTRIES.items():
         if is_own(stored := getattr(settings, setting)):
-            own = (n if isinstance(n, str) else REGISTRIES[setting].name_of(n) for n in given)
+            own = (n if isinstance(n, str) else registry.name_of(n) for n in given)
             alike = (name for name in own if local_name(name) == local_name(stored))
             if (name := next(alike, _OF_TRAINING.get(setting))) is None:
                 raise InputError(

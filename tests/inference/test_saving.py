@@ -126,10 +126,7 @@ def test_a_cache_is_imported_only_when_the_user_names_it(saved, tmp_path):
     with pytest.raises(InputError, match="--trust"):
         load_model(folder)
     assert not mark.exists()
-    for named in ({"cache": name}, {"trust": [name]}):
-        assert load_model(folder, **named).network == small_model().network
-    with pytest.raises(InputError, match="works with no other"):
-        load_model(saved[0], cache="kv")
+    assert load_model(folder, trust=[name]).network == small_model().network
 
 
 @pytest.mark.parametrize("place", ["", "model.json", "model.json/below"])
