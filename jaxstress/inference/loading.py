@@ -11,20 +11,29 @@ import numpy as np
 
 from jaxstress.data.sensors import KINDS
 from jaxstress.errors import InputError
-from jaxstress.features.schema import Feature
-from jaxstress.features.table import Sensor
+from jaxstress.features.schema import Sensor
 from jaxstress.inference.model import Model, array_name
 from jaxstress.inference.shipped import AT_REST, SHIPPED, shipped_folder
 from jaxstress.nn.network import Network, variable_shapes
 from jaxstress.registry import is_own, local_name
 from jaxstress.settings.files import settings_from
 from jaxstress.settings.flat import Settings, names_in
+from jaxstress.settings.validation import validate
 from jaxstress.settings.values import REGISTRIES
 from jaxstress.storage.guard import at_home
 from jaxstress.storage.manifest import MANIFEST
 from jaxstress.storage.model_folder import damaged, read_folder
 from jaxstress.storage.orbax_files import from_files
 
+# What `model.json` holds of a model.
+_PARTS: dict[str, Any] = {
+    "settings": dict[str, Any],
+    "classes": tuple[str | int, ...],
+    "sensors": tuple[Sensor, ...],
+    "provenance": dict[str, Any],
+    "untrained": tuple[str, ...],
+    "arrays": list[str],
+}
 # The settings that older models lack, with the values that those were trained with. A new setting
 # is added here, and no value ever changes, whatever becomes of its default.
 _ADDED_SETTINGS = {
@@ -50,20 +59,18 @@ def load_model(path: str | Path, *, trust: Iterable[Any] = ()) -> Model:
     folder = (shipped := shipped_folder(path)) or at_home(path)
     stored, files = read_folder(folder)
     try:
-        sensors = tuple(
-            Sensor(each["name"], each["kind"], tuple(Feature(**f) for f in each["features"]))
-            for each in stored["sensors"]
-        )
-        settings = _trusted(_migrate_settings(stored["settings"], folder), trust, folder)
-        classes, untrained = tuple(stored["classes"]), tuple(stored["untrained"])
-        provenance = dict(stored["provenance"]) | ({"shipped": str(path)} if shipped else {})
-        bare = Model(settings, classes, sensors, {}, provenance, untrained)
-        _check_description(bare)
-        arrays = from_files(files, stored["arrays"])
+        found = _read_description(stored)
+    except InputError as error:
+        raise damaged(folder, f"in {MANIFEST}, {str(error).rstrip('.')}") from None
+    try:
+        arrays = from_files(files, found.pop("arrays"))
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError):
-        raise damaged(folder, f"{MANIFEST} does not describe a model") from None
+        raise damaged(folder, f"{MANIFEST} does not describe its weights") from None
+    found["settings"] = _apply_trust(_migrate_settings(found["settings"], folder), trust, folder)
+    found["provenance"] |= {"shipped": str(path)} if shipped else {}
+    bare = Model(**found, variables={})
     try:
         return replace(bare, variables=_variables(bare.network, arrays))
     except InputError as error:
@@ -81,22 +88,13 @@ def as_model(model: Model | str | Path, with_baseline: bool = False) -> Model:
 _shipped = functools.cache(load_model)
 
 
-def _check_description(model: Model) -> None:
-    """Raise ValueError for what JSON can hold, but no model."""
-    features = [feature for sensor in model.sensors for feature in sensor.features]
-    names = [*model.untrained, *(each.name for each in model.sensors)]
-    names += [text for each in features for text in (each.name, each.unit)]
-    numbers = [each.look_back_s for each in features] + [each.needs_baseline for each in features]
-    numbers += [each.log_scale for each in features if each.log_scale is not None]
-    if not (
-        model.classes
-        and model.sensors
-        and all(each.features and each.kind in KINDS for each in model.sensors)
-        and all(isinstance(name, str | int) for name in model.classes)
-        and all(isinstance(name, str) for name in names)
-        and all(isinstance(number, int | float) for number in numbers)
-    ):
-        raise ValueError("a name or a number has another type")
+def _read_description(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The parts of `model.json`, each in its type."""
+    found = {key: validate(_PARTS[key], stored.get(key), key, strict=False) for key in _PARTS}
+    known = [each.kind in KINDS and each.features for each in found["sensors"]]
+    if not (found["classes"] and known and all(known)):
+        raise InputError("there is no class or no sensor, or a sensor lacks features or a kind")
+    return found
 
 
 def _migrate_settings(stored: Mapping[str, Any], folder: Path) -> Settings:
@@ -112,7 +110,7 @@ def _migrate_settings(stored: Mapping[str, Any], folder: Path) -> Settings:
     return settings_from(values, folder / MANIFEST)
 
 
-def _trusted(settings: Settings, trust: Any, folder: Path) -> Settings:
+def _apply_trust(settings: Settings, trust: Any, folder: Path) -> Settings:
     """The settings, with the user's own names in place of the stored ones of outside code."""
     given = [*trust] if isinstance(trust, list | tuple | set) else [trust]
     names: dict[str, Any] = {}

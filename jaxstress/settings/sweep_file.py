@@ -13,6 +13,7 @@ from jaxstress.errors import InputError, choose
 from jaxstress.settings.files import FORMAT, read_toml, settings_from
 from jaxstress.settings.flat import Settings, names_in, resolve_defaults
 from jaxstress.settings.resolve import SHARED
+from jaxstress.settings.validation import validate
 from jaxstress.training.options import Hyperparameters
 
 MAX_CASES = 10_000
@@ -22,13 +23,13 @@ SEARCH_VALIDATION_SHARE = 0.2
 _KEYS: dict[str, Any] = {
     "format": int,
     "title": str,
-    "data": (str, list),
-    "seeds": list,
+    "data": list[str],
+    "seeds": list[Any],
     "samples": int,
-    "settings": dict,
-    "compare": dict,
-    "case": list,
-    "search": dict,
+    "settings": dict[str, Any],
+    "compare": dict[str, Any],
+    "case": list[dict[str, Any]],
+    "search": dict[str, Any],
 }
 
 
@@ -63,10 +64,11 @@ def read_experiment(path: Path) -> Experiment:
         raise InputError(f"{path}: {error}") from None
 
 
-def _experiment(content: Mapping[str, Any], path: Path) -> Experiment:
+def _experiment(content: dict[str, Any], path: Path) -> Experiment:
+    if isinstance(content.get("data"), str):
+        content["data"] = [content["data"]]
     for key, value in content.items():
-        if not isinstance(value, choose("key", key, _KEYS)):
-            raise InputError(f"{key} must be of type {_name_of(_KEYS[key])}, not {value!r}.")
+        validate(choose("key", key, _KEYS), value, key)
     if content.get("format", FORMAT) != FORMAT:
         raise InputError(f"it is not in format {FORMAT}. Upgrade jaxstress.")
     base: dict[str, Any] = {"explain": False} | _named(content.get("settings", {}))
@@ -94,19 +96,14 @@ def _experiment(content: Mapping[str, Any], path: Path) -> Experiment:
     seeds = content.get("seeds", [cases[0].settings.seed])
     if not seeds or len({Settings(seed=seed).seed for seed in seeds}) < len(seeds):
         raise InputError("seeds must list at least one seed, and none twice.")
-    paths = [data] if isinstance(data := content.get("data", []), str) else data
     return Experiment(
         title=content.get("title", path.stem),
-        data=[path.parent / str(each) for each in paths] or None,
+        data=[path.parent / each for each in content.get("data", [])] or None,
         seeds=tuple(seeds),
         cases=cases,
         search=search,
         picks=[*_picks(search, content.get("samples"))],
     )
-
-
-def _name_of(kinds: Any) -> str:
-    return " or ".join(each.__name__ for each in (kinds if isinstance(kinds, tuple) else [kinds]))
 
 
 def _cases(
@@ -116,8 +113,6 @@ def _cases(
         raise InputError(f"[[case]] times [compare] must give 1 to {MAX_CASES:,} cases.")
     cases: dict[str, Case] = {}
     for entry, values in product(listed, product(*compare.values())):
-        if not isinstance(entry, dict):
-            raise InputError(f"each [[case]] must be a table of settings, not {entry!r}.")
         varied = _named(entry) | dict(zip(compare, values, strict=True))
         if "seed" in varied:
             raise InputError("list seeds in `seeds`, not in [compare] or [[case]].")
@@ -163,10 +158,7 @@ def _picks(search: Mapping[str, Sequence[Any]], samples: int | None) -> Iterator
 
 def _lists(content: Mapping[str, Any], table: str) -> dict[str, Any]:
     lists = _named(content.get(table, {}))
-    for name, values in lists.items():
-        if not (isinstance(values, list) and values):
-            raise InputError(f"[{table}] {name} must be a list of values, such as [1, 2].")
-    return lists
+    return {n: validate(list[Any], lists[n], f"[{table}] {n}", min_length=1) for n in lists}
 
 
 def _named(values: Mapping[str, Any]) -> dict[str, Any]:

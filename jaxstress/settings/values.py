@@ -1,12 +1,10 @@
 """One setting's value: its type, its range, and the name of a user's own class."""
 
-import math
-import sys
 from collections.abc import Mapping
 from dataclasses import Field, field
 from datetime import date, time
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from jaxstress.caches.builtin import VARIANTS
 from jaxstress.errors import InputError
@@ -15,6 +13,7 @@ from jaxstress.features.sets import FEATURE_SETS
 from jaxstress.models import MODELS
 from jaxstress.nn.bcsa.predictors import PREDICTORS
 from jaxstress.registry import Registry
+from jaxstress.settings.validation import validate
 
 # The settings that name a thing, which may be a user's own.
 REGISTRIES: dict[str, Registry] = {
@@ -52,27 +51,21 @@ def normalise(setting: Field, value: Any) -> Any:
     data = str | Path | int | float | list | tuple | dict | date | time | None
     if setting.name in REGISTRIES and not isinstance(value, data):
         return REGISTRIES[setting.name].name_of(value)
-    usual = default_of(setting)
-    kind: Any = get_args(setting.type)[0] if usual is None else type(usual)
-    if kind is tuple:
-        terms = [value] if isinstance(value, str) else value
-        if isinstance(value, Mapping) and "pairs" in setting.metadata:
-            terms = [f"{name}={meaning}" for name, meaning in value.items()]
-        if isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms):
-            parts = [part.strip() for term in terms for part in term.split(",") if part.strip()]
-            for part in parts:
-                if (form := setting.metadata.get("pairs")) and "=" not in part:
-                    raise InputError(f"{setting.name} must be {form}, not {part!r}.")
-            return tuple(parts)
-        raise InputError(f"{setting.name} must be a list of names, not {value!r}.")
+    if setting.default == ():
+        return _split_terms(setting, value)
     value = str(value) if isinstance(value, Path) else value
-    value = value.item() if hasattr(value, "item") else value
-    if type(value) is not kind and (kind, type(value)) != (float, int):
-        wanted = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
-        raise InputError(f"{setting.name} must be {wanted[kind]}, not {value!r}.")
-    if bounds := setting.metadata.get("range"):
-        low, high = (*bounds, math.inf)[:2]
-        if not (low <= value <= high and value <= sys.float_info.max):
-            span = f"at least {low}" if high == math.inf else f"from {low} to {high}"
-            raise InputError(f"{setting.name} must be {span}, not {value}.")
-    return kind(value)
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    limits = dict(zip(("ge", "le"), setting.metadata.get("range", ()), strict=False))
+    return validate(setting.type, value, setting.name, **limits)
+
+
+def _split_terms(setting: Field, value: Any) -> tuple[str, ...]:
+    """A list's terms, from text with commas, from several such texts, or from a mapping."""
+    form, terms = setting.metadata.get("pairs"), [value] if isinstance(value, str) else value
+    if form and isinstance(value, Mapping):
+        terms = [f"{name}={meaning}" for name, meaning in value.items()]
+    terms = validate(list[str], [*terms] if isinstance(terms, tuple) else terms, setting.name)
+    parts = tuple(part.strip() for term in terms for part in term.split(",") if part.strip())
+    if form and (lone := [part for part in parts if "=" not in part]):
+        raise InputError(f"{setting.name} must be {form}, not {lone[0]!r}.")
+    return parts

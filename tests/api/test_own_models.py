@@ -203,7 +203,7 @@ def test_a_field_that_is_no_whole_number_is_left_alone_and_a_bad_default_fails_e
         context: int = 1
 
     assert train(small_study(), replace(SHARED, model=Layers, steps=1)).network.heads == (4, 2)
-    with pytest.raises(InputError, match="context must be from 2"):
+    with pytest.raises(InputError, match="context must be at least 2"):
         loso("nowhere", Settings(model=Short))
 
 

@@ -113,6 +113,23 @@ def test_an_older_models_missing_settings_do_not_follow_todays_defaults(monkeypa
     assert {n: value for n, value in asdict(load_model(older).settings).items() if value} == added
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda m: m["sensors"][1]["features"][0].update(unit=3),
+            r"sensors\[1\].features\[0\].unit",
+        ),
+        (lambda m: m["sensors"][0].update(kind="nose"), "or a kind"),
+        (lambda m: m.update(classes=[]), "no class"),
+        (lambda m: m.pop("provenance"), "provenance must be a table"),
+    ],
+)
+def test_a_wrong_part_of_a_description_is_named(change, message, saved, tmp_path):
+    with pytest.raises(InputError, match=f"damaged.*{message}"):
+        load_model(rewritten(saved[0], tmp_path, change))
+
+
 def test_weights_of_another_shape_are_refused(saved, tmp_path):
     with pytest.raises(InputError, match="do not fit the network"):
         load_model(rewritten(saved[0], tmp_path, lambda m: m["settings"].update(hidden=9)))

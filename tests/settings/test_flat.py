@@ -1,7 +1,9 @@
 import subprocess
 import sys
 from dataclasses import asdict, fields, replace
+from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -21,12 +23,18 @@ FOLLOWING = {each.name for each in fields(Settings) if "usual" in each.metadata}
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ({"steps": 0}, "steps must be from 1"),
+        ({"steps": 0}, "steps must be at least 1, not 0"),
+        ({"steps": 10**8}, "steps must be at most 10,000,000"),
         ({"steps": 2.5}, "whole number"),
         ({"steps": True}, "whole number"),
-        ({"weight_decay": float("nan")}, "at least 0"),
+        ({"weight_decay": float("nan")}, "a finite number"),
+        ({"weight_decay": 10**400}, "weight_decay must be a"),
+        ({"rate": "4"}, "rate must be a number, not '4'"),
+        ({"pdf": 1}, "true or false"),
+        ({"by": ["sex", 3]}, r"by\[1\] must be text"),
+        ({"columns": "ch1"}, "NAME=KIND"),
         ({"model": {"a": 1}}, "must be text"),
-        ({"sensors": 3}, "list of names"),
+        ({"sensors": 3}, "sensors must be a list"),
         ({"learning-rat": 1}, "Did you mean learning_rate"),
         ({"format": 2}, "Upgrade"),
     ],
@@ -39,6 +47,13 @@ def test_bad_settings_name_the_file_and_the_cause(values, message):
 def test_spellings_of_one_setting_are_equal():
     spelled = settings_from({"look-back": 30, "sensors": "eda, bvp"}, "my.toml")
     assert spelled == Settings(look_back=30.0, sensors=("eda", "bvp"))
+
+
+def test_numbers_of_numpy_and_odd_file_names_become_plain_values():
+    settings = Settings(steps=np.int64(3), dropout=0, auxiliary=Path("caf\udce9"))
+    assert repr((settings.steps, settings.dropout, settings.auxiliary)) == repr(
+        (3, 0.0, "caf\udce9")
+    )
 
 
 def test_defaults_follow_the_model_and_chosen_values_do_not():
