@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from jaxstress.errors import InputError
 from jaxstress.features.schema import Sensor
 from jaxstress.inference.model import Model, array_name
 from jaxstress.inference.shipped import AT_REST, SHIPPED, shipped_folder
+from jaxstress.nn.bcsa.swap import swapped
 from jaxstress.nn.network import Network, variable_shapes
 from jaxstress.registry import is_own, local_name
 from jaxstress.settings.files import settings_from
@@ -78,14 +80,33 @@ def load_model(path: str | Path, *, trust: Iterable[Any] = ()) -> Model:
 
 
 def as_model(model: Model | str | Path, with_baseline: bool = False) -> Model:
-    """`with_baseline`, a shipped model gives way to its twin that takes one."""
+    """A model, opened if need be. `with_baseline`, a shipped one gives way to its twin for that.
+
+    The twin gets the same thresholds and cache. After any other change there is no twin.
+    """
     model = model if isinstance(model, Model) else load_model(model)
-    if with_baseline and (twin := f"{model.provenance.get('shipped')}{AT_REST}") in SHIPPED:
-        return _shipped(twin).with_thresholds(model.settings.thresholds)
+    name = model.provenance.get("shipped")
+    if with_baseline and f"{name}{AT_REST}" in SHIPPED:
+        with suppress(InputError):
+            again = _repeat_changes(model, _load_shipped(name))
+            if (again.settings, again.digest()) == (model.settings, model.digest()):
+                return _repeat_changes(model, _load_shipped(f"{name}{AT_REST}"))
     return model
 
 
-_shipped = functools.cache(load_model)
+_load_shipped = functools.cache(load_model)
+
+
+def _repeat_changes(changed: Model, shipped: Model) -> Model:
+    """A shipped model with what `with_thresholds` and `with_cache` did to another."""
+    names = ("thresholds", "cache", "cache_options", "context")
+    settings = replace(
+        shipped.settings, **{name: getattr(changed.settings, name) for name in names}
+    )
+    other = replace(shipped, settings=settings)
+    if other.network == shipped.network:
+        return other
+    return replace(other, variables=swapped(shipped.network, shipped.variables, other.network))
 
 
 def _read_description(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,6 +64,31 @@ def test_a_faster_heart_is_likelier_stress_and_a_baseline_moves_the_bar():
     baseline = measure_baseline("pretrained:heart", beating(100))
     used_to_it = predict("pretrained:heart", beating(100), baseline=baseline)
     assert used_to_it.p_stress[10:].max() < 0.5
+
+
+def test_a_changed_shipped_model_keeps_its_change_with_a_baseline_or_is_refused(tmp_path):
+    def changed(name):
+        return load_model(name).with_cache(context=2).with_thresholds({"alarm_on": 0.6})
+
+    worn = recording(
+        ibi=Signal("ibi", 0.9 - np.arange(480) / 1500 + np.arange(480) // 4 % 2 / 50, 4)
+    )
+    model, baseline = changed("pretrained:heart"), measure_baseline("pretrained:heart", worn)
+    wanted = predict(changed("pretrained:heart-rest"), worn, baseline=baseline).p_stress
+    assert (
+        wanted - predict("pretrained:heart", worn, baseline=baseline).p_stress
+    ).abs().max() > 1e-3
+    np.testing.assert_array_equal(predict(model, worn, baseline=baseline).p_stress, wanted)
+    detector_for(model, worn, baseline=baseline).save(tmp_path / "state")
+    used = Detector.restore(model, tmp_path / "state").model
+    assert (used.settings.context, used.thresholds.alarm_on) == (2, 0.6)
+
+    for other in (
+        replace(model, variables=jax.tree.map(lambda leaf: leaf * 2, model.variables)),
+        replace(model, settings=replace(model.settings, look_back=30)),
+    ):
+        with pytest.raises(InputError, match="without calibration"):
+            predict(other, worn, baseline=baseline)
 
 
 def test_a_detector_with_a_baseline_is_restored_under_the_plain_name(tmp_path):
