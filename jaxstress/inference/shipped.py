@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jaxstress.errors import choose
+from jaxstress.settings.flat import SHIPPED_PREFIX
 
-PREFIX = "pretrained:"
+PREFIX = SHIPPED_PREFIX
 # Each model has a twin of this name, which measures a person from their own rest.
 AT_REST = "-rest"
 FOLDER = Path(__file__).with_name("pretrained")

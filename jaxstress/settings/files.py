@@ -1,5 +1,6 @@
 """Settings from a TOML file, or from the keys of a stored one."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,15 +10,17 @@ from typing import Any
 
 from jaxstress.errors import InputError, check_bounded, choose
 from jaxstress.ledger import note_input
-from jaxstress.settings.flat import Settings
+from jaxstress.settings.flat import SHIPPED_PREFIX, Settings
+from jaxstress.settings.values import REGISTRIES
+from jaxstress.storage.guard import at_home
 
 FORMAT = 1
 MAX_TOML_BYTES = 4_000_000
 
 
 def settings_from(values: Mapping[str, Any], source: str | Path) -> Settings:
-    """Settings from the keys of a file; `source` names it in errors. Dashes count as `_`."""
-    named = {key.replace("-", "_"): value for key, value in values.items()}
+    """Settings from the keys of a file; `source` names it in errors."""
+    named = with_underscores(values)
     if named.pop("format", FORMAT) != FORMAT:
         raise InputError(f"{source} is not in settings format {FORMAT}. Upgrade jaxstress.")
     try:
@@ -29,13 +32,36 @@ def settings_from(values: Mapping[str, Any], source: str | Path) -> Settings:
 
 
 def read_settings(path: str | Path) -> Settings:
-    """Those of a file of settings, or those that an experiment's cases share."""
+    """The settings of a TOML file, or those that the cases of an experiment's file share."""
     values = read_toml(path)
     shared = values.get("settings")
-    return settings_from(shared if isinstance(shared, dict) else values, path)
+    own = with_underscores(shared if isinstance(shared, dict) else values)
+    return settings_from(anchor_paths(own, Path(path).parent), path)
+
+
+def with_underscores(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A file's table, in whose keys dashes count as `_`."""
+    return {key.replace("-", "_"): value for key, value in values.items()}
+
+
+def anchor_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """A file's settings, with each path in them counted from the file's `folder`."""
+    paths = {n: str(folder / at_home(v)) for n, v in values.items() if _is_path(n, v, folder)}
+    return {**values, **paths}
+
+
+def _is_path(setting: str, value: Any, folder: Path) -> bool:
+    if not (value and isinstance(value, str)):
+        return False
+    if setting == "moment_weights":  # or else a name on Hugging Face
+        return os.path.exists(folder / value)  # noqa: PTH110
+    if setting in REGISTRIES:
+        return value.rpartition(":")[0].endswith(".py")
+    return setting in ("auxiliary", "start_from") and not value.startswith(SHIPPED_PREFIX)
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
+    """A TOML file's content, within limits of size and depth."""
     note_input(path)
     try:
         with Path(path).open("rb") as file:

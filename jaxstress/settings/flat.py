@@ -25,6 +25,7 @@ OWN_FEATURES = "jaxstress"
 QSI = "qsi"
 BINARY = "binary"
 OWN_LABELS = "labels"
+SHIPPED_PREFIX = "pretrained:"
 _BY_SUBJECT = ("subject", "subject-slices")
 _CHOICES = {
     "stop_on": ("loss", "accuracy", "none"),

@@ -150,7 +150,7 @@ def preparation_of(settings: Settings) -> Preparation:
 
 # The settings of any run, whatever its model. Candidates of a search must share them.
 SHARED = names_in(InputSettings, Preparation, RepeatedHoldOut, KFold, Job) - {"model"}
-SHARED |= {"split", "start_from", "pdf"}
+SHARED = (SHARED & names_in(Settings)) | {"split", "start_from", "pdf"}
 
 
 def idle_names(spec: type[ModelSpec]) -> set[str]:
