@@ -142,8 +142,8 @@ def _apply_trust(settings: Settings, trust: Any, folder: Path) -> Settings:
             if (name := next(alike, _OF_TRAINING.get(setting))) is None:
                 raise InputError(
                     f"The model {folder} uses the {setting} {stored!r}, which is code from outside "
-                    "jaxstress. If you trust that code, name it with --trust, or open the model "
-                    f"with load_model(folder, trust=[{local_name(stored)}])."
+                    f"jaxstress. If you trust that code, name it with --trust, or with --{setting} "
+                    f"to fine-tune, or use load_model(folder, trust=[{local_name(stored)}])."
                 )
             names[setting] = name
     return replace(settings, **names)

@@ -13,8 +13,9 @@ from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import Run
-from jaxstress.inference.starting import started, starting
+from jaxstress.inference.fine_tune import load_start, transfer_weights
 from jaxstress.settings.flat import Settings, resolve_defaults
+from jaxstress.settings.resolve import with_own_defaults
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder
 
@@ -29,11 +30,11 @@ def loso(
     With `out`, the results are also written to that folder, and a run that stopped there goes on.
     """
     prepare_for_folds()
-    began, (settings, start) = time.perf_counter(), starting(settings)
+    began, (settings, start) = time.perf_counter(), load_start(with_own_defaults(settings))
     settings, job = checked(settings)
     study = simulate() if data is None else as_study(data, settings)
     folder = OutFolder(out_folder(out))
-    problem = started(prepare(study, job.preparation), start)
+    problem = transfer_weights(prepare(study, job.preparation), start)
     learner = AnyLearner().dealing(job.folds_per_device)
     seconds = {"features": time.perf_counter() - began}
     with folder.held(asdict(resolve_defaults(settings)), problem):

@@ -17,7 +17,7 @@ from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import Run
 from jaxstress.experiment.sweep_table import sweep_table
-from jaxstress.inference.starting import started, starting
+from jaxstress.inference.fine_tune import load_start, transfer_weights
 from jaxstress.settings.flat import resolve_defaults
 from jaxstress.settings.sweep_file import Case, Experiment, read_experiment
 from jaxstress.storage.guard import at_home, out_folder
@@ -61,11 +61,11 @@ def sweep(
 def _runs(
     plan: Experiment, case: Case, source: Data | None, learner: AnyLearner, folder: OutFolder
 ) -> list[Run]:
-    settings, start = starting(case.settings)
+    settings, start = load_start(case.settings)
     jobs = [checked(replace(settings, **pick))[1] for pick in plan.picks]
     study = simulate() if source is None else as_study(source, settings)
     learner.dealing(jobs[0].folds_per_device)
-    problem, own = started(prepare(study, jobs[0].preparation), start), folder / case.name
+    problem, own = transfer_weights(prepare(study, jobs[0].preparation), start), folder / case.name
     seeded = [replace(settings, seed=seed) for seed in plan.seeds]
     with own.held({}, problem):
         learning = (folder.resuming(learner, problem, jobs), learner.runner.devices)

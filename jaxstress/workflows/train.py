@@ -16,9 +16,10 @@ from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
 from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import versions
 from jaxstress.inference.model import Model
-from jaxstress.inference.starting import started, starting
+from jaxstress.inference.fine_tune import load_start, transfer_weights
 from jaxstress.models.spec import NetworkSpec
 from jaxstress.settings.flat import Settings, filled, resolve_defaults
+from jaxstress.settings.resolve import with_own_defaults
 from jaxstress.storage.guard import at_home
 from jaxstress.storage.model_folder import check_place
 
@@ -30,7 +31,7 @@ def train(data: Data, settings: Settings | None = None, *, out: str | Path | Non
     With `out`, the model is also saved as that folder.
     """
     prepare_for_folds()
-    settings, start = starting(settings)
+    settings, start = load_start(with_own_defaults(settings))
     settings, job = checked(settings)
     if not isinstance(job.model, NetworkSpec):
         raise InputError(
@@ -45,7 +46,7 @@ def train(data: Data, settings: Settings | None = None, *, out: str | Path | Non
         raise InputError("The personal recipe is an evaluation. Train on that person's data alone.")
     if out is not None:
         check_place(at_home(out))
-    problem = started(prepare(as_study(data, settings), job.preparation), start)
+    problem = transfer_weights(prepare(as_study(data, settings), job.preparation), start)
     table, targets = problem.table, problem.targets
     (trial,) = trials_of(problem, filled(TrainOnAll, resolve_defaults(settings)), job.model)
     (outcome,) = run_trials(table, [trial], AnyLearner().dealing(job.folds_per_device))

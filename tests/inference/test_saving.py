@@ -14,7 +14,7 @@ import pytest
 from jaxstress import InputError, Model, Settings, load_model, train
 from jaxstress.features.table import Sensor
 from jaxstress.storage.model_folder import read_folder, write_folder
-from tests.workflows.builders import SMALL
+from tests.workflows.builders import SMALL, small_study
 from tests.workflows.builders_saved import small_model
 
 
@@ -207,3 +207,23 @@ def test_sensors_match_only_where_there_is_no_doubt(own, given, matched):
     if len(matched) < len(kinds):
         with pytest.raises(InputError, match=f"{given.split()[0]}.*knows {own.split()[0]}"):
             model.match(kinds)
+
+
+def test_fine_tuning_trusts_the_own_code_that_its_settings_name(saved, tmp_path):
+    code = tmp_path / "mine.py"
+    code.write_text(
+        "from jaxstress.caches.score import Score\n"
+        "from jaxstress.features.sets import Streamed\n"
+        "from jaxstress.nn.bcsa.predictors import PREDICTORS\n"
+        "Vote = PREDICTORS['logit-vote']"
+    )
+    own = {"cache": "Score", "features": "Streamed", "predictor": "Vote"}
+    stored = {setting: f"moved_since:{name}" for setting, name in own.items()}
+    folder = rewritten(saved[0], tmp_path / "model", lambda m: m["settings"].update(stored))
+    named = {setting: f"{code}:{name}" for setting, name in own.items()}
+    settings = replace(SMALL, start_from=folder, fine_tune_steps=2, fine_tune_learning_rate=0)
+    with pytest.raises(InputError, match="with --cache to fine-tune"):
+        train(small_study(), replace(settings, **named | {"cache": "score"}))
+    tuned = train(small_study(), replace(settings, **named))
+    assert tuned.settings.cache == named["cache"]
+    chex.assert_trees_all_close(tuned.variables["params"], small_model().variables["params"])

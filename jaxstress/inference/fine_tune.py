@@ -1,7 +1,7 @@
 """`start_from`: a trained model as the start of training on a new study."""
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -13,13 +13,18 @@ from jaxstress.nn.bcsa.module import BCSA
 from jaxstress.nn.bcsa.transfer import transferred
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.relevance import OF_WEIGHTS
+from jaxstress.settings.values import REGISTRIES
 
 
-def starting(settings: Any) -> tuple[Any, Model | None]:
-    """The settings with the network and the features of the model that they start from, and it."""
-    if not (isinstance(settings, Settings) and settings.start_from):
+def load_start(settings: Settings) -> tuple[Settings, Model | None]:
+    """The settings with the network and the features of the model to start from, and that model.
+
+    Code of the user's own that the settings name is trusted, and no other.
+    """
+    if not settings.start_from:
         return settings, None
-    model = load_model(settings.start_from)
+    names = [getattr(settings, each) for each in REGISTRIES]
+    model = load_model(settings.start_from, trust=[name for name in names if name])
     if not isinstance(model.network, BCSA):
         raise InputError(f"{settings.start_from} is no BCSA, and only that can be fine-tuned.")
     inherited = {name: getattr(model.settings, name) for name in OF_WEIGHTS}
@@ -34,7 +39,7 @@ def starting(settings: Any) -> tuple[Any, Model | None]:
     return replace(settings, **inherited, thresholds=thresholds), model
 
 
-def started(problem: Problem, model: Model | None) -> Problem:
+def transfer_weights(problem: Problem, model: Model | None) -> Problem:
     """The problem with the model's weights, matched by sensors', features' and classes' names.
 
     A sensor that the model knows keeps to the model's features, unless the user chose others.
@@ -68,7 +73,7 @@ def started(problem: Problem, model: Model | None) -> Problem:
         (objective.names, model.classes),
     )
     places = [np.array([old.index(n) if n in old else -1 for n in new]) for new, old in wanted]
-    network: Any = model.network
+    network = cast(BCSA, model.network)
     new = network.clone(widths=table.widths, classes=len(objective.names))
     start = transferred(network, model.variables, new, *places)
     return replace(problem, table=table, start=start, seen=seen)
