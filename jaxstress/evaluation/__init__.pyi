@@ -1,11 +1,11 @@
-from .groups import KFold as KFold
-from .groups import LeaveOneGroupOut as LeaveOneGroupOut
 from .metrics import Summary as Summary
 from .metrics import class_scores as class_scores
 from .metrics import index_scores as index_scores
 from .metrics import summarise as summarise
 from .paired import Paired as Paired
 from .paired import paired_test as paired_test
+from .splits import KFold as KFold
+from .splits import LeaveOneGroupOut as LeaveOneGroupOut
 from .splits import LeaveOneSubjectOut as LeaveOneSubjectOut
 from .splits import Personal as Personal
 from .splits import RepeatedHoldOut as RepeatedHoldOut

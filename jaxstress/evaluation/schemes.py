@@ -10,8 +10,8 @@ SCHEMES: Registry[Any] = Registry(
     {
         "subject": "evaluation.splits:LeaveOneSubjectOut",
         "subject-slices": "evaluation.splits:ValidateOnSlices",
-        "study": "evaluation.groups:LeaveOneGroupOut",
-        "k-fold": "evaluation.groups:KFold",
+        "study": "evaluation.splits:LeaveOneGroupOut",
+        "k-fold": "evaluation.splits:KFold",
     },
     objects=True,
 )

@@ -11,14 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxstress.errors import InputError
-from jaxstress.evaluation.groups import LeaveOneGroupOut
-from jaxstress.evaluation.splits import LeaveOneSubjectOut, Personal
+from jaxstress.evaluation.splits import LeaveOneGroupOut, LeaveOneSubjectOut, Personal
 from jaxstress.experiment.breakdown import covariates
 from jaxstress.experiment.controls import score_controls
-from jaxstress.experiment.embeddings import embeddings_table
+from jaxstress.experiment.embeddings import embeddings_table, identify
 from jaxstress.experiment.explain import explain
 from jaxstress.experiment.folds import run_trials, trials_of
-from jaxstress.experiment.identify import identify
 from jaxstress.experiment.position import by_position
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Run, Usage

@@ -12,11 +12,10 @@ import pandas as pd
 
 from jaxstress.data.recording import Study
 from jaxstress.evaluation.objectives import UNSCORED
-from jaxstress.experiment.auxiliary import with_auxiliary
 from jaxstress.experiment.exclusions import exclusions_frame
+from jaxstress.experiment.extra_slices import shifted_copies, with_auxiliary
 from jaxstress.experiment.featurise import as_study, feature_table
 from jaxstress.experiment.screened import screened, unscored, without_people
-from jaxstress.experiment.shifts import shifted_copies
 from jaxstress.experiment.targets import Targets, own_task, targets_of
 from jaxstress.features.calibration import calibrated
 from jaxstress.features.stand_ins import with_stand_ins

@@ -12,7 +12,7 @@ MODELS: Registry[type[ModelSpec]] = Registry(
         "fusion-net": "models.fusion_net:FusionNetSpec",
         "attx": "models.attx.spec:AttXSpec",
         "late-fusion": "models.late_fusion:LateFusionSpec",
-        "moment": "models.moment.spec:MomentSpec",
+        "moment": "models.late_fusion:MomentSpec",
         "qsi-mlp": "models.qsi:QsiMlpSpec",
         "qsi-cnn": "models.qsi:QsiCnnSpec",
         "logistic": "models.estimators:Logistic",

@@ -1,9 +1,9 @@
 """A classifier per signal, fused by validation accuracy (Tavella 2026, section 2.3)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import chain, groupby
+from dataclasses import dataclass, replace
+from itertools import chain, groupby, product
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -14,9 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective
-from jaxstress.evaluation.paper import CHOOSE_ON_TEST
+from jaxstress.evaluation.paper import CHOOSE_ON_TEST, score_on_test
 from jaxstress.features.table import FeatureTable, Sensor
-from jaxstress.models.fusion_grid import LEAST_WEIGHT, grid_search
 from jaxstress.models.moment.patches import PATCHES
 from jaxstress.models.spec import PLAIN, Defaults, NetworkSpec, widths_of
 from jaxstress.nn.bcsa.predictors.base import weighted_mean_of_present
@@ -30,6 +29,11 @@ from jaxstress.training.learner import Learner, Outcome, Trial
 HIDDEN = (256, 128)
 DROPOUTS = {"eda": (0.6, 0.5), "bvp": (0.6, 0.3), "ecg": (0.7, 0.5)}
 POOL_HIDDEN = 128
+# The thesis's weights are multiples of 0.05. Four sensors make 1,771 sets of them.
+PARTS = 20
+MAX_SENSORS = 4
+# A branch without any weight must still decide when it is alone.
+LEAST_WEIGHT = 1e-3
 
 
 class PatchPool(nn.Module):
@@ -191,3 +195,55 @@ class LateFusionSpec(NetworkSpec):
             own_dropout=self.dropout > 0,
             weights=tuple(weights) if self.fusion_weights else (),
         )
+
+
+def grid_search(learner: Learner, table: FeatureTable, trials: Sequence[Trial]) -> list[Outcome]:
+    """One set of fusion weights for all folds: those with the best test F1 (section 4.3).
+
+    Each sensor's classifier is trained alone.
+    """
+    if (count := len(table.sensors)) > MAX_SENSORS:
+        raise InputError(
+            f"The grid of fusion weights takes {MAX_SENSORS} sensors at most, not {count}. Choose "
+            "fewer with --sensors."
+        )
+    alone = (table.select(np.repeat(own, table.widths)) for own in np.eye(count, dtype=bool))
+    by_sensor = [[each.estimates for each in learner(own, trials)] for own in alone]
+    chances = [np.stack(each, 1) for each in zip(*by_sensor, strict=True)]
+    present = [table.present[trial.test] & trial.known_sensors(table) for trial in trials]
+
+    def fused(weights: Float[np.ndarray, " sensor"]) -> Iterator[Float[np.ndarray, "test class"]]:
+        for own, worn in zip(chances, present, strict=True):
+            # Where no sensor is present, the estimate goes unused.
+            say = np.maximum(weights, LEAST_WEIGHT) * (worn | ~worn.any(1, keepdims=True))
+            yield (say[..., None] * own).sum(1) / say.sum(1, keepdims=True)
+
+    parts = (each for each in product(range(PARTS + 1), repeat=count) if sum(each) == PARTS)
+    grid = np.array(list(parts)) / PARTS
+    best = max(grid, key=lambda weights: score_on_test("macro_f1", trials, fused(weights)))
+    named = ",".join(f"{s.name}={weight:g}" for s, weight in zip(table.sensors, best, strict=True))
+    return [
+        replace(Outcome.of(table, trial, estimates), chosen={"fusion_weights": named})
+        for trial, estimates in zip(trials, fused(best), strict=True)
+    ]
+
+
+class MomentSpec(LateFusionSpec):
+    """Late fusion on MOMENT's embeddings."""
+
+    cites = ("tavella", "moment")
+    defaults: ClassVar[Defaults] = {
+        **LateFusionSpec.defaults,
+        "features": "moment",
+        "calibration_method": "z-score",
+        "learning_rate": 1e-3,
+        "weight_decay": 0.05,
+    }
+
+    def check(self, objective: Objective) -> None:
+        super().check(objective)
+        if self.features != self.defaults["features"]:
+            raise InputError(
+                f"moment is late-fusion on the moment features, not {self.features}. Choose "
+                "late-fusion."
+            )

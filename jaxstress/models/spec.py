@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from jaxstress.errors import InputError, choose
 from jaxstress.registry import short_name
-from jaxstress.training.options import Optimisation
+from jaxstress.training.options import Hyperparameters
 from jaxstress.training.stages import Stage
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class ModelSpec(ABC):
 
     def network(self, sensors: Sequence[Sensor], outputs: int) -> Network:
         """The network that a saved model's weights belong to."""
-        raise InputError(f"{self.title} is for comparison only. Train a network, such as bcsa.")
+        raise InputError(f"{self.title} has no network.")
 
     def check_sensors(self, sensors: Sequence[Sensor]) -> None:  # noqa: B027
         """Raise an `InputError` if a study's sensors do not suit the model."""
@@ -98,8 +98,17 @@ class EstimatorSpec(ModelSpec):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NetworkSpec(Optimisation, ModelSpec):
+class NetworkSpec(Hyperparameters, ModelSpec):
     """A Flax `Network`. `smaller` says how to lower the memory that `activations` counts."""
+
+    batch: int
+    sequence_length: int
+    stop_on: str
+    recipe: str
+    start_from: str
+    personal_start: str
+    fine_tune_steps: int
+    fine_tune_learning_rate: float
 
     ignores: ClassVar[tuple[str, ...]] = ("attention_dropout", "dann")
     smaller: ClassVar[str] = "--batch"

@@ -4,11 +4,17 @@ from dataclasses import dataclass, replace
 
 from jaxstress.data.recording import Study
 from jaxstress.errors import InputError
-from jaxstress.evaluation.groups import KFold, LeaveOneGroupOut
 from jaxstress.evaluation.objectives import Classes, Index, Objective
 from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.evaluation.schemes import SCHEMES
-from jaxstress.evaluation.splits import Personal, RepeatedHoldOut, Scheme, changed
+from jaxstress.evaluation.splits import (
+    KFold,
+    LeaveOneGroupOut,
+    Personal,
+    RepeatedHoldOut,
+    Scheme,
+    changed,
+)
 from jaxstress.features.calibration import Calibration
 from jaxstress.features.sets import FeatureSet, Streamed
 from jaxstress.features.states.thresholds import Thresholds

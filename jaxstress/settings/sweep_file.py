@@ -110,7 +110,7 @@ def _check_search(search: Lists, cases: Sequence[Settings]) -> None:
     for name in sorted(SHARED & search.keys()):
         raise InputError(f"{name} cannot be searched. Move it to [compare].")
     shared = resolve_defaults(cases[0])
-    for name, value in ((name, value) for name in search for value in search[name]):
+    for name, value in [(key, each) for key in search for each in search[key]]:
         tried = resolve_defaults(settings_from(vars(cases[0]) | {name: value}, "[search]"))
         for fixed in (n for n in sorted(SHARED) if vars(tried)[n] != vars(shared)[n]):
             raise InputError(

@@ -1,11 +1,11 @@
-"""The choices that shape a network's training. `Settings` documents each, under the same name."""
+"""The numbers that shape a network's training. `Settings` documents each, under the same name."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hyperparameters:
-    """Those that are mere inputs of the compiled program, so that a change compiles nothing."""
+    """The settings that are inputs of the compiled program, so that a change compiles nothing."""
 
     steps: int
     patience: int
@@ -21,17 +21,3 @@ class Hyperparameters:
     attention_dropout: float
     class_balance: float
     seed: int
-
-
-@dataclass(frozen=True, kw_only=True)
-class Optimisation(Hyperparameters):
-    """All of them."""
-
-    batch: int
-    sequence_length: int
-    stop_on: str
-    recipe: str
-    start_from: str
-    personal_start: str
-    fine_tune_steps: int
-    fine_tune_learning_rate: float

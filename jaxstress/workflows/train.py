@@ -15,8 +15,8 @@ from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
 from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import versions
-from jaxstress.inference.model import Model
 from jaxstress.inference.fine_tune import load_start, transfer_weights
+from jaxstress.inference.model import Model
 from jaxstress.models.spec import NetworkSpec
 from jaxstress.settings.flat import Settings, filled, resolve_defaults
 from jaxstress.settings.resolve import with_own_defaults

@@ -1,17 +1,20 @@
-"""A second study that only ever trains."""
+"""Slices that only ever train: those of a second study, and of copies that start later."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 
-from jaxstress.data.recording import Study
+from jaxstress.data.recording import Recording, Study
 from jaxstress.data.sensors import match_sensors
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.experiment.featurise import feature_table
 from jaxstress.experiment.targets import Targets, in_order_of, targets_of
 from jaxstress.features.calibration import calibrated
+from jaxstress.features.schema import SLICE_S
 from jaxstress.features.table import FeatureTable, RecordingFeatures
 from jaxstress.settings.resolve import Preparation
 
@@ -66,3 +69,27 @@ def _fingerprints(recording: RecordingFeatures) -> list[bytes]:
     """Each varying sensor's first usable rows, which tell one recording from all others."""
     firsts = (each.values[each.present][:10] for each in recording.sensors.values())
     return [rows.tobytes() for rows in firsts if len(np.unique(np.nan_to_num(rows), axis=0)) > 5]
+
+
+def shifted_copies(study: Study, how: Preparation) -> Iterator[RecordingFeatures]:
+    """With the study itself, they have a slice that ends every `how.shift` seconds."""
+    for number in range(1, round(SLICE_S / how.shift)):
+        offset_s = number * how.shift
+        copy = replace(study, loaders=[partial(_shifted, load, offset_s) for load in study.loaders])
+        for each in feature_table(
+            copy, how.features, how.reading.sensors, how.thresholds
+        ).recordings:
+            yield replace(each, extra=True, offset_s=offset_s)
+
+
+def _shifted(load: Callable[[], Recording], offset_s: float) -> Recording:
+    whole = load()
+    return replace(
+        whole,
+        name=f"{whole.name}+{offset_s:g}s",
+        signals={k: replace(s, start_s=s.start_s - offset_s) for k, s in whole.signals.items()},
+        stretches=[
+            replace(each, start_s=each.start_s - offset_s, end_s=each.end_s - offset_s)
+            for each in whole.stretches
+        ],
+    )
