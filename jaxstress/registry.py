@@ -47,7 +47,7 @@ class Registry(Mapping[str, Thing]):
 
     def __getitem__(self, name: str) -> Thing:
         if is_own(name):
-            return self._checked(self.adopt(found(self.what, name)))
+            return self._check(self.adopt(find_own(self.what, name)))
         try:
             return resolve_name(f"jaxstress.{choose(self.what, name, self.built_in)}")
         except InputError as error:
@@ -76,7 +76,7 @@ class Registry(Mapping[str, Thing]):
         """
         is_class = isinstance(thing, type)
         kind = thing if is_class else type(thing)
-        plain = f"{kind.__module__}:{kind.__qualname__ if is_class else _described(thing)}"
+        plain = f"{kind.__module__}:{kind.__qualname__ if is_class else _describe(thing)}"
         for name, place in self.built_in.items():
             if plain == f"jaxstress.{place}":
                 return name
@@ -86,11 +86,12 @@ class Registry(Mapping[str, Thing]):
                 _OWN[name] = copy.deepcopy(thing)
                 break
             known = _OWN[name]
-            if known is thing or (type(known) is kind and _state(known) == _state(thing)):
+            if known is thing or (type(known) is kind and _hash_state(known) == _hash_state(thing)):
                 break
         return name
 
-    def _checked(self, thing: Any) -> Any:
+    def _check(self, thing: Any) -> Any:
+        """The thing, or an error if it is not of this table's kind."""
         base = resolve_name(f"jaxstress.{self.base}")
         if self.objects and isinstance(thing, base):
             return thing
@@ -124,7 +125,7 @@ def source_of(name: str) -> str:
     process gives.
     """
     with suppress(OSError, TypeError, KeyError):
-        if isinstance(thing := found("class", name), type):
+        if isinstance(thing := find_own("class", name), type):
             return inspect.getsource(sys.modules[thing.__module__])
     return _THIS_PROCESS
 
@@ -134,13 +135,13 @@ def _file_of(name: str) -> str:
     return os.path.realpath(os.path.expanduser(source)) if source.endswith(".py") else ""  # noqa: PTH111
 
 
-def _described(thing: Any) -> str:
+def _describe(thing: Any) -> str:
     text = re.sub(r" at 0x\w+", "", " ".join(repr(thing).split()))
     return text if text.startswith(type(thing).__qualname__) else f"{type(thing).__qualname__}()"
 
 
-def _state(thing: Any) -> Any:
-    """Equal for equal objects, whose `repr` may be cut short."""
+def _hash_state(thing: Any) -> Any:
+    """A hash that is equal for equal objects, whose `repr` may be cut short."""
     import joblib
 
     with suppress(Exception):  # what cannot be pickled equals nothing
@@ -148,14 +149,14 @@ def _state(thing: Any) -> Any:
     return object()
 
 
-def found(what: str, name: str) -> Any:
+def find_own(what: str, name: str) -> Any:
     """The user's own thing of that name, as it is. This imports its module."""
     if name in _OWN:
         return _OWN[name]
     source, _, attribute = re.sub(r"#\d+$", "", name).rpartition(":")
     if not (source and attribute):
         raise InputError(f"Name a {what} of your own as module:Name or file.py:Name, not {name!r}.")
-    module = _load(what, source)
+    module = _import(what, source)
     try:
         thing = reduce(getattr, attribute.split("."), module)
     except AttributeError:
@@ -168,7 +169,7 @@ def found(what: str, name: str) -> Any:
     return thing
 
 
-def _load(what: str, source: str) -> ModuleType:
+def _import(what: str, source: str) -> ModuleType:
     # An installed command, unlike `python`, does not look in the current folder by itself.
     folder = str(Path(source).resolve().parent if source.endswith(".py") else Path.cwd())
     sys.path.append(folder)
@@ -187,7 +188,7 @@ def _load(what: str, source: str) -> ModuleType:
 
 
 def _run_file(path: Path) -> ModuleType:
-    """The module is named by its path, so that `name_of` finds the file from any folder."""
+    """A file's module. It is named by its path, so that `name_of` finds it from any folder."""
     name = str(path)
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)

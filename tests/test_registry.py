@@ -11,7 +11,7 @@ from jaxstress import InputError
 from jaxstress.caches.builtin import VARIANTS
 from jaxstress.caches.kv import KV
 from jaxstress.models import MODELS
-from jaxstress.registry import found
+from jaxstress.registry import find_own
 
 SOURCE = "from jaxstress.caches.kv import KV\nclass Mine(KV):\n    mark = {!r}\n"
 
@@ -63,7 +63,7 @@ def test_classes_of_one_name_share_neither_a_name_nor_a_program(decorate):
 
 def test_an_object_that_cannot_be_pickled_gets_a_name():
     estimator = make_pipeline(FunctionTransformer(lambda values: 2 * values), LogisticRegression())
-    assert found("model", MODELS.name_of(estimator))[0].func(1) == 2
+    assert find_own("model", MODELS.name_of(estimator))[0].func(1) == 2
 
 
 @pytest.mark.parametrize(

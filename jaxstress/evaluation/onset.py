@@ -80,16 +80,18 @@ def alarms(
 
 
 def measure_onset(watches: Sequence[Watch]) -> Onset | None:
-    """None without calm time."""
+    """The alarm's delays and false alarms at each threshold, or None without calm time."""
     episodes = sum(len(watch.episodes_s) for watch in watches)
     calm_hours = sum(int(watch.calm.sum()) for watch in watches) * SLICE_S / 3600
     if not calm_hours:
         return None
-    curve = tuple(_point(watches, threshold, episodes, calm_hours) for threshold in THRESHOLDS)
+    curve = tuple(
+        _measure_point(watches, threshold, episodes, calm_hours) for threshold in THRESHOLDS
+    )
     return Onset(episodes, calm_hours, curve)
 
 
-def _point(
+def _measure_point(
     watches: Iterable[Watch], threshold: float, episodes: int, calm_hours: float
 ) -> OnsetPoint:
     delays_s, false_alarms, alarmed = [], 0, 0

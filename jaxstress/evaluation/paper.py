@@ -60,7 +60,7 @@ class PaperProtocol:
 
     @property
     def normalises(self) -> bool:
-        """Whether `normalised` takes the place of a calibration."""
+        """Whether `normalise` takes the place of a calibration."""
         return any(name in self.switches for name in NORMALISING)
 
     @property
@@ -98,12 +98,12 @@ class PaperProtocol:
             raise InputError("signal-z-scores needs the raw features. Choose whole-recording.")
         return replace(chosen, scaled=False)
 
-    def rewritten(self, study: "Study") -> "Study":
+    def rewrite(self, study: "Study") -> "Study":
         """The study whose features are measured."""
         # In this order, so that z-scores are those of a whole stretch.
         changes = {
             "task-z-scores": _with_task_z_scores,
-            "within-label": partial(_trimmed, seconds=self.window_s - SLICE_S),
+            "within-label": partial(_trim_stretches, seconds=self.window_s - SLICE_S),
         }
         for change in (changes[name] for name in changes if name in self.switches):
             loaders = [partial(lambda do, load: do(load()), change, each) for each in study.loaders]
@@ -116,7 +116,7 @@ class PaperProtocol:
             return split
         return replace(split, train=split.train | split.validate, validate=split.test)
 
-    def normalised(self, table: "FeatureTable", method: str) -> "FeatureTable":
+    def normalise(self, table: "FeatureTable", method: str) -> "FeatureTable":
         """The table with each person's baseline, by a `Calibration`'s method."""
         from jaxstress.features.calibration import rest_of, with_baselines
 
@@ -144,15 +144,15 @@ def score_on_test(metric: str, trials: Sequence["Trial"], estimates: Iterable[An
     return float(np.mean(scores))
 
 
-def _trimmed(recording: "Recording", seconds: float) -> "Recording":
-    """Each stretch starts so much later."""
+def _trim_stretches(recording: "Recording", seconds: float) -> "Recording":
+    """The recording with each stretch starting so much later."""
     long_enough = (each for each in recording.stretches if each.end_s - each.start_s > seconds)
     later = [replace(each, start_s=each.start_s + seconds) for each in long_enough]
     return replace(recording, stretches=later)
 
 
 def _with_task_z_scores(recording: "Recording") -> "Recording":
-    """The time between two stretches is scaled as one more of them."""
+    """The recording with EDA z-scored within each stretch, and each time between two."""
     edges_s = sorted({s for each in recording.stretches for s in (each.start_s, each.end_s)})
 
     def scored(signal: "Signal") -> "Signal":

@@ -90,14 +90,15 @@ class Scheme(ABC):
 
     def hold_out(self, index: pd.DataFrame, test: Mask | pd.Series) -> Split:
         """Test on the people who have a slice in `test`, and train and validate on the rest."""
-        subject, pool = people(index)
+        subject, pool = number_people(index)
         return self._hold_out(subject, pool, np.unique(subject[np.asarray(test)]).tolist())
 
     def _hold_out(
         self, subject: np.ndarray, pool: list[int], test: list[int], number: int | None = None
     ) -> Split:
-        """A share above zero sets aside at least one subject, if one is left to train on."""
+        """The split that tests these people. A share above zero sets aside at least one other."""
         others, share = [each for each in pool if each not in test], self.validation_share
+        # One is always left to train on.
         aside = min(max(round(share * len(others)), share > 0), len(others) - 1)
         shuffled = np.random.default_rng([self.seed, *test]).permutation(others)
         parts = shuffled[:aside], shuffled[aside:][: self.train_subjects or None]
@@ -120,7 +121,7 @@ class LeaveOneSubjectOut(Scheme):
     name = "leave-one-subject-out"
 
     def splits(self, index: pd.DataFrame) -> Iterator[Split]:
-        subject, pool = people(index)
+        subject, pool = number_people(index)
         if len(pool) < 2:
             raise InputError("The study has one labelled subject. Leaving one out needs two.")
         for own in pool:
@@ -135,7 +136,7 @@ class ValidateOnSlices(LeaveOneSubjectOut):
     """
 
     def splits(self, index: pd.DataFrame) -> Iterator[Split]:
-        for split in LeaveOneSubjectOut.splits(changed(self, validation_share=0), index):
+        for split in LeaveOneSubjectOut.splits(replace_fields(self, validation_share=0), index):
             draws = np.random.default_rng([self.seed, split.number or 0, 3]).random(len(index))
             rank = pd.Series(draws).groupby(index["stretch"].to_numpy()).rank(pct=True)
             aside = split.train & (rank.to_numpy() <= self.validation_share)
@@ -157,7 +158,7 @@ class RepeatedHoldOut(Scheme):
     name = "repeated-hold-out"
 
     def splits(self, index: pd.DataFrame) -> Iterator[Split]:
-        subject, pool = people(index)
+        subject, pool = number_people(index)
         if self.test_subjects >= len(pool):
             raise InputError(
                 f"The study has {len(pool)} labelled subjects, so testing {self.test_subjects} "
@@ -179,7 +180,7 @@ class TrainOnAll(Scheme):
     """One model is trained on everyone, and nobody is tested."""
 
     def splits(self, index: pd.DataFrame) -> Iterator[Split]:
-        yield self._hold_out(*people(index), [])
+        yield self._hold_out(*number_people(index), [])
 
 
 class Personal(Scheme):
@@ -193,11 +194,12 @@ class Personal(Scheme):
     shares_subjects = True
 
     def splits(self, index: pd.DataFrame) -> Iterator[Split]:
-        for own in people(index)[1]:
+        subject, pool = number_people(index)
+        for own in pool:
             if not (split := by_time(index, own)).test.any():
                 raise InputError(
-                    f"Subject {index['subject'][people(index)[0] == own].iloc[0]} has no stretch "
-                    f"long enough to train, leave a gap of {index['look_back_s'].max():g} s, and "
+                    f"Subject {index['subject'][subject == own].iloc[0]} has no stretch long "
+                    f"enough to train, leave a gap of {index['look_back_s'].max():g} s, and "
                     "test. Shorten the look-back."
                 )
             yield split
@@ -205,7 +207,7 @@ class Personal(Scheme):
 
 def by_time(index: pd.DataFrame, number: int) -> Split:
     """The `Personal` split of one person. Each block of slices is a segment of its own."""
-    own, recording = people(index)[0] == number, recordings(index)
+    own, recording = number_people(index)[0] == number, recordings(index)
     gap = math.ceil(index["look_back_s"].max() / SLICE_S)
     scored = np.flatnonzero(own & index["scored"].to_numpy())
     stretches = np.split(scored, np.flatnonzero(np.diff(index["stretch"].iloc[scored])) + 1)
@@ -222,26 +224,26 @@ def by_time(index: pd.DataFrame, number: int) -> Split:
     return Split(train=train, test=test, segment=segment, others=~own, number=number)
 
 
-def changed(scheme: AnyScheme, **values: float) -> AnyScheme:
+def replace_fields(scheme: AnyScheme, **values: float) -> AnyScheme:
     """`dataclasses.replace`, also for a subclass with an `__init__` of its own."""
     vars(twin := copy(scheme)).update(values)
     return twin
 
 
-def people(index: pd.DataFrame) -> tuple[Int[np.ndarray, " slice"], list[int]]:
+def number_people(index: pd.DataFrame) -> tuple[Int[np.ndarray, " slice"], list[int]]:
     """Each slice's person, numbered as they appear, and the people who have a scored slice."""
-    subject = _numbered(index, ("study", "subject"))
+    subject = _number_groups(index, ("study", "subject"))
     return subject, np.unique(subject[index.get("scored", True)]).tolist()
 
 
 def recordings(index: pd.DataFrame) -> Int[np.ndarray, " slice"]:
     """Each slice's recording, as a number. Two that follow each other may share a name."""
-    named = _numbered(index, ("study", "subject", "recording"))
+    named = _number_groups(index, ("study", "subject", "recording"))
     anew = (np.diff(named) != 0) | (np.diff(index["start_s"]) <= 0)
     return np.cumsum([0, *anew], dtype=np.int32)
 
 
-def _numbered(index: pd.DataFrame, columns: Sequence[str]) -> Int[np.ndarray, " slice"]:
+def _number_groups(index: pd.DataFrame, columns: Sequence[str]) -> Int[np.ndarray, " slice"]:
     keys = [name for name in columns if name in index]
     return index.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
 
@@ -278,7 +280,7 @@ class LeaveOneGroupOut(Scheme):
             raise InputError(f"--split takes subject, study, k-fold or a column. {error}") from None
         # A user's column that has the name of one of ours is renamed.
         cells = index.get(f"user_{self.column}", cells) if cells.nunique() < 2 else cells
-        subject, pool = people(index)
+        subject, pool = number_people(index)
         values = cells[cells.notna() & (cells != "") & index.get("scored", True)].unique()
         if len(values) < 2:
             raise InputError(
@@ -321,7 +323,7 @@ class KFold(Scheme):
         return f"Subjects are dealt into {self.folds} folds, each scored by a model of the others."
 
     def splits(self, index: pd.DataFrame) -> Iterator[Split]:
-        subject, pool = people(index)
+        subject, pool = number_people(index)
         if len(pool) < self.folds:
             raise InputError(
                 f"The study has {len(pool)} labelled subjects, too few for {self.folds} folds. "

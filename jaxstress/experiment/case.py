@@ -21,12 +21,12 @@ from jaxstress.experiment.position import by_position
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Run, Usage
 from jaxstress.experiment.scoring import scored_run
-from jaxstress.models.spec import NetworkSpec, weights_of
+from jaxstress.models.spec import ModelSpec, NetworkSpec, weights_of
 from jaxstress.progress import track
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import resolve
 from jaxstress.training.devices import Devices
-from jaxstress.training.learner import Learner, Outcome
+from jaxstress.training.learner import Learner, Outcome, Trial
 
 SEARCH_SCORES = ("loss", "accuracy", "balanced_accuracy")  # on validation subjects
 
@@ -59,7 +59,7 @@ def run_case(
             "explanation": explain(problem, job, outcomes, devices),
             "identification": identify(problem, own, outcomes, devices),
             "embeddings": embeddings_table(problem, own, outcomes, devices),
-            "parameters": max(_weights(problem, {each.model for each in own}), default=None),
+            "parameters": max(_count_weights(problem, {each.model for each in own}), default=None),
             "by_position": by_position(problem, own[0].model, outcomes),
             "devices": Usage(
                 devices.platform,
@@ -80,13 +80,13 @@ def run_case(
 def _best_outcomes(
     problem: Problem, seeded: Sequence[Settings], learner: Learner, picks: Picks, title: str
 ) -> tuple[list[list[Outcome]], list[Counter], Float[np.ndarray, "pick score"]]:
-    """Each fold keeps the candidate with its own lowest validation loss, and drops the rest.
+    """Each fold's outcome of the candidate with its own lowest validation loss.
 
     Scores of one fold's validation subjects never choose for another fold: they include its test
     subject. Also counts, for each seed, the folds that each device trained.
     """
 
-    def candidates() -> Iterator[tuple[tuple[int, int, int], Any]]:
+    def candidates() -> Iterator[tuple[tuple[int, int, int], Trial]]:
         for (number, pick), (seed, settings) in product(enumerate(picks), enumerate(seeded)):
             job = resolve(replace(settings, **pick))
             for place, trial in enumerate(trials_of(problem, job.scheme, job.model)):
@@ -117,6 +117,6 @@ def _best_outcomes(
     return [list(each.values()) for each in best], counts, scores
 
 
-def _weights(problem: Problem, models: set[Any]) -> Iterator[int]:
+def _count_weights(problem: Problem, models: set[ModelSpec]) -> Iterator[int]:
     shape = (problem.table.sensors, len(problem.targets.objective.names))
     return (weights_of(each.network(*shape)) for each in models if isinstance(each, NetworkSpec))

@@ -1,7 +1,6 @@
 """Faults in the settings that show before any data is read."""
 
 from dataclasses import asdict
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from jaxstress.evaluation.splits import ValidateOnSlices
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.features.schema import Sensor
 from jaxstress.models.spec import NetworkSpec
-from jaxstress.nn.network import variable_shapes
+from jaxstress.nn.network import Network, variable_shapes
 from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import Job, idle_names, resolve, with_own_defaults
 
@@ -49,12 +48,12 @@ def checked(settings: Settings | None) -> tuple[Settings, Job]:
 
 
 def _any_sensor(job: Job) -> Sensor:
-    """One with the job's features. Making them shows their own faults, such as missing weights."""
+    """A sensor with the job's features. Making those shows faults such as missing weights."""
     features = job.preparation.features
     kind = "eda" if "eda" in features.kinds else features.kinds[0]
     return Sensor(kind, kind, features.features(kind))
 
 
-def _has_embeddings(network: Any) -> bool:
+def _has_embeddings(network: Network) -> bool:
     inputs = np.zeros((1, 1, sum(network.widths)), np.float32)
     return jax.eval_shape(network.apply, variable_shapes(network), inputs).embeddings is not None

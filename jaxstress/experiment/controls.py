@@ -8,7 +8,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.evaluation.objectives import Objective
-from jaxstress.evaluation.splits import changed
+from jaxstress.evaluation.splits import replace_fields
 from jaxstress.experiment.folds import trials_of
 from jaxstress.experiment.problem import Problem, prepare
 from jaxstress.experiment.scoring import Controls, summaries_of
@@ -28,7 +28,7 @@ class Clock(EstimatorSpec):
     """A small tree on the time since the recording began."""
 
     @staticmethod
-    def inputs(table: FeatureTable) -> Any:
+    def inputs(table: FeatureTable) -> np.ndarray:
         return table.start_s[:, None]
 
     def estimator(self, objective: Objective) -> Any:
@@ -47,7 +47,7 @@ class Movement(EstimatorSpec):
     """A linear rule on acceleration, and on how good and how complete the other signals are."""
 
     @staticmethod
-    def inputs(table: FeatureTable) -> Any:
+    def inputs(table: FeatureTable) -> np.ndarray:
         values = table.model_values()
         kept = [
             SENSOR_TYPES[sensor.kind].is_motion
@@ -75,7 +75,7 @@ def score_controls(problem: Problem, job: Job) -> Controls:
             how.reading.sensors if how.stand_ins else tuple(s.name for s in problem.table.sensors)
         )
         problem = prepare(problem.study, replace(plain, reading=Reading(sensors=sensors)))
-    scheme, objective = changed(job.scheme, validation_share=0.0), problem.targets.objective
+    scheme, objective = replace_fields(job.scheme, validation_share=0.0), problem.targets.objective
     (always, linear), seed = objective.controls, job.model.seed
     specs = {always: Constant, "clock": Clock, "movement": Movement}
     # Weights would blur what the majority is.

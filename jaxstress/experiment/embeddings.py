@@ -38,7 +38,7 @@ def embeddings_table(
         return None
     table, index, parts = problem.table, problem.table.index(), []
     tested = [each.masks(len(table)) for each in outcomes]
-    found = embedded(problem, jobs, outcomes, tested, devices)
+    found = replay_embeddings(problem, jobs, outcomes, tested, devices)
     for fold, (outcome, rows) in enumerate(zip(outcomes, found, strict=True)):
         names = [f"{sensor.name}.{n}" for sensor in table.sensors for n in range(rows.shape[-1])]
         cells = pd.DataFrame(rows.reshape(len(rows), -1), outcome.tested, names)
@@ -47,7 +47,7 @@ def embeddings_table(
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 
 
-def embedded(
+def replay_embeddings(
     problem: Problem,
     jobs: Sequence[Job],
     outcomes: Sequence[Outcome],
@@ -59,7 +59,7 @@ def embedded(
     data = devices.share((table.model_values(), table.present))
     networks = [job.model.network(table.sensors, classes) for job in jobs]
     for network, alike in groupby(zip(networks, outcomes, wanted, strict=True), itemgetter(0)):
-        for group in devices.groups(alike, 4 * len(table) * _embedded_floats(network)):
+        for group in devices.groups(alike, 4 * len(table) * _count_floats(network)):
             folds = ((o.variables, *own, o.sensors) for _, o, own in group.members)
             streamed = devices.map(replay, (network, _EMBEDDINGS), data, *group.split(folds))
             for rows, (_, outcome, own) in zip(group.fetch(streamed), group.members, strict=True):
@@ -67,8 +67,8 @@ def embedded(
                 yield np.where(present[..., None], rows[: len(present)], np.nan)
 
 
-def _embedded_floats(network: Network) -> int:
-    """Of one slice."""
+def _count_floats(network: Network) -> int:
+    """How many numbers one slice's embeddings have."""
     inputs = np.zeros((1, 1, sum(network.widths)), np.float32)
     return jax.eval_shape(network.apply, variable_shapes(network), inputs).embeddings.size
 
@@ -79,14 +79,14 @@ def identify(
     outcomes: Sequence[Outcome],
     devices: Devices,
 ) -> Identification | None:
-    """The mean over folds, each with its own job. None unless it is asked for.
+    """How well the embeddings tell people apart, as a mean over folds. None unless asked for.
 
     A probe learns the fold's training subjects from the start of their labelled stretches, and is
     scored on the ends: neighbouring slices share samples, and would give anyone away.
     """
     if not all(job.identify for job in jobs):
         return None
-    table, blocks = problem.table, _blocks(problem)
+    table, blocks = problem.table, _split_by_time(problem)
     wanted = [
         (blocks.train | blocks.test) & each.train for each in jobs[0].scheme.splits(problem.index)
     ]
@@ -99,14 +99,16 @@ def identify(
     scores = []
     # Each block starts from an empty cache.
     streams = [(own, np.asarray(blocks.segment)) for own in wanted]
-    for found, own in zip(embedded(problem, jobs, outcomes, streams, devices), wanted, strict=True):
+    for found, own in zip(
+        replay_embeddings(problem, jobs, outcomes, streams, devices), wanted, strict=True
+    ):
         rows = np.nan_to_num(found).reshape(len(found), -1)
         with threadpool_limits(1):
             scores.append(astuple(probe(rows, table.subject[own], blocks.train[own])))
     return Identification(*np.mean(scores, axis=0).tolist())
 
 
-def _blocks(problem: Problem) -> Split:
+def _split_by_time(problem: Problem) -> Split:
     """Everyone's personal split in one, of scored slices. Whoever has too few is left out."""
     table, targets = problem.table, problem.targets
     train, test = np.zeros((2, len(table)), bool)

@@ -40,7 +40,7 @@ class Rule(NamedTuple):
 
 
 def rules_of(pairs: Sequence[str]) -> list[Rule]:
-    """From the setting `exclude`. Of two limits for one rule, the later holds."""
+    """The rules of the setting `exclude`. Of two limits for one rule, the later holds."""
     rules = {}
     for name, _, text in (map(str.strip, each.rpartition("=")) for each in pairs):
         is_of_person = name.startswith(f"{_PERSON}.")
@@ -73,7 +73,7 @@ def exclusions_of(
     """What the study's tables leave out, and then what the rules do. `kinds` are by sensor."""
     rows = [(*each, "", "", math.nan) for each in study.excluded]
     for rule in rules:
-        for each in _failing(rule, quality, kinds).to_dict("records"):
+        for each in _find_failures(rule, quality, kinds).to_dict("records"):
             sensor, share = each["sensor"], each[rule.share]
             # Rounded down, so that it never reads as the limit itself.
             percent = math.floor(1000 * share) / 10
@@ -103,14 +103,14 @@ def exclusions_of(
 def are_left_out(
     exclusions: pd.DataFrame, subjects: Iterable[str], conditions: Iterable[str]
 ) -> Bool[np.ndarray, " pair"]:
-    """By a rule. What the study's own tables exclude was never read."""
+    """Which pairs a rule leaves out. What the study's own tables exclude was never read."""
     ruled = exclusions[exclusions["rule"] != ""]
     out = {*zip(ruled["subject"], ruled["condition"], strict=True)}
     pairs = zip(subjects, conditions, strict=True)
     return np.array([(who, what) in out or (who, "") in out for who, what in pairs], bool)
 
 
-def _failing(rule: Rule, quality: pd.DataFrame, kinds: Mapping[str, str]) -> pd.DataFrame:
+def _find_failures(rule: Rule, quality: pd.DataFrame, kinds: Mapping[str, str]) -> pd.DataFrame:
     try:
         names = select_sensors(kinds, [rule.sensor] if rule.sensor else [])
     except InputError as fault:

@@ -19,11 +19,11 @@ from jaxstress.features.table import FeatureTable, RecordingFeatures
 from jaxstress.settings.resolve import Preparation
 
 
-def with_auxiliary(
+def add_auxiliary(
     study: Study, table: FeatureTable, targets: Targets, how: Preparation
 ) -> tuple[FeatureTable, Targets]:
-    """The auxiliary `study`'s slices follow the others, with an index of its own."""
-    added = _table(study, table, how)
+    """The table and targets with the auxiliary `study`'s slices last. It has its own index."""
+    added = _auxiliary_table(study, table, how)
     own = how.for_study(study)
     values = in_order_of(targets.objective.names, targets_of(study, added, own), study).values
     recordings = (
@@ -41,7 +41,7 @@ def with_auxiliary(
     return joined, replace(targets, values=np.concatenate([targets.values, values]), rows=rows)
 
 
-def _table(study: Study, main: FeatureTable, how: Preparation) -> FeatureTable:
+def _auxiliary_table(study: Study, main: FeatureTable, how: Preparation) -> FeatureTable:
     known = {sensor.name: sensor.kind for sensor in main.sensors}
     found = feature_table(study, how.features, (), how.thresholds)
     names = match_sensors(known, {sensor.name: sensor.kind for sensor in found.sensors})
@@ -71,18 +71,20 @@ def _fingerprints(recording: RecordingFeatures) -> list[bytes]:
     return [rows.tobytes() for rows in firsts if len(np.unique(np.nan_to_num(rows), axis=0)) > 5]
 
 
-def shifted_copies(study: Study, how: Preparation) -> Iterator[RecordingFeatures]:
-    """With the study itself, they have a slice that ends every `how.shift` seconds."""
+def make_shifted_copies(study: Study, how: Preparation) -> Iterator[RecordingFeatures]:
+    """Copies that start later, so that with the study a slice ends every `how.shift` seconds."""
     for number in range(1, round(SLICE_S / how.shift)):
         offset_s = number * how.shift
-        copy = replace(study, loaders=[partial(_shifted, load, offset_s) for load in study.loaders])
+        copy = replace(
+            study, loaders=[partial(_load_shifted, load, offset_s) for load in study.loaders]
+        )
         for each in feature_table(
             copy, how.features, how.reading.sensors, how.thresholds
         ).recordings:
             yield replace(each, extra=True, offset_s=offset_s)
 
 
-def _shifted(load: Callable[[], Recording], offset_s: float) -> Recording:
+def _load_shifted(load: Callable[[], Recording], offset_s: float) -> Recording:
     whole = load()
     return replace(
         whole,

@@ -21,7 +21,7 @@ NOTABLE_LOSS = 0.02
 def by_position(
     problem: Problem, model: ModelSpec, outcomes: Sequence[Outcome]
 ) -> ByPosition | None:
-    """None for a model without memory. It warns if a longer stream does harm.
+    """Accuracy by position in the stream, or None without memory. It warns if length does harm.
 
     Labels follow the clock, so accuracy varies by position for any model. Harm is therefore judged
     against the same model on the same slices, with its cache emptied at each trained length.
@@ -34,7 +34,7 @@ def by_position(
     if network.reach == 1:
         return None
     trained = sum(lengths_of(network, last))
-    slices = pd.concat(_rights(problem, each) for each in outcomes)
+    slices = pd.concat(_mark_correct(problem, each) for each in outcomes)
     doublings = np.ceil(np.log2(slices.pop("position") // trained + 1)).astype(int)
     spans = tuple(
         Span(trained * 2**step // 2 * (step > 0), trained * 2**step, len(own), *own.mean().tolist())
@@ -51,8 +51,8 @@ def by_position(
     return ByPosition(trained, spans)
 
 
-def _rights(problem: Problem, outcome: Outcome) -> pd.DataFrame:
-    """A row per scored slice. The stress index is right if its stratum is."""
+def _mark_correct(problem: Problem, outcome: Outcome) -> pd.DataFrame:
+    """Whether each scored slice is right. The stress index is right if its stratum is."""
     objective, truth = (
         problem.targets.objective,
         problem.targets.of_fold(outcome.tested)[outcome.tested],

@@ -13,9 +13,9 @@ import pandas as pd
 from jaxstress.data.recording import Study
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.experiment.exclusions import exclusions_frame
-from jaxstress.experiment.extra_slices import shifted_copies, with_auxiliary
+from jaxstress.experiment.extra_slices import add_auxiliary, make_shifted_copies
 from jaxstress.experiment.featurise import as_study, feature_table
-from jaxstress.experiment.screened import screened, unscored, without_people
+from jaxstress.experiment.screened import drop_excluded_people, screened, unscore_excluded
 from jaxstress.experiment.targets import Targets, own_task, targets_of
 from jaxstress.features.calibration import calibrated
 from jaxstress.features.stand_ins import with_stand_ins
@@ -58,7 +58,7 @@ class Problem:
         )
 
     def digest(self) -> str:
-        """Differs whenever the slices, their features or their targets do."""
+        """A hash that differs whenever the slices, their features or their targets do."""
         table = self.table
         names = [(each.subject, each.name, len(each)) for each in table.recordings]
         digest = hashlib.sha256(repr([names, table.columns, self.targets.objective.names]).encode())
@@ -78,22 +78,23 @@ class Problem:
 
 
 def prepare(study: Study, how: Preparation) -> Problem:
+    """The study's features and targets, after its exclusions and calibration."""
     own_task(study, how)  # so that a wrong task fails before the features are computed
     study = screened(study, how)
-    seen = how.paper_protocol.rewritten(study)
+    seen = how.paper_protocol.rewrite(study)
     table = feature_table(seen, how.features, how.reading.sensors, how.thresholds)
-    if copies := list(shifted_copies(seen, how)):
+    if copies := list(make_shifted_copies(seen, how)):
         table = FeatureTable.join([*table.recordings, *copies])
-    table = without_people(table, study)
+    table = drop_excluded_people(table, study)
     table = with_stand_ins(table, how.stand_ins, how.features) if how.stand_ins else table
     table = calibrated(table, how.calibration)
     if how.paper_protocol.normalises:
-        table = how.paper_protocol.normalised(table, how.calibration_method)
-    targets, auxiliary = unscored(targets_of(study, table, how), table, study), {}
+        table = how.paper_protocol.normalise(table, how.calibration_method)
+    targets, auxiliary = unscore_excluded(targets_of(study, table, how), table, study), {}
     if how.auxiliary:
         # The rate and the columns describe the main study's files alone.
         other, own = as_study(how.auxiliary, Reading()), len(table.subjects)
-        table, targets = with_auxiliary(other, table, targets, how)
+        table, targets = add_auxiliary(other, table, targets, how)
         auxiliary[other.name] = list(table.subjects[own:])
     table = table.without(how.without) if how.without else table
     table = table.only(how.only) if how.only else table

@@ -32,7 +32,7 @@ class Screened(Study):
 
 
 def screened(study: Study, how: Preparation) -> Screened:
-    """The rules judge the chosen sensors as `describe` does, whatever the set of features."""
+    """The study with its rules' verdict. They judge as `describe` does, whatever the features."""
     if isinstance(study, Screened) and study.rules == how.exclude:
         return study
     recordings: list[RecordingFeatures] = []
@@ -50,8 +50,8 @@ def screened(study: Study, how: Preparation) -> Screened:
     return Screened(**own, rules=how.exclude, exclusions=exclusions)
 
 
-def without_people(table: FeatureTable, study: Screened) -> FeatureTable:
-    """Less the people who have no condition left."""
+def drop_excluded_people(table: FeatureTable, study: Screened) -> FeatureTable:
+    """The table without the people who have no condition left."""
     if not study.rules:
         return table
     pairs = {(r.subject, condition_of(each)) for r in table.recordings for each in r.stretches}
@@ -63,11 +63,11 @@ def without_people(table: FeatureTable, study: Screened) -> FeatureTable:
     return FeatureTable.join(kept) if gone else table
 
 
-def unscored(targets: Targets, table: FeatureTable, study: Screened) -> Targets:
-    """Without a target in any slice that touches an excluded condition."""
+def unscore_excluded(targets: Targets, table: FeatureTable, study: Screened) -> Targets:
+    """The targets, with none in any slice that touches an excluded condition."""
     if not study.rules:
         return targets
-    left = np.concatenate([_left_out(each, study.exclusions) for each in table.recordings])
+    left = np.concatenate([_find_excluded(each, study.exclusions) for each in table.recordings])
     values = np.where(left, UNSCORED, targets.values).astype(targets.values.dtype)
     scored = (values != UNSCORED) & ~table.extra
     if len(np.unique(values[scored])) < 2:
@@ -80,7 +80,9 @@ def unscored(targets: Targets, table: FeatureTable, study: Screened) -> Targets:
     )
 
 
-def _left_out(recording: RecordingFeatures, exclusions: pd.DataFrame) -> Bool[np.ndarray, " slice"]:
+def _find_excluded(
+    recording: RecordingFeatures, exclusions: pd.DataFrame
+) -> Bool[np.ndarray, " slice"]:
     spans, starts_s = spans_of(recording.stretches), SLICE_S * np.arange(len(recording))
     out = are_left_out(exclusions, [recording.subject] * len(spans), [each[0] for each in spans])
     left = np.zeros(len(recording), bool)

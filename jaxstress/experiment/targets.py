@@ -81,7 +81,7 @@ def targets_of(
     labels = sorted(set(table.label) - {""})
     task = own_task(study, how)
     if how.classes or (study.parts and task):
-        task = _mapped(study, table, class_map(how.classes), task)
+        task = _map_classes(study, table, class_map(how.classes), task)
     task = task or Task(tuple(labels), {label: label for label in labels})
     if len(task.classes) > 2 and how.task == BINARY:
         raise InputError(
@@ -91,7 +91,7 @@ def targets_of(
         )
     index = {label: task.classes.index(name) for label, name in task.class_of.items()}
     values = np.array([index.get(label, UNSCORED) for label in table.label], np.int32)
-    values[_ignored(study, table, how.ignore)] = UNSCORED
+    values[_find_ignored(study, table, how.ignore)] = UNSCORED
 
     blind = (values != UNSCORED) & ~table.present.any(1)
     if blind.any() and not how.calibration:
@@ -114,7 +114,9 @@ def targets_of(
     return Targets(Classes(task.classes), task.class_of, values, subjects)
 
 
-def _ignored(study: Study, table: FeatureTable, names: Sequence[str]) -> Bool[np.ndarray, " slice"]:
+def _find_ignored(
+    study: Study, table: FeatureTable, names: Sequence[str]
+) -> Bool[np.ndarray, " slice"]:
     ignored = np.zeros(len(table), bool)
     for name in names:
         cells = (table.label, table.condition)
@@ -127,7 +129,9 @@ def _ignored(study: Study, table: FeatureTable, names: Sequence[str]) -> Bool[np
     return ignored
 
 
-def _mapped(study: Study, table: FeatureTable, given: Mapping[str, str], task: Task | None) -> Task:
+def _map_classes(
+    study: Study, table: FeatureTable, given: Mapping[str, str], task: Task | None
+) -> Task:
     """The task with the classes that the user has `given` to labels.
 
     Any other label keeps the class that is named as it is or, in a pool, that its dataset gives it.
@@ -181,7 +185,7 @@ def _index_targets(study: Study, table: FeatureTable, how: Preparation) -> Targe
     questionnaire = study.questionnaire()
     rows = _rated_rows(table, questionnaire)
     index = fit_index(questionnaire, linear=how.linear_index)(questionnaire)
-    unused = ~table.present.any(1) | _ignored(study, table, how.ignore)
+    unused = ~table.present.any(1) | _find_ignored(study, table, how.ignore)
     rows[np.isnan(index[rows]) | unused] = UNSCORED
     subjects = np.unique(table.subject[rows != UNSCORED]).tolist()
     if not subjects:

@@ -18,5 +18,5 @@ SHIPPED: Mapping[str, Path] = {
 
 
 def shipped_folder(name: object) -> Path | None:
-    """None for a path, which does not begin with `PREFIX`."""
+    """The folder of a shipped model, or None for a name that is a path."""
     return choose("shipped model", str(name), SHIPPED) if str(name).startswith(PREFIX) else None

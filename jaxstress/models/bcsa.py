@@ -12,7 +12,7 @@ from jaxstress.caches.options import with_options
 from jaxstress.data.sensors import PLACES, select_sensors
 from jaxstress.errors import InputError
 from jaxstress.models.published import POWELL
-from jaxstress.models.spec import Defaults, NetworkSpec, widths_of
+from jaxstress.models.spec import Defaults, NetworkSpec, Recipe, widths_of
 from jaxstress.nn.bcsa.predictors import PREDICTORS
 from jaxstress.training.stages import Stage
 
@@ -108,11 +108,11 @@ class BcsaSpec(NetworkSpec):
         before = replace(self, predictor=self.swap_from, swap_from="").stages(sensors)
         return [*before, Stage(self, trained="predictor")]
 
-    def recipes(self) -> dict[str, Any]:
+    def recipes(self) -> dict[str, Recipe]:
         return super().recipes() | {"thesis": self._powells}
 
     def _powells(self, sensors: Sequence[Sensor]) -> list[Stage]:
-        """Sections 4.5.1 to 4.5.3. A group that is empty or holds every sensor is passed over."""
+        """Powell's stages (4.5.1 to 4.5.3), less any whose group has no sensor or every sensor."""
         encoder = Stage(self).changed(cache=ENCODER, cache_options=(), sensor_dropout=0)
         tuning, kinds = encoder.fine_tuning(), {each.name: each.kind for each in sensors}
         stages = [encoder, tuning.changed(sensor_dropout=1.0)]  # one sensor a sequence

@@ -42,7 +42,7 @@ def psm(table: FeatureTable) -> Index:
 
 
 def mean_arrival_s(r_ages_s: Ages, pulse_ages_s: Ages) -> float:
-    """From the latest R peak before each pulse to that pulse. Ages rise, and end in NaNs."""
+    """The mean time from an R peak to the next pulse. Ages rise, and end in NaNs."""
     delays_s = np.append(r_ages_s, np.nan)[np.searchsorted(r_ages_s, pulse_ages_s)] - pulse_ages_s
     paired_s = delays_s[delays_s <= MAX_ARRIVAL_S]
     return paired_s.mean() if len(paired_s) else np.nan
@@ -51,7 +51,7 @@ def mean_arrival_s(r_ages_s: Ages, pulse_ages_s: Ages) -> float:
 def _terms(
     table: FeatureTable, model: str, kind: str, *names: str
 ) -> Float[np.ndarray, "name slice"]:
-    """In their own units, whatever the calibration. Of several sensors, the wrist's is taken."""
+    """A formula's terms, uncalibrated and in their units. Of several sensors, the wrist's."""
     sensors = [each.name for each in table.sensors if each.kind == kind]
     if not sensors:
         raise InputError(

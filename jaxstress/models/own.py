@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from jaxstress.errors import InputError
 from jaxstress.models.spec import EstimatorSpec, ModelSpec, NetworkSpec, widths_of
-from jaxstress.registry import found
+from jaxstress.registry import find_own
 
 if TYPE_CHECKING:
     from jaxstress.evaluation.objectives import Objective
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 SIZES = ("embed", "hidden", "heads", "context", "modules")
 
 
-def adopt(thing: Any) -> Any:
+def adopt(thing: Any) -> type[ModelSpec]:
+    """The spec that runs a user's network or estimator."""
     from sklearn.base import is_classifier, is_regressor
 
     from jaxstress.nn.network import Network
@@ -30,7 +31,7 @@ def adopt(thing: Any) -> Any:
     if ModelSpec in bases:
         return thing
     if Network in bases:
-        return _spec_of(thing)
+        return _make_spec(thing)
     if hasattr(thing, "get_params") and hasattr(thing, "fit"):
         with suppress(TypeError):  # a class that needs arguments
             estimator = thing() if isinstance(thing, type) else thing
@@ -45,7 +46,7 @@ def adopt(thing: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class OwnNetwork(NetworkSpec):
-    module: ClassVar[Any]
+    module: ClassVar[type[Network]]
     predicts = ("classes", "index")
     ignores = ("attention_dropout",)
 
@@ -58,7 +59,8 @@ class OwnNetwork(NetworkSpec):
 
 
 @cache
-def _spec_of(module: Any) -> type:
+def _make_spec(module: type[Network]) -> type[OwnNetwork]:
+    """A spec with a field, and so a setting, for each of the network's `SIZES`."""
     defaults = {
         f.name: f.default for f in fields(module) if f.name in SIZES and type(f.default) is int
     }
@@ -72,7 +74,7 @@ class OwnClassifier(EstimatorSpec):
         """A copy, in which the seed fills any `random_state` that is not set."""
         from sklearn.base import clone
 
-        thing = found("model", self.model)
+        thing = find_own("model", self.model)
         copy = thing() if isinstance(thing, type) else clone(thing)
         unset = [name for name, value in copy.get_params().items() if value is None]
         return copy.set_params(**{n: self.seed for n in unset if n.endswith("random_state")})

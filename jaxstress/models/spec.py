@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -13,6 +13,8 @@ from jaxstress.training.options import Hyperparameters
 from jaxstress.training.stages import Stage
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxstress.evaluation.objectives import Objective
     from jaxstress.features.table import FeatureTable, Sensor
     from jaxstress.models.published import Figures
@@ -24,6 +26,7 @@ MAX_FOLD_GB = 8
 COPIES_OF_WEIGHTS = 5
 
 Defaults = Mapping[str, int | float | str]
+Recipe = Callable[[Sequence["Sensor"]], Iterable[Stage]]
 
 # The other papers' networks train without BCSA's noise and decay, and with milder class weights.
 PLAIN = {"weight_decay": 0.0, "sensor_dropout": 0.0, "input_noise": 0.0, "offset_noise": 0.0}
@@ -86,10 +89,10 @@ class EstimatorSpec(ModelSpec):
 
     @abstractmethod
     def estimator(self, objective: Objective) -> Any:
-        """A new one that is not fitted."""
+        """A new estimator, which is not fitted."""
 
     @staticmethod
-    def inputs(table: FeatureTable) -> Any:
+    def inputs(table: FeatureTable) -> np.ndarray:
         """The columns that it sees, with a row per slice."""
         return table.model_values()
 
@@ -146,7 +149,7 @@ class NetworkSpec(Hyperparameters, ModelSpec):
             return [Stage(self).fine_tuning()]
         return list(choose(f"{self.title} recipe", self.recipe, self.recipes())(sensors))
 
-    def recipes(self) -> dict[str, Any]:
+    def recipes(self) -> dict[str, Recipe]:
         return {"streaming": lambda _: [Stage(self)], "personal": self._personal}
 
     def _personal(self, _: Sequence[Sensor]) -> Iterator[Stage]:

@@ -16,7 +16,7 @@ class ChiSquare(NamedTuple):
 
 
 def cronbach_alpha(covariance: Square) -> float:
-    """Raw from covariances, standardised from correlations. NaN if the items cancel out."""
+    """Alpha: raw from covariances, standardised from correlations. NaN if items cancel out."""
     items, total, own = len(covariance), covariance.sum(), np.trace(covariance)
     return float(items / (items - 1) * (1 - own / total)) if total > 0 else np.nan
 

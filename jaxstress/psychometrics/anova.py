@@ -26,7 +26,7 @@ class Contrast(NamedTuple):
 
 
 def compare_scales(questionnaire: Questionnaire, index: Scores) -> list[Contrast]:
-    """Over all conditions, then stress against each other one.
+    """Each scale's ANOVA over all conditions, then of stress against each other one.
 
     Without a condition named stress, the one with the highest index stands in. Rows count as
     independent, as in the QSI thesis, though a subject gives several.
@@ -48,7 +48,7 @@ def compare_scales(questionnaire: Questionnaire, index: Scores) -> list[Contrast
 
 
 def _simple_scales(questionnaire: Questionnaire) -> list[tuple[str, Scores]]:
-    """The form's own, or else the mean of the items and each item. A gap leaves a row out."""
+    """The form's scales, or else the items' mean and each item. A gap leaves a row out."""
     items = questionnaire.items
     scales = list(questionnaire.scales.items()) or [
         ("mean of items", items),

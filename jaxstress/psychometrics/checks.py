@@ -16,7 +16,7 @@ _ENOUGH_SHARED = 0.1
 
 
 def refuse_unfit(questionnaire: Questionnaire, index: Index) -> None:
-    """The analysis is of the items and the factors that were asked for, or of none."""
+    """Raise an `InputError` unless the fit has all the items and factors that were asked for."""
     if index.dropped:
         reasons = "; ".join(f"{name} {reason}" for name, reason in index.dropped.items())
         raise InputError(
@@ -31,10 +31,11 @@ def refuse_unfit(questionnaire: Questionnaire, index: Index) -> None:
 
 
 def doubts(questionnaire: Questionnaire, index: Index) -> list[str]:
-    return [*_of_rows(questionnaire, index), *_of_fit(index), *_of_direction(questionnaire, index)]
+    of_rows = _check_rows(questionnaire, index)
+    return [*of_rows, *_check_fit(index), *_check_direction(questionnaire, index)]
 
 
-def _of_rows(questionnaire: Questionnaire, index: Index) -> list[str]:
+def _check_rows(questionnaire: Questionnaire, index: Index) -> list[str]:
     found = []
     scored = ~np.isnan(index(questionnaire))
     gaps = np.isnan(questionnaire.keyed(index.items)) & scored[:, None]
@@ -59,7 +60,7 @@ def _of_rows(questionnaire: Questionnaire, index: Index) -> list[str]:
     return found
 
 
-def _of_fit(index: Index) -> list[str]:
+def _check_fit(index: Index) -> list[str]:
     found = []
     items, uniqueness = np.array(index.items), index.extraction.uniqueness
     if (adequacy := kmo(index.correlation)) < _ENOUGH_KMO:
@@ -83,7 +84,7 @@ def _of_fit(index: Index) -> list[str]:
     return found
 
 
-def _of_direction(questionnaire: Questionnaire, index: Index) -> list[str]:
+def _check_direction(questionnaire: Questionnaire, index: Index) -> list[str]:
     remedy = "Name the items that fall as stress rises with --reverse, or add (R) to their headers."
     scores = index(questionnaire)
     scored = ~np.isnan(scores)

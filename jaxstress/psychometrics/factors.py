@@ -31,7 +31,7 @@ def eigenvalues(correlation: Square) -> Float[np.ndarray, " item"]:
 
 
 def most_factors(items: int) -> int:
-    """As many as the correlations of so many items can identify."""
+    """The most factors that the correlations of so many items can identify."""
     return min(next(n for n in count() if degrees_of_freedom(items, n + 1) < 0), MAX_FACTORS)
 
 
@@ -67,7 +67,7 @@ def extract(correlation: Square, factors: int) -> Extraction:
 
 
 def varimax(loadings: Loadings) -> Loadings:
-    """With Kaiser's normalisation. Pairs of factors are turned by their best angle in turn."""
+    """Varimax with Kaiser's normalisation: each pair of factors is turned by its best angle."""
     lengths = _lengths(loadings)
     turned = loadings / lengths
     for _ in range(500):

@@ -54,11 +54,11 @@ class Index:
 
     def __call__(self, questionnaire: Questionnaire) -> Float[np.ndarray, " row"]:
         """NaN for a row that answers fewer than half of the items."""
-        score = _combined(self.factor_scores(questionnaire), self.weights, self.linear)
+        score = _combine(self.factor_scores(questionnaire), self.weights, self.linear)
         return np.clip(100 * ((score - self.low) / (self.high - self.low)), 0, 100)
 
     def factor_scores(self, questionnaire: Questionnaire) -> Float[np.ndarray, "row factor"]:
-        """By the regression method. A missing answer counts as the fitted mean."""
+        """Factor scores by regression. A missing answer counts as the fitted mean."""
         answers = questionnaire.keyed(self.items)
         scores = np.nan_to_num((answers - self.means) / self.deviations) @ self.coefficients
         return np.where(_is_answered(answers)[:, None], scores, np.nan)
@@ -74,7 +74,7 @@ def fit_index(
     other rows is clipped to 0 to 100.
     """
     answers = _answers_to_fit(questionnaire, rows)
-    dropped = _useless(answers, questionnaire.items)
+    dropped = _find_useless(answers, questionnaire.items)
     items = tuple(name for name in questionnaire.items if name not in dropped)
     if len(items) < ITEMS_RANGE[0]:
         reasons = "; ".join(f"{name} {reason}" for name, reason in dropped.items())
@@ -82,7 +82,7 @@ def fit_index(
             f"{questionnaire.source}: in the {len(answers)} rows fitted, {reasons}. That leaves "
             f"fewer than {ITEMS_RANGE[0]} items. Add items or subjects."
         )
-    answers = _filled(answers[:, [name in items for name in questionnaire.items]])
+    answers = _fill_gaps(answers[:, [name in items for name in questionnaire.items]])
     means, deviations = answers.mean(0), answers.std(0, ddof=1)
     correlation = np.corrcoef(answers, rowvar=False)
 
@@ -91,11 +91,11 @@ def fit_index(
     if np.sum(extraction.loadings**2) < 1e-3 or eigenvalues(correlation)[0] < 1 + 1e-6:
         raise InputError(f"{questionnaire.source}: its items are uncorrelated. Choose others.")
     keys = _keys(correlation)
-    pattern, between = _arranged(*promax(extraction.loadings), keys)
+    pattern, between = _arrange(*promax(extraction.loadings), keys)
     coefficients = np.linalg.solve(correlation, pattern @ between)
-    weights = _explained(pattern, pattern @ between)
+    weights = _variance_shares(pattern, pattern @ between)
 
-    scores = _combined((answers - means) / deviations @ coefficients, weights, linear)
+    scores = _combine((answers - means) / deviations @ coefficients, weights, linear)
     return Index(
         items=items,
         dropped=dropped,
@@ -138,11 +138,11 @@ def _answers_to_fit(questionnaire: Questionnaire, rows: ArrayLike | None) -> Ans
     return answers
 
 
-def _filled(answers: Answers) -> Answers:
+def _fill_gaps(answers: Answers) -> Answers:
     return np.where(np.isnan(answers), np.nanmean(answers, axis=0), answers)
 
 
-def _useless(answers: Answers, items: Sequence[str]) -> dict[str, str]:
+def _find_useless(answers: Answers, items: Sequence[str]) -> dict[str, str]:
     """The items that would make the correlation matrix singular, and why."""
     reasons: dict[str, str] = {}
     names: list[str] = []
@@ -165,29 +165,29 @@ def _useless(answers: Answers, items: Sequence[str]) -> dict[str, str]:
 
 
 def _keys(correlation: Square) -> Float[np.ndarray, " item"]:
-    """Stress is the way that most items point along their first principal component."""
+    """Each item's sign. Stress is the way that most point along their first component."""
     values, vectors = np.linalg.eigh(correlation)
     general = vectors[:, -1] * np.sqrt(values[-1])
     return np.where(general * np.copysign(1, general.sum()) < -_CLEAR_LOADING, -1.0, 1.0)
 
 
-def _arranged(
+def _arrange(
     pattern: Loadings, between: Float[np.ndarray, "factor factor"], keys: Float[np.ndarray, " item"]
 ) -> tuple[Loadings, Float[np.ndarray, "factor factor"]]:
-    """Each factor rises with stress, and the one that explains most comes first."""
+    """The factors turned to rise with stress, and sorted by the variance that they explain."""
     structure = pattern @ between
-    order = np.argsort(-_explained(pattern, structure))
+    order = np.argsort(-_variance_shares(pattern, structure))
     turn = np.diag(np.copysign(1, keys @ structure))[:, order]
     return pattern @ turn, turn.T @ between @ turn
 
 
-def _explained(pattern: Loadings, structure: Loadings) -> Float[np.ndarray, " factor"]:
+def _variance_shares(pattern: Loadings, structure: Loadings) -> Float[np.ndarray, " factor"]:
     """Each oblique factor's share of the common variance."""
     variances = np.sum(pattern * structure, axis=0)
     return variances / variances.sum()
 
 
-def _combined(
+def _combine(
     scores: Float[np.ndarray, "row factor"], weights: Float[np.ndarray, " factor"], linear: bool
 ) -> Float[np.ndarray, " row"]:
     # A factor of rarely endorsed items can put one person seven deviations out. Unbounded, that

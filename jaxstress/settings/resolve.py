@@ -13,7 +13,7 @@ from jaxstress.evaluation.splits import (
     Personal,
     RepeatedHoldOut,
     Scheme,
-    changed,
+    replace_fields,
 )
 from jaxstress.features.calibration import Calibration
 from jaxstress.features.sets import FeatureSet, Streamed
@@ -57,13 +57,13 @@ class Preparation:
 
     @property
     def objective(self) -> Objective:
-        """Of the right kind. Only the data can name the classes."""
+        """An objective of the right kind. Only the data can name the classes."""
         return Index() if self.task in Index.names else Classes(("", ""))
 
     def for_study(self, study: Study) -> "Preparation":
-        """For a second study. One without tasks of its own has its labels as classes.
+        """The preparation of a second study.
 
-        One with tasks keeps their classes.
+        One without tasks of its own has its labels as classes. One with tasks keeps their classes.
         """
         has_task = study.tasks and self.task != OWN_LABELS
         task = self.task if has_task or self.task in Index.names else None
@@ -128,7 +128,7 @@ def scheme_of(settings: Settings) -> Scheme:
         chosen = LeaveOneGroupOut(column=settings.split)
     scheme = filled(chosen, settings) if isinstance(chosen, type) else chosen
     unset = (name for name in names_in(Scheme) if not getattr(scheme, name))
-    return changed(scheme, **{name: getattr(settings, name) for name in unset})
+    return replace_fields(scheme, **{name: getattr(settings, name) for name in unset})
 
 
 def calibration_of(settings: Settings) -> Calibration | None:

@@ -76,7 +76,7 @@ def test_within_label_keeps_exactly_the_windows_that_lie_in_one_stretch(window):
 
 def test_task_z_scores_are_of_each_whole_stretch_of_eda_alone():
     protocol = PaperProtocol.of(["within-label", "task-z-scores"], 60)
-    before, after = (next(iter(s)) for s in (small_study(), protocol.rewritten(small_study())))
+    before, after = (next(iter(s)) for s in (small_study(), protocol.rewrite(small_study())))
     for each in before.stretches:
         own = slice(round(4 * each.start_s), round(4 * each.end_s))
         given, found = (r.signals["wrist_eda"].values[own] for r in (before, after))
