@@ -1,6 +1,6 @@
 """From labels to the classes of a task, or to the stress index."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int, Shaped
 
 from jaxstress.data.formats.spellings import BINARY_CLASSES, spelling_key
 from jaxstress.data.questionnaire import Questionnaire
-from jaxstress.data.recording import Study, Task
+from jaxstress.data.recording import Stretch, Study, Task
 from jaxstress.errors import InputError, choose, warn
 from jaxstress.evaluation.objectives import UNSCORED, Classes, Index, Objective
 from jaxstress.features.schema import SLICE_S
@@ -202,21 +202,27 @@ def _index_targets(study: Study, table: FeatureTable, how: Preparation) -> Targe
     return Targets(Index(), {}, values, subjects, questionnaire, rows, how.linear_index)
 
 
+def find_rating(
+    questionnaire: Questionnaire, subject: str, stretch: Stretch, seen: Counter[tuple[str, str]]
+) -> int:
+    """The row that rates a subject's next stretch, or `UNSCORED`. It is counted in `seen`."""
+    row = UNSCORED
+    # The condition comes last, since its own rating goes before that of its label.
+    for name in dict.fromkeys(spelling_key(n) for n in (stretch.label, stretch.condition) if n):
+        found = questionnaire.row_of(subject, name, seen[subject, name])
+        row = row if found is None else found
+        seen[subject, name] += 1
+    return row
+
+
 def _rated_rows(table: FeatureTable, questionnaire: Questionnaire) -> Int[np.ndarray, " slice"]:
     rows, middle_s = np.full(len(table), UNSCORED), table.start_s + SLICE_S / 2
-    seen: Counter[tuple[str, str, float]] = Counter()
+    seen: dict[float, Counter] = defaultdict(Counter)  # shifted copies count their own stretches
     for number, recording in enumerate(table.recordings):
         own = np.flatnonzero((table.recording == number) & (table.label != ""))
         for each in sorted(recording.stretches, key=lambda each: each.start_s):
-            row = None
-            # The condition comes last, since its own rating goes before that of its label.
-            for name in filter(None, dict.fromkeys([each.label, each.condition])):
-                key = (recording.subject, name, recording.offset_s)
-                found = questionnaire.row_of(recording.subject, name, seen[key])
-                row = row if found is None else found
-                seen[key] += 1
-            inside = (each.start_s <= middle_s[own]) & (middle_s[own] < each.end_s)
-            rows[own[inside]] = UNSCORED if row is None else row
+            row = find_rating(questionnaire, recording.subject, each, seen[recording.offset_s])
+            rows[own[(each.start_s <= middle_s[own]) & (middle_s[own] < each.end_s)]] = row
     return rows
 
 
