@@ -24,7 +24,7 @@ def experiment(folder, text):
 
 
 def test_each_fold_chooses_by_its_own_validation_loss_with_one_program(tmp_path, monkeypatch):
-    rates = [3e-4, SMALL.learning_rate]
+    rates = [3e-4, small_run().settings.learning_rate]
     alone = [loso(small_study(), replace(SMALL, learning_rate=rates[0])), small_run()]
     compiled, compile_ = [], Devices._compile
     monkeypatch.setattr(Devices, "_compile", lambda *a: compiled.append(a[1].func) or compile_(*a))
