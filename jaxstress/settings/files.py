@@ -11,6 +11,7 @@ from typing import Any
 from jaxstress.errors import InputError, check_bounded, choose
 from jaxstress.ledger import note_input
 from jaxstress.settings.flat import SHIPPED_PREFIX, Settings
+from jaxstress.settings.validation import validate
 from jaxstress.settings.values import REGISTRIES
 from jaxstress.storage.guard import at_home
 
@@ -21,7 +22,7 @@ MAX_TOML_BYTES = 4_000_000
 def settings_from(values: Mapping[str, Any], source: str | Path) -> Settings:
     """Settings from the keys of a file; `source` names it in errors."""
     named = with_underscores(values)
-    if named.pop("format", FORMAT) != FORMAT:
+    if validate(int, named.pop("format", FORMAT), f"{source}: format") != FORMAT:
         raise InputError(f"{source} is not in settings format {FORMAT}. Upgrade jaxstress.")
     try:
         for key in named:

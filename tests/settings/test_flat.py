@@ -37,6 +37,7 @@ FOLLOWING = {each.name for each in fields(Settings) if "usual" in each.metadata}
         ({"sensors": 3}, "sensors must be a list"),
         ({"learning-rat": 1}, "Did you mean learning_rate"),
         ({"format": 2}, "Upgrade"),
+        ({"format": "1"}, "format must be a whole number"),
     ],
 )
 def test_bad_settings_name_the_file_and_the_cause(values, message):
