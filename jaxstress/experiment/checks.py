@@ -2,15 +2,13 @@
 
 from dataclasses import asdict
 
-import jax
-import numpy as np
-
 from jaxstress.errors import InputError, warn
 from jaxstress.evaluation.splits import ValidateOnSlices
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.features.schema import Sensor
 from jaxstress.models.spec import NetworkSpec
-from jaxstress.nn.network import Network, variable_shapes
+from jaxstress.nn.network import output_shapes
+from jaxstress.nn.windowed import Windowed
 from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import Job, idle_names, resolve, with_own_defaults
 
@@ -36,7 +34,14 @@ def checked(settings: Settings | None) -> tuple[Settings, Job]:
         raise InputError(f"{model.title} cannot go on from a general model. Choose a network.")
     elif settings.recipe not in ("streaming", "personal"):
         raise InputError(f"{model.title} has no recipe {settings.recipe!r}. Leave it out.")
-    if (job.identify or job.embeddings) and not (network and _has_embeddings(network)):
+    if network and isinstance(network, Windowed) != job.preparation.features.keeps_samples:
+        raise InputError(
+            "A Windowed network needs the features samples, and no other network takes them. "
+            f"Change --features for {model.title}."
+        )
+    if (job.identify or job.embeddings) and not (
+        network and output_shapes(network).embeddings is not None
+    ):
         raise InputError(
             "--dann, --identify and --embeddings need a network with embeddings, and "
             f"{model.title} has none."
@@ -52,8 +57,3 @@ def _any_sensor(job: Job) -> Sensor:
     features = job.preparation.features
     kind = "eda" if "eda" in features.kinds else features.kinds[0]
     return Sensor(kind, kind, features.features(kind))
-
-
-def _has_embeddings(network: Network) -> bool:
-    inputs = np.zeros((1, 1, sum(network.widths)), np.float32)
-    return jax.eval_shape(network.apply, variable_shapes(network), inputs).embeddings is not None

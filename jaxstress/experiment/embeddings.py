@@ -5,7 +5,6 @@ from dataclasses import astuple
 from itertools import groupby
 from operator import attrgetter, itemgetter
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -15,7 +14,7 @@ from jaxstress.errors import warn
 from jaxstress.evaluation.identity import Identification, probe
 from jaxstress.evaluation.splits import Split, by_time
 from jaxstress.experiment.problem import Problem
-from jaxstress.nn.network import Network, variable_shapes
+from jaxstress.nn.network import output_shapes
 from jaxstress.settings.resolve import Job
 from jaxstress.training.devices import Devices
 from jaxstress.training.learner import Outcome
@@ -56,21 +55,15 @@ def replay_embeddings(
 ) -> Iterator[Float[np.ndarray, "slice sensor embed"]]:
     """Each fold's embeddings of its wanted slices, with NaN for an absent sensor."""
     table, classes = problem.table, len(problem.targets.objective.names)
-    data = devices.share((table.model_values(), table.present))
+    data = devices.share((table.model_inputs(), table.present))
     networks = [job.model.network(table.sensors, classes) for job in jobs]
     for network, alike in groupby(zip(networks, outcomes, wanted, strict=True), itemgetter(0)):
-        for group in devices.groups(alike, 4 * len(table) * _count_floats(network)):
+        for group in devices.groups(alike, 4 * len(table) * output_shapes(network).embeddings.size):
             folds = ((o.variables, *own, o.sensors) for _, o, own in group.members)
             streamed = devices.map(replay, (network, _EMBEDDINGS), data, *group.split(folds))
             for rows, (_, outcome, own) in zip(group.fetch(streamed), group.members, strict=True):
                 present = table.present[own[0]] & outcome.sensors
                 yield np.where(present[..., None], rows[: len(present)], np.nan)
-
-
-def _count_floats(network: Network) -> int:
-    """How many numbers one slice's embeddings have."""
-    inputs = np.zeros((1, 1, sum(network.widths)), np.float32)
-    return jax.eval_shape(network.apply, variable_shapes(network), inputs).embeddings.size
 
 
 def identify(

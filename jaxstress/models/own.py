@@ -52,6 +52,8 @@ class OwnNetwork(NetworkSpec):
 
     def network(self, sensors: Sequence[Sensor], outputs: int) -> Network:
         sizes = {name: getattr(self, name) for name in SIZES if hasattr(self, name)}
+        if hasattr(self.module, "decide_windows"):
+            sizes["kinds"] = tuple((each.name, each.kind) for each in sensors)
         try:
             return self.module(classes=outputs, widths=widths_of(sensors), **sizes)
         except TypeError as error:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxstress.features.table import FeatureTable, Sensor
     from jaxstress.models.published import Figures
     from jaxstress.nn.network import Network
+    from jaxstress.settings.flat import Settings
     from jaxstress.training.learner import Learner, Outcome, Trial
 
 MAX_FOLD_GB = 8
@@ -63,6 +64,11 @@ class ModelSpec(ABC):
     def remark(self) -> str:
         """What must be said wherever the model is named."""
         return ""
+
+    @classmethod
+    def choose_defaults(cls, settings: Settings) -> Defaults:
+        """The model's defaults beside the settings that were given."""
+        return {**cls.defaults, **(cls.index_defaults if settings.regresses else {})}
 
     def check(self, objective: Objective) -> None:  # noqa: B027
         """Raise an `InputError` for any fault that shows without data."""

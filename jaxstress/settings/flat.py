@@ -67,7 +67,8 @@ class InputSettings(Reading):
 
     features: str = by_model(OWN_FEATURES)
     """jaxstress, or a paper's: powell, fusion-net, fusion-net-scaled, qsi, indices, raw or moment.
-    Default: the model's. Or your own set, as module:Name."""
+    samples and waves add raw samples, for a Windowed network. Default: the model's.
+    Or your own set, as module:Name."""
     window: float = by_model(60.0, 6, MAX_WINDOW_S)
     """Seconds of signal behind each of another paper's features."""
     raw_rate: int = by_model(64, 16, 512)
@@ -303,12 +304,11 @@ def resolve_defaults(settings: AnySettings) -> AnySettings:
     unset = [each for each in fields(settings) if getattr(settings, each.name) is None]
     if not (usual := {f.name: f.metadata["usual"] for f in unset if "usual" in f.metadata}):
         return settings
-    own: dict[str, Any] = {}
-    if isinstance(settings, Settings):
-        spec = MODELS[settings.model]
-        own = {**spec.defaults, **(spec.index_defaults if settings.regresses else {})}
+    own: Any = (
+        MODELS[settings.model].choose_defaults(settings) if isinstance(settings, Settings) else {}
+    )
     features = own.get("features", OWN_FEATURES) if "features" in usual else settings.features
-    defaults = usual | options_of(FEATURE_SETS[features]) | own
+    defaults = usual | options_of(FEATURE_SETS[features]) | dict(own)
     return replace(settings, **{name: defaults[name] for name in usual})
 
 

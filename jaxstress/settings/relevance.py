@@ -39,9 +39,10 @@ def select_used(settings: Settings) -> dict[str, Any]:
     spec, recipe = MODELS[settings.model], settings.recipe
     from_general = (recipe, settings.personal_start) == ("personal", "general")
     tunes = recipe == "thesis" or from_general or bool(settings.start_from)
+    taken = {*options_of(FEATURE_SETS[settings.features]), *names_in(spec)}
     is_used = {
         **{name: bool(getattr(settings, name)) for name in _OPTIONAL},
-        **{name: name in options_of(FEATURE_SETS[settings.features]) for name in FEATURE_OPTIONS},
+        **{name: name in taken for name in FEATURE_OPTIONS},
         "folds": settings.split == "k-fold",
         "linear_index": settings.regresses,
         "calibration_method": settings.calibration > 0,

@@ -52,7 +52,7 @@ def as_arrays(data: featurise.Data | None = None, settings: Settings | None = No
     study = simulate() if data is None else featurise.as_study(data, settings)
     problem = prepare(study, preparation_of(settings))
     table, targets = problem.table, problem.targets
-    arrays = jax.device_put((table.model_values(), table.present, targets.values, table.recording))
+    arrays = jax.device_put((table.model_inputs(), table.present, targets.values, table.recording))
     sensors = tuple(sensor.name for sensor in table.sensors)
     names = (targets.objective.names, table.widths, sensors, tuple(table.columns))
     return Arrays(Data(*arrays), problem.index, *names)

@@ -6,14 +6,18 @@ import jax
 import numpy as np
 import pytest
 
-from jaxstress import InputError, Settings, load_model, loso, predict, train
+from jaxstress import InputError, Settings, Study, jit, load_model, loso, predict, train
 from jaxstress.cli.printing import print_run
 from jaxstress.experiment import folds
+from jaxstress.experiment.featurise import feature_table
+from jaxstress.features.windows.raw import Raw
 from jaxstress.nn.network import variable_shapes
 from jaxstress.settings.resolve import resolve
+from jaxstress.streaming.sources import replay
 from jaxstress.training.learner import Outcome
 from jaxstress.training.runner import Runner
 from jaxstress.workflows.output import OutFolder
+from tests.streaming.live import assert_same, detector_for
 from tests.workflows.builders import problem_of, small_study, trials_in
 
 TINY = Settings(
@@ -33,12 +37,43 @@ def test_a_reduced_run_learns_and_says_that_it_is_reduced(tmp_path, capsys):
     assert replace(TINY, raw_rate=256, attx_width=1).model_title == "attx"
 
 
+@cache
+def tiny_model():
+    return train(small_study(), TINY)
+
+
 def test_a_saved_model_predicts_as_the_trained_one_with_any_of_its_sensors(tmp_path):
-    model, recording = train(small_study(), TINY, out=tmp_path), next(iter(small_study()))
+    model, recording = tiny_model(), next(iter(small_study()))
+    model.save(tmp_path)
+    assert len(model.columns) < 100
     both, alone = predict(model, recording), predict(tmp_path, recording, sensors=["eda"])
     assert both.equals(predict(tmp_path, recording))
     assert alone["p_stress"].notna().all()
     assert not np.allclose(alone["p_stress"], both["p_stress"])
+
+
+def test_live_it_decides_from_samples_as_predict_does():
+    model, worn = tiny_model(), next(iter(small_study()))
+    worn = replace(worn, signals={name: worn.signals[name] for name in model.kinds})
+    decisions = list(replay(detector_for(model, worn), worn.signals, 0, worn.duration_s))
+    assert_same(decisions, predict(model, worn))
+
+
+def test_on_samples_it_is_the_network_on_the_raw_features_rows():
+    model, worn = tiny_model(), next(iter(small_study()))
+    rows = feature_table(Study.of([worn]), Raw(raw_rate=16), TINY.sensors)
+    scalers = [np.repeat(model.variables["waves"][name], 160, 1) for name in model.kinds]
+    scaler = dict(zip(("mean", "gain"), np.hstack(scalers), strict=True))
+    network = resolve(replace(TINY, features="raw")).model.network(rows.sensors, 2)
+    variables = model.variables | {"scaler": {"scaler": scaler}}
+    logits = jit(network.apply)(variables, rows.model_values()[None], rows.present[None]).logits
+    found = predict(model, worn, thresholds="unfamiliar_z=inf").p_stress
+    np.testing.assert_allclose(found, jax.nn.softmax(logits)[0, :, 1], atol=1e-4)
+
+
+@pytest.mark.parametrize("given", [{"calibration": 30}, {"paper_protocol": "signal-z-scores"}])
+def test_a_baseline_brings_the_raw_features(given):
+    assert resolve(replace(TINY, **given)).model.features == "raw"
 
 
 @cache
@@ -101,7 +136,9 @@ def test_a_saved_model_holds_the_choice(tried, tmp_path):
     ("values", "message"),
     [
         ({"attx_type": "search"}, "--validation-share"),
-        ({"features": "jaxstress"}, "needs the raw features"),
+        ({"features": "jaxstress"}, "needs the waves or raw"),
+        ({"features": "waves", "calibration": 30}, "only on the raw features"),
+        ({"model": "bcsa", "features": "samples"}, "no other network takes them"),
         ({"attx_stages": "4"}, "no attx_stages '4'"),
         ({"attx_fusion": "score", "branch_loss_weight": 0}, "--branch-loss-weight"),
         ({"window": 300, "raw_rate": 64}, "the limit is 5,120"),

@@ -1,21 +1,25 @@
 """AttX as a model: its options, and their checks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, groupby
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective
-from jaxstress.evaluation.paper import CHOOSE_ON_TEST
+from jaxstress.evaluation.paper import CHOOSE_ON_TEST, PaperProtocol
 from jaxstress.features.table import FeatureTable, Sensor
-from jaxstress.features.waves import count_samples
+from jaxstress.features.waves import count_samples, list_channels
 from jaxstress.models.attx.connection import senders_of
 from jaxstress.models.attx.encoders import ENCODERS
-from jaxstress.models.attx.network import AttX
+from jaxstress.models.attx.network import AttX, AttXOnSamples
 from jaxstress.models.attx.search import greedy_search
 from jaxstress.models.spec import Defaults, NetworkSpec, widths_of
 from jaxstress.training.learner import Learner, Outcome, Trial
+
+if TYPE_CHECKING:
+    from jaxstress.settings.flat import Settings
 
 FULL_RAW_RATE = 256
 # What a training step keeps of one input sample at full width, most of it convolutions' frames.
@@ -32,13 +36,14 @@ class AttXSpec(NetworkSpec):
     features: str
     window: float
     raw_rate: int
+    calibration: float
     validation_share: float
     paper_protocol: tuple[str, ...] = ()
 
     smaller = "--batch, --raw-rate or --attx-width"
     cites = ("bhatti",)
     defaults: ClassVar[Defaults] = {
-        "features": "raw",
+        "window": 10.0,
         "steps": 800,
         "weight_decay": 8.0,
         "class_balance": 0.3,
@@ -50,6 +55,12 @@ class AttXSpec(NetworkSpec):
         "focal_gamma": 2.0,
         "branch_loss_weight": 1.0,
     }
+
+    @classmethod
+    def choose_defaults(cls, settings: "Settings") -> Defaults:
+        """Baselines and choices of features act on columns, so they need the raw features."""
+        by_column = (settings.calibration, settings.paper_protocol, settings.only, settings.without)
+        return {**cls.defaults, "features": "raw" if any(by_column) else "waves"}
 
     @property
     def remark(self) -> str:
@@ -65,8 +76,14 @@ class AttXSpec(NetworkSpec):
         return CHOOSE_ON_TEST in self.paper_protocol
 
     def check(self, objective: Objective) -> None:
-        if self.features != "raw":
-            raise InputError(f"attx needs the raw features, not {self.features}. Leave them out.")
+        if self.features not in ("waves", "raw"):
+            raise InputError(f"attx needs the waves or raw, not {self.features}. Leave them out.")
+        if self.features == "waves" and (
+            self.calibration or PaperProtocol.of(self.paper_protocol).normalises
+        ):
+            raise InputError(
+                "AttX measures from a baseline only on the raw features. Choose those."
+            )
         count_samples(self.window, self.raw_rate)
         if self.attx_fusion == "score" and not self.branch_loss_weight:
             raise InputError("Score fusion learns by its branches. Raise --branch-loss-weight.")
@@ -81,7 +98,7 @@ class AttXSpec(NetworkSpec):
 
     def network(self, sensors: Sequence[Sensor], outputs: int) -> AttX:
         connects = self.attx_fusion == "connected" and len(sensors) > 1
-        return AttX(
+        return self._choose_form(sensors)(
             classes=outputs,
             widths=widths_of(sensors),
             samples=count_samples(self.window, self.raw_rate),
@@ -90,6 +107,16 @@ class AttXSpec(NetworkSpec):
             connected=tuple(map(int, self.attx_stages.split(","))) if connects else (),
             senders=senders_of(self.attx_type, sensors) if connects else (),
             score_fusion=self.attx_fusion == "score",
+        )
+
+    def _choose_form(self, sensors: Sequence[Sensor]) -> Callable[..., AttX]:
+        """AttX on the raw features' rows, which can have a baseline, or else on samples."""
+        if self.features == "raw":
+            return AttX
+        span_s = list_channels(sensors[0].kind, self.window)[0].look_back_s
+        kinds = tuple((each.name, each.kind) for each in sensors)
+        return partial(
+            AttXOnSamples, kinds=kinds, window_s=span_s, wave_s=self.window, rate_hz=self.raw_rate
         )
 
     def activations(self, network: AttX) -> int:
