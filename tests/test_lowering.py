@@ -53,8 +53,28 @@ def test_streaming_lowers_with_barriers_for_a_cpu_alone(platform):
     assert "stablehlo.while" in text
     assert ("optimization_barrier" in text) == (platform == "cpu")
     # Projections, scores, pooling and the feed-forward layers, batched over the branches.
-    batched = re.findall(r"dot_general.*batching_dims.*precision = \[HIGHEST", text)
-    assert not batched if platform == "cpu" else len(batched) >= 8
+    batched = re.findall(r"dot_general.*batching_dims", text)
+    assert len(batched) == 1 if platform == "cpu" else len(batched) >= 8  # a CPU's is the heads'
+
+
+@pytest.mark.parametrize("path", ["step", "parallel"])
+def test_untuned_a_cpu_gets_the_program_of_an_accelerator_at_full_precision(path):
+    model, variables = small_model()
+    one = jax.tree.map(lambda leaf: leaf[0, 0], random_inputs(0))
+
+    def operations(network, platform):
+        run = (
+            partial(step, network, variables, None)
+            if path == "step"
+            else partial(network.apply, variables)
+        )
+        text = lowered(run, *(one if path == "step" else random_inputs(0)), platforms=[platform])
+        assert "optimization_barrier" not in text
+        return sorted(re.findall(r"dot_general .*precision = \[(.*?)\] : (.*?) loc", text))
+
+    products = operations(model.clone(tuned=False), "cpu")
+    assert products == operations(model, "cuda")
+    assert {precision for precision, _ in products} == {"HIGHEST, HIGHEST"}
 
 
 @every_platform

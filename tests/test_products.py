@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxstress.backend import products
-from jaxstress.caches import lags
+from jaxstress.nn.bcsa.tuned import lags, products
 
 BACK, BOTH_WAYS, TOKENS = range(0, 6, 2), range(-4, 6, 2), 8
 
@@ -80,9 +79,9 @@ def test_values_and_derivatives_of_both_modes_also_under_vmap(name):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-3), found, expected)
 
 
-@pytest.mark.parametrize("axes", [(-1,), (-2,), (-3, -1), ()])
-def test_an_accelerators_form_of_a_sum_of_products(axes):
+@pytest.mark.parametrize("axes", [(-1,), (-2,), (-3, -1)])
+def test_a_sum_of_products_as_a_matrix_product(axes):
     rng = np.random.default_rng(0)
     first, second = rng.normal(size=(2, 3, 4, 1)), rng.normal(size=(2, 1, 4, 5))
-    found = jax.jit(partial(products._on_accelerator, axes=axes))(first, second)
+    found = jax.jit(partial(products._matrix_product, axes=axes))(first, second)
     np.testing.assert_allclose(found, (first * second).sum(axes, keepdims=True), atol=1e-5)

@@ -47,9 +47,9 @@ def bilinear_map(
         gradient = ad.instantiate_zeros(gradient)
         if ad.is_undefined_primal(first):
             shape = first.aval.shape
-            return [_summed_to(of_first(gradient, second, shape, **keywords), shape), None]
+            return [_sum_to_shape(of_first(gradient, second, shape, **keywords), shape), None]
         shape = second.aval.shape
-        return [None, _summed_to(of_second(gradient, first, shape, **keywords), shape)]
+        return [None, _sum_to_shape(of_second(gradient, first, shape, **keywords), shape)]
 
     ad.defjvp(
         primitive,
@@ -57,7 +57,7 @@ def bilinear_map(
         lambda tangent, first, _, **keywords: primitive.bind(first, tangent, **keywords),
     )
     ad.primitive_transposes[primitive] = transposed
-    return lambda *arrays, **keywords: primitive.bind(*_varying_alike(*arrays), **keywords)
+    return lambda *arrays, **keywords: primitive.bind(*_vary_alike(*arrays), **keywords)
 
 
 def unfused(array: Any) -> Array:
@@ -91,17 +91,17 @@ def _primitive(name: str, function: Function, on_cpu: Function | None = None) ->
     return primitive
 
 
-def _varying_alike(*arrays: Any) -> list[Any]:
-    """Inside `shard_map`, both arrays must vary over the same devices for their gradients to."""
+def _vary_alike(*arrays: Any) -> list[Any]:
+    """Both arrays, marked as varying over the same devices, which `shard_map`'s gradients need."""
     own = [jax.typeof(each).manual_axis_type.varying for each in arrays]
     lacking = (tuple((own[0] | own[1]) - each) for each in own)
     pairs = zip(arrays, lacking, strict=True)
     return [jax.lax.pcast(each, axes, to="varying") if axes else each for each, axes in pairs]
 
 
-def _summed_to(gradient: Array, shape: tuple[int, ...]) -> Array:
+def _sum_to_shape(gradient: Array, shape: tuple[int, ...]) -> Array:
     """The gradient of an array of this shape, which was broadcast."""
-    spread = [axis for axis, size in enumerate(shape) if size < gradient.shape[axis]]
+    spread = [axis for axis, size in enumerate(shape) if size == 1 != gradient.shape[axis]]
     return jnp.broadcast_to(gradient.sum(spread, keepdims=True) if spread else gradient, shape)
 
 

@@ -1,4 +1,5 @@
 from .anchor import Anchor as Anchor
+from .bidirectional import Recompute as Recompute
 from .check import check_variant as check_variant
 from .controls import MovingMean as MovingMean
 from .controls import NoMemory as NoMemory
@@ -10,5 +11,4 @@ from .linear import Linear as Linear
 from .prefix import Prefix as Prefix
 from .protocol import Reach as Reach
 from .protocol import Variant as Variant
-from .recompute import Recompute as Recompute
 from .score import Score as Score

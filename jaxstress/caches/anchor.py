@@ -1,21 +1,22 @@
 """`anchor`: `kv` with one more slot, which holds the mean key and value of the stream's start."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxstress.backend.loops import takes_streams
-from jaxstress.backend.primitives import unfused
 from jaxstress.caches.kv import KVCache, NewestQuery, attend
 from jaxstress.caches.protocol import Flag, Params, Token, Tokens, Valid
-from jaxstress.caches.window import tokens, valid_windows, windows
+from jaxstress.caches.window import at_every_slice
 
 PINNED_SLICES = 20  # two minutes
 
 
 class Summary(NamedTuple):
+    """Sums over the valid slices of the stream's start."""
+
     key_sum: Float[Array, "head size *token"]
     value_sum: Float[Array, "head size *token"]
     slices: Int[Array, "*token"]
@@ -47,9 +48,8 @@ class Anchor(NewestQuery):
     def init(self) -> AnchorCache:
         shape = (self.heads, self.head_size)
         summary = Summary(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros((), jnp.int32))
-        return AnchorCache(self._empty(), summary, age=jnp.zeros((), jnp.int32))
+        return AnchorCache(self._init_window(), summary, age=jnp.zeros((), jnp.int32))
 
-    @takes_streams
     def step(
         self,
         params: Params,
@@ -59,38 +59,37 @@ class Anchor(NewestQuery):
         valid: Flag,
     ) -> tuple[AnchorCache, Token]:
         query, key, value = self.project(params, query_input, source_input)
-        window = state.window.pushed(key, value, valid)
+        window = state.window.push(key, value, valid)
 
         early = state.age < self.pinned
         pin = valid & early
         summary = Summary(*map(jnp.add, state.summary, (key * pin, value * pin, pin)))
         age = state.age + (early & (valid | (state.age > 0)))
 
-        output = attend(params, query, _beside(window, summary))
-        return AnchorCache(window, summary, age), output.reshape(query_input.shape)
+        state = AnchorCache(window, summary, age)
+        return state, attend(params, query, self._read(state))
 
     def parallel(
         self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
     ) -> Tokens:
         query, key, value = self.project(params, query_input, source_input)
-        keys, values = windows(key, self.context), windows(value, self.context)
-        window = KVCache(keys, values, valid_windows(valid, self.context))
-        age = jnp.arange(len(valid))[:, None] - valid.argmax(0)
-        pin = valid & (age < self.pinned)
-        summary = Summary(*(tokens(part.cumsum(-2)) for part in (key * pin, value * pin, pin)))
-        return attend(params, tokens(query), _beside(window, summary)).reshape(query_input.shape)
+        parts = self._windows(key, value, valid), self._summaries(key, value, valid)
+        return at_every_slice(partial(attend, params))(query, _append_means(*parts))
 
-    def _attended(self, state: AnchorCache) -> KVCache:
-        """The window's keys and values, newest first, and then the summary's."""
-        return _beside(state.window, state.summary)
+    def _read(self, state: AnchorCache) -> KVCache:
+        return _append_means(state.window, state.summary)
 
-
-def _beside(window: KVCache, summary: Summary) -> KVCache:
-    """The window with the summary's means as its last slot."""
-    share = 1 / jnp.maximum(summary.slices, 1)
-    means = (summary.key_sum * share, summary.value_sum * share, summary.slices > 0)
-    return KVCache(*map(_appended, window, means, (2, 2, 0)))
+    def _summaries(self, key: Array, value: Array, valid: Valid) -> Summary:
+        """The summary at every slice of whole sequences."""
+        pin = valid & (jnp.arange(len(valid))[:, None] - valid.argmax(0) < self.pinned)
+        return Summary(*(part.cumsum(-2) for part in (key * pin, value * pin, pin)))
 
 
-def _appended(slots: Array, last: Array, axis: int) -> Array:
-    return unfused(jnp.concatenate([slots, jnp.expand_dims(unfused(last), axis)], axis))
+def _append_means(window: KVCache, summary: Summary) -> KVCache:
+    """The window, with the summary's means as its last slot."""
+    count = jnp.maximum(summary.slices, 1)
+    return KVCache(
+        jnp.append(window.keys, (summary.key_sum / count)[:, :, None], 2),
+        jnp.append(window.values, (summary.value_sum / count)[:, :, None], 2),
+        jnp.append(window.valid, summary.slices[None] > 0, 0),
+    )

@@ -1,26 +1,54 @@
-"""The function that `score` and `recompute` both compute: Algorithm 1 of Powell (2024).
+"""Algorithm 1 of Powell (2024) without its cache, which `score.py` adds.
 
 Every query of the window attends to every key, and the outputs are attention-pooled to one.
+In an `einsum`, h is a head, d a place in the head, q a query's slot and k a key's.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxstress.backend.primitives import unfused
-from jaxstress.backend.products import contract, per_token
-from jaxstress.caches.lags import key_weights, lagged, lagged_dots, lagged_sum, moved
-from jaxstress.caches.protocol import Params, Reach, Tokens, Valid, Variant
-from jaxstress.caches.window import exponentiate, lags_of, normalise, reciprocal, tokens
+from jaxstress.caches.protocol import Flag, Params, Reach, Token, Tokens, Valid, Variant
+from jaxstress.caches.window import at_every_slice, push, softmax, windows
+
+Slots = Float[Array, "head size slot"]
+ValidSlots = Bool[Array, " slot"]
+Weights = Float[Array, "head query key"]
+
+
+def attend(params: Params, queries: Slots, keys: Slots, values: Slots, valid: ValidSlots) -> Token:
+    """The attention's output for one window: steps 3 to 5 of Algorithm 1."""
+    weights = attention_weights(params, queries, keys, valid)
+    outputs = jnp.einsum("hqk,hdk->hdq", weights, values)
+    return attention_pool(params, outputs, valid)
+
+
+def attention_weights(params: Params, queries: Slots, keys: Slots, valid: ValidSlots) -> Weights:
+    """Each query's softmax over the valid keys, with a bias for how far apart the two lie."""
+    scores = jnp.einsum("hdq,hdk->hqk", queries, keys)
+    return softmax(scores + params["distance"][:, distances(len(valid))], valid)
+
+
+def attention_pool(params: Params, outputs: Slots, valid: ValidSlots) -> Token:
+    """The mean of the valid queries' outputs, weighted by how well each matches a learned one."""
+    shares = softmax(jnp.einsum("hd,hdq->q", params["pool"], outputs), valid)
+    return jnp.einsum("q,hdq->hd", shares, outputs).ravel()
+
+
+def distances(context: int) -> np.ndarray:
+    """For each query and key, the place of their bias in `distance`, whose middle is zero apart."""
+    slots = np.arange(context)
+    return context - 1 + slots - slots[:, None]
 
 
 @dataclass(frozen=True)
 class Bidirectional(Variant):
-    """Weights and training path; subclasses choose what to keep between slices."""
+    """The weights and training path of Algorithm 1. Subclasses choose what to keep of a slice."""
 
     @property
     def reach(self) -> Reach:
@@ -41,68 +69,48 @@ class Bidirectional(Variant):
     def parallel(
         self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
     ) -> Tokens:
-        """As `pooled`, but windows overlap, so each pair of slices is scored only once.
-
-        Arrays are held by query, with a row for each slot that it takes in the windows to come.
-        """
-        query, key, value = map(tokens, self.project(params, query_input, source_input))
-        back, mask = lags_of(self.context, valid.shape[1]), unfused(tokens(valid) * 1.0)
-        both_ways = range(-back[-1], back.stop, back.step)
-        scores = lagged_dots(query, key, both_ways) + per_token(params["distance"], mask.shape)
-        scores = unfused(exponentiate(scores) * unfused(lagged(mask, both_ways)))
-        # The lags at which a query in each slot finds that window's keys.
-        key_slots = np.arange(-self.context + 1, self.context) + np.arange(self.context)[:, None]
-        in_window: Any = ((key_slots >= 0) & (key_slots < self.context))[..., None]
-        softmax_factor = unfused(reciprocal(contract(in_window, scores[:, None], 2)))
-        logits = unfused(scores * lagged(pool_logits(params, value), both_ways))
-        head_logits = unfused(contract(in_window, logits[:, None], 2))
-        shares = unfused(exponentiate(unfused((head_logits * softmax_factor).sum(0))) * mask)
-        weights = key_weights(unfused(shares * softmax_factor), scores, back)
-        weights = unfused(weights * unfused(reciprocal(moved(shares, back).sum(0))))
-        return lagged_sum(weights, value, back).reshape(query_input.shape)
+        arrays = (*self.project(params, query_input, source_input), valid)
+        slots = (windows(each, self.context) for each in arrays)
+        return at_every_slice(partial(attend, params))(*slots)
 
 
-def all_scores(
-    params: Params,
-    queries: Float[Array, "head size slot *token"],
-    keys: Float[Array, "head size slot *token"],
-) -> Float[Array, "head query key *token"]:
-    """Exponentiated scores of every query of a window against every key."""
-    slots = np.arange(keys.shape[2])
-    distance = per_token(params["distance"][:, slots - slots[:, None] + slots[-1]], keys.shape[3:])
-    return exponentiate(contract(queries[:, :, :, None], keys[:, :, None], 1) + distance)
+class Inputs(NamedTuple):
+    """The state of `Recompute`."""
+
+    query: Float[Array, "embed slot *stream"]
+    source: Float[Array, "embed slot *stream"]
+    valid: Bool[Array, "slot *stream"]
 
 
-def pool_logits(
-    params: Params, values: Float[Array, "head size *any"]
-) -> Float[Array, "head *any"]:
-    return (per_token(params["pool"], values.shape[2:]) * values).sum(1)
+@dataclass(frozen=True)
+class Recompute(Bidirectional):
+    """The function of `Score` without its cache: it scores the last inputs anew at every slice."""
+
+    def init(self) -> Inputs:
+        query, source = jnp.zeros((2, self.embed, self.context))
+        return Inputs(query, source, jnp.zeros(self.context, bool))
+
+    def step(
+        self, params: Params, state: Inputs, query_input: Token, source_input: Token, valid: Flag
+    ) -> tuple[Inputs, Token]:
+        state = Inputs(*map(push, state, (query_input, source_input, valid)))
+        queries, keys, values = self.project(params, state.query, state.source)
+        return state, attend(params, queries, keys, values, state.valid)
+
+    def weights(self, params: Params, state: Inputs, query_input: Token) -> Weights:
+        queries, keys, _ = self.project(params, state.query, state.source)
+        return attention_weights(params, queries, keys, state.valid) * state.valid[:, None]
 
 
-def pool(
-    scores: Float[Array, "head query key *token"],
-    logits: Float[Array, "head slot *token"],
-    valid: Bool[Array, "slot *token"],
-) -> Float[Array, "head key *token"]:
-    """The weight of each value, after a softmax over keys and attention pooling over queries.
+class WholeWindow(Recompute):
+    """The encoder's attention: each sequence is one window, and its outputs are not pooled."""
 
-    Both steps are linear in the values, so the outputs of single queries are never formed: the
-    pool's logits are sums of the values' own `logits`, and its shares reweight the keys.
-    """
-    mask = unfused(valid.astype(scores.dtype))
-    softmax_factor = unfused(reciprocal(contract(scores, mask, 2)))
-    head_logits = unfused(contract(scores, unfused(logits * mask)[:, None], 2))
-    query_logits = unfused((head_logits * softmax_factor).sum(0))
-    shares = normalise(unfused(exponentiate(query_logits) * mask), axis=0)
-    return unfused(contract(scores, unfused(shares * softmax_factor)[:, :, None], 1) * mask)
+    def parallel(
+        self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
+    ) -> Tokens:
+        queries, keys, values = self.project(params, query_input, source_input)
+        weights = jax.vmap(partial(attention_weights, params), -1, -1)(queries, keys, valid)
+        return jnp.einsum("hqk...,hdk...->hdq...", weights, values).reshape(query_input.shape)
 
-
-def pooled(
-    params: Params,
-    scores: Float[Array, "head query key *token"],
-    values: Float[Array, "head size slot *token"],
-    valid: Bool[Array, "slot *token"],
-) -> Float[Array, "embed *token"]:
-    """The attention's output for one window."""
-    weights = pool(scores, pool_logits(params, values), valid)
-    return jax.lax.collapse(contract(weights[:, None], values, 2), 0, 2)
+    def active(self, valid: Valid) -> Valid:
+        return jnp.broadcast_to(valid.any(0), valid.shape)

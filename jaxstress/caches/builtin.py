@@ -13,7 +13,7 @@ VARIANTS: "Registry[type[Variant]]" = Registry(
     {
         "score": "caches.score:Score",
         "kv": "caches.kv:KV",
-        "recompute": "caches.recompute:Recompute",
+        "recompute": "caches.bidirectional:Recompute",
         "anchor": "caches.anchor:Anchor",
         "linear": "caches.linear:Linear",
         "int8": "caches.int8:Int8",

@@ -54,7 +54,7 @@ class _Probe:
 
     @cached_property
     def params(self) -> Params:
-        """Moved off their first values, because a weight of zero can hide a fault."""
+        """Weights moved off their first values, because a weight of zero can hide a fault."""
         params = jit(self.variant.init_params)(jax.random.key(0))
         return jax.tree.map(lambda leaf: np.asarray(leaf) + 0.2 * self.noise(leaf.shape), params)
 
@@ -67,10 +67,7 @@ class _Probe:
 
     @cached_property
     def streamed(self) -> Tokens:
-        return self.stepped(self.variant.step)
-
-    def stepped(self, step: Callable[..., Any]) -> Tokens:
-        step, empty = jit(step), jit(self.variant.init)()
+        step, empty = jit(self.variant.step), jit(self.variant.init)()
         outputs = np.empty_like(self.inputs.queries)
         for sequence in range(SEQUENCES):
             state = empty
@@ -79,7 +76,7 @@ class _Probe:
                 state, outputs[:, t, sequence] = step(self.params, state, *one_slice)
         return outputs
 
-    def redrawn(self, where: np.ndarray, *fields: str) -> Tokens:
+    def run_redrawn(self, where: np.ndarray, *fields: str) -> Tokens:
         """The output after some inputs are drawn again at the slices `where`."""
         queries, sources, valid = self.inputs
         if "queries" in fields:
@@ -89,7 +86,7 @@ class _Probe:
         return self.run(Inputs(queries, sources, valid ^ where if "valid" in fields else valid))
 
 
-def differences(
+def find_differences(
     fault: str, actual: np.ndarray, expected: np.ndarray, where: np.ndarray
 ) -> Iterator[str]:
     """The fault, if outputs `[item, slice, sequence]` differ anywhere in `where`."""
@@ -101,13 +98,14 @@ def differences(
 
 
 def _layout(tree: Any) -> dict[str, str]:
+    """Each leaf's type and shape, by its path."""
     return {
         jax.tree_util.keystr(path): f"{leaf.dtype}{list(leaf.shape)}"
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
 
 
-def state_changes(before: Any, after: Any) -> Iterator[str]:
+def find_state_changes(before: Any, after: Any) -> Iterator[str]:
     """How a step fails to keep its state's structure, shapes and types."""
     old_tree, new_tree = (str(jax.tree.structure(state)) for state in (before, after))
     if old_tree != new_tree:
@@ -123,7 +121,7 @@ def _fixed_shapes(probe: _Probe) -> Iterator[str]:
     query, source, valid = (array[..., 0, 0] for array in probe.inputs)
     before = jax.eval_shape(variant.init)
     after, output = jax.eval_shape(variant.step, probe.params, before, query, source, valid)
-    if fault := next(state_changes(before, after), None):
+    if fault := next(find_state_changes(before, after), None):
         yield fault
     elif _layout(output) != _layout(query):
         yield f"`step` must output float32[{variant.embed}], not {output}"
@@ -142,37 +140,28 @@ def _finite_outputs(probe: _Probe) -> Iterator[str]:
 
 def _streaming(probe: _Probe) -> Iterator[str]:
     fault = "`parallel` differs from `step` taken slice by slice"
-    yield from differences(fault, probe.output, probe.streamed, probe.read)
-    variant, parts = probe.variant, ("take_out", "work", "put_back")
-
-    def in_parts(params: Params, state: Any, *inputs: Array) -> tuple[Any, Array]:
-        part, output = variant.work(params, variant.take_out(state), *inputs)
-        return variant.put_back(state, part), output
-
-    if any(getattr(type(variant), name) is not getattr(Variant, name) for name in parts):
-        fault = "`take_out`, `work` and `put_back` differ from `step`"
-        yield from differences(fault, probe.stepped(in_parts), probe.streamed, probe.read)
+    yield from find_differences(fault, probe.output, probe.streamed, probe.read)
 
 
 def _causality(probe: _Probe) -> Iterator[str]:
     for cut in (1, probe.slices // 2, probe.slices - 1):
         later = probe.time >= cut
-        output = probe.redrawn(later, "queries", "sources", "valid")
+        output = probe.run_redrawn(later, "queries", "sources", "valid")
         fault = f"slices from {cut} on change earlier outputs"
-        yield from differences(fault, output, probe.output, probe.read & ~later)
+        yield from find_differences(fault, output, probe.output, probe.read & ~later)
 
 
 def _warm_up(probe: _Probe) -> Iterator[str]:
     valid = probe.inputs.valid
-    output = probe.redrawn(~valid, "queries", "sources")
+    output = probe.run_redrawn(~valid, "queries", "sources")
     fault = "the inputs of invalid slices change the outputs of valid ones"
-    yield from differences(fault, output, probe.output, valid)
+    yield from find_differences(fault, output, probe.output, valid)
 
     for lead in (1, probe.variant.context + 1):
         queries, sources, rolled = (np.roll(array, lead, axis=-2) for array in probe.inputs)
         output = probe.run(Inputs(queries, sources, rolled & (probe.time >= lead)))[:, lead:]
         fault = f"the state after {lead} invalid slices does not act like a fresh one"
-        yield from differences(fault, output, probe.output[:, :-lead], probe.read[:-lead])
+        yield from find_differences(fault, output, probe.output[:, :-lead], probe.read[:-lead])
 
 
 def _reach(probe: _Probe) -> Iterator[str]:
@@ -182,10 +171,10 @@ def _reach(probe: _Probe) -> Iterator[str]:
     loose = time >= probe.inputs.valid.argmax(0) + variant.pinned
     for field, reach in variant.reach._asdict().items():
         for cut in () if reach is None else range(variant.pinned, probe.slices - reach - 1):
-            output = probe.redrawn(loose & (time <= cut), field)
+            output = probe.run_redrawn(loose & (time <= cut), field)
             fault = f"outputs depend on {field} from more than the declared {reach} slices before"
             beyond = probe.read & (time > cut + reach)
-            yield from differences(fault, output, probe.output, beyond)
+            yield from find_differences(fault, output, probe.output, beyond)
 
 
 def _gradients(probe: _Probe) -> Iterator[str]:
@@ -206,16 +195,16 @@ def _gradients(probe: _Probe) -> Iterator[str]:
 
 
 def _vmap(probe: _Probe) -> Iterator[str]:
-    """`scan` maps `step` over sequences, and a model maps both over blocks, weights and all."""
+    """Faults under `vmap`: a model maps `step` and `parallel` over blocks, weights and all."""
     blocks = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), (probe.params, *probe.inputs))
     jax.eval_shape(jax.vmap(probe.variant.parallel), *blocks)
     output = np.asarray(jit(jax.vmap(probe.variant.scan))(*blocks))[1]
     fault = "`step` gives other outputs under `jax.vmap`"
-    yield from differences(fault, output, probe.streamed, probe.read)
+    yield from find_differences(fault, output, probe.streamed, probe.read)
 
 
 def _long_stream(probe: _Probe) -> Iterator[str]:
-    """Stream 0 is plain, 1 has other sources in each block's last window, and 2 starts late."""
+    """Faults over hours. Stream 1 differs from 0 in each block's last window, and 2 starts late."""
     variant, block = probe.variant, max(probe.slices, 64)
     slices = block * -(-LONG_SLICES // block)
     time = np.arange(slices)[:, None]
@@ -228,7 +217,7 @@ def _long_stream(probe: _Probe) -> Iterator[str]:
         yield f"`step` gives NaN or infinity after {finite.argmin():,} slices"
     elif variant.reach and None not in variant.reach and not variant.pinned:
         fault = f"after {slices:,} slices, outputs differ from those of a stream that began lately"
-        yield from differences(fault, output[..., :1], output[..., 2:], time == slices - 1)
+        yield from find_differences(fault, output[..., :1], output[..., 2:], time == slices - 1)
     else:
         blocks = output.reshape(variant.embed, -1, block, SEQUENCES)[:, [0, -1]]
         size = np.abs(blocks[:, :, block // 2 :, 0]).mean((0, 2))
@@ -264,8 +253,7 @@ def check_variant(variant: Variant | type[Variant]) -> None:
     - Fixed shapes: `step` keeps the state's structure, shapes and dtypes. The other laws are tried
       only if this one holds.
     - Finite outputs: none is NaN or infinite, even from an empty window.
-    - Streaming: `parallel` equals `step` taken slice by slice, and so do `take_out`, `work` and
-      `put_back`.
+    - Streaming: `parallel` equals `step` taken slice by slice.
     - Causality: no output depends on a later slice.
     - Warm-up: an invalid slice's inputs change no valid slice's output, and leading invalid slices
       act like a fresh state.
@@ -288,21 +276,22 @@ def check_variant(variant: Variant | type[Variant]) -> None:
             raise InputError(f"Cannot make the cache {variant!r}: {error}.") from error
     if not isinstance(variant, Variant):
         raise InputError(f"A cache must be a subclass of jaxstress.Variant; {variant!r} is not.")
-
     enforce(f"The cache {type(variant).__name__}", _Probe(variant), _fixed_shapes, LAWS)
 
 
 def enforce(who: str, probe: Any, shapes: Law, laws: Mapping[str, Law]) -> None:
-    """Raise one error for all the laws that fail. No other is tried while `shapes` fails."""
+    """Raise one error, of one line, for all laws that fail. None is tried while `shapes` fails."""
     with jax.default_matmul_precision("highest"):
-        faults = _faults(probe, {"fixed shapes": shapes}) or _faults(probe, laws)
+        faults = _find_faults(probe, {"fixed shapes": shapes}) or _find_faults(probe, laws)
     if faults:
-        lines = "".join(f"\n- {law}: {fault}" for law, fault in faults.items())
+        # An exception's first line says what went wrong. The rest stays in the error's cause.
+        firsts = {law: str(fault).strip().partition("\n")[0] for law, fault in faults.items()}
+        listed = " ".join(f"[{law}] {fault.rstrip('.')}." for law, fault in firsts.items())
         cause = next((fault for fault in faults.values() if isinstance(fault, Exception)), None)
-        raise InputError(f"{who} breaks these laws:{lines}") from cause
+        raise InputError(f"{who} breaks these laws: {listed}") from cause
 
 
-def _faults(probe: Any, laws: Mapping[str, Law]) -> dict[str, str | Exception]:
+def _find_faults(probe: Any, laws: Mapping[str, Law]) -> dict[str, str | Exception]:
     """The first fault under each law. An error in the variant's own code counts as one."""
     faults: dict[str, str | Exception] = {}
     for name, law in laws.items():

@@ -6,11 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxstress.backend.loops import takes_streams
-from jaxstress.backend.products import contract, product
-from jaxstress.caches.lags import lagged_sum
 from jaxstress.caches.protocol import Flag, Params, Token, Tokens, Valid, Variant
-from jaxstress.caches.window import lags_of, normalise, push, tokens, valid_windows
+from jaxstress.caches.window import normalise, push, windows
 
 
 class Values(NamedTuple):
@@ -28,23 +25,18 @@ class MovingMean(Variant):
     def init(self) -> Values:
         return Values(jnp.zeros((self.embed, self.context)), jnp.zeros(self.context, bool))
 
-    @takes_streams
     def step(
         self, params: Params, state: Values, query_input: Token, source_input: Token, valid: Flag
     ) -> tuple[Values, Token]:
-        value = product(params["value"], source_input)
-        state = Values(push(state.values, value, 1), push(state.valid, valid, 0))
-        return state, contract(state.values, normalise(state.valid * 1.0, axis=0), 1)
+        state = Values(push(state.values, params["value"] @ source_input), push(state.valid, valid))
+        return state, state.values @ normalise(state.valid * 1.0)
 
     def parallel(
         self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
     ) -> Tokens:
-        weights = normalise(valid_windows(valid, self.context) * 1.0, axis=0)
-        values, lags = (
-            product(params["value"], tokens(source_input)),
-            lags_of(self.context, valid.shape[1]),
-        )
-        return lagged_sum(weights, values, lags).reshape(query_input.shape)
+        values = windows(jnp.einsum("oe,e...->o...", params["value"], source_input), self.context)
+        shares = normalise(windows(valid * 1.0, self.context), axis=0)
+        return jnp.einsum("ek...,k...->e...", values, shares)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""`delta`: the gated delta rule (Yang, Kautz and Hatamizadeh, 2025)."""
+"""`delta`: the gated delta rule (Yang, Kautz and Hatamizadeh, 2025).
+
+In an `einsum`, h is a head, k a place in a key, and v a place in a value.
+"""
 
 from dataclasses import dataclass
 
@@ -7,13 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxstress.backend.loops import takes_streams
-from jaxstress.backend.primitives import unfused
-from jaxstress.backend.products import contract, per_token, product
-from jaxstress.caches.protocol import Flag, Params, Token, Tokens, Valid, Variant, scan_slices
+from jaxstress.caches.protocol import Flag, Params, Token, Variant
 from jaxstress.errors import InputError
 
-Memory = Float[Array, "head key_size value_size *stream"]
+Memory = Float[Array, "head key_size value_size"]
 
 
 @dataclass(frozen=True)
@@ -46,37 +46,18 @@ class Delta(Variant):
     def init(self) -> Memory:
         return jnp.zeros((self.heads, self.head_size, self.head_size))
 
-    @takes_streams
     def step(
         self, params: Params, state: Memory, query_input: Token, source_input: Token, valid: Flag
     ) -> tuple[Memory, Token]:
-        state, output = _update(state, *self._terms(params, query_input, source_input, valid))
-        return state, output.reshape(query_input.shape)
+        query, key, value = self.project(params, query_input, source_input)
+        query, key = to_unit_length(query), to_unit_length(key)
+        keep, write = jnp.split(jax.nn.sigmoid(params["gates"] @ source_input + params["bias"]), 2)
 
-    def parallel(
-        self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
-    ) -> Tokens:
-        terms = self._terms(params, query_input, source_input, valid)
-        return scan_slices(_update, self.init(), *terms).reshape(query_input.shape)
-
-    def _terms(
-        self, params: Params, queries: Array, sources: Array, valid: Array
-    ) -> tuple[Array, ...]:
-        """Query and key of length one, value, and the shares to keep and to write."""
-        query, key, value = self.project(params, queries, sources)
-        query, key = (
-            each * jax.lax.rsqrt((each * each).sum(1, keepdims=True) + 1e-6)
-            for each in (query, key)
-        )
-        gates = product(params["gates"], sources) + per_token(params["bias"], valid.shape)
-        keep, write = jnp.split(jax.nn.sigmoid(gates), 2)
-        return query, key, value, jnp.where(valid, keep, 1), write * valid
+        faded = keep[:, None, None] * state
+        correction = write[:, None] * (value - jnp.einsum("hk,hkv->hv", key, faded))
+        state = jnp.where(valid, faded + jnp.einsum("hk,hv->hkv", key, correction), state)
+        return state, jnp.einsum("hk,hkv->hv", query, state).ravel()
 
 
-def _update(
-    memory: Memory, query: Array, key: Array, value: Array, keep: Array, write: Array
-) -> tuple[Memory, Float[Array, "head value_size *stream"]]:
-    recalled = keep[:, None] * contract(key[:, :, None], memory, 1)
-    correction = unfused(write[:, None] * (value - recalled))
-    memory = unfused(keep[:, None, None] * memory + key[:, :, None] * correction[:, None])
-    return memory, contract(query[:, :, None], memory, 1)
+def to_unit_length(vectors: Float[Array, "head size *any"]) -> Array:
+    return vectors * jax.lax.rsqrt((vectors**2).sum(1, keepdims=True) + 1e-6)

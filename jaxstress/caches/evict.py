@@ -1,19 +1,18 @@
-"""`evict`: `kv`, and the most attended of the older slices, after H2O (Zhang et al., 2023)."""
+"""`evict`: `kv`, and the most attended of the older slices, after H2O (Zhang et al., 2023).
+
+In an `einsum`, h is a head, d a place in the head, and k a key's slot.
+"""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxstress.backend.loops import takes_streams
-from jaxstress.backend.primitives import unfused
-from jaxstress.backend.products import contract, per_token
-from jaxstress.caches.kv import NewestQuery
-from jaxstress.caches.protocol import Flag, Params, Token, Tokens, Valid, scan_slices
-from jaxstress.caches.window import exponentiate, normalise, push
+from jaxstress.caches.kv import Heads, NewestQuery
+from jaxstress.caches.protocol import Flag, Params, Token, Variant
+from jaxstress.caches.window import push, softmax
 from jaxstress.errors import InputError
 
 EMPTY = -1.0
@@ -52,64 +51,48 @@ class Evict(NewestQuery):
         return None
 
     def init_params(self, key: PRNGKeyArray) -> Params:
-        """The kept slots share one bias for their distance."""
+        """The weights of `KV`, and one more bias for distance, which the kept slots share."""
         return super().init_params(key) | {"distance": jnp.zeros((self.heads, self.context + 1))}
 
     def init(self) -> Slots:
         vectors = jnp.zeros((self.heads, self.head_size, self.context + self.budget))
         return Slots(vectors, vectors, jnp.full_like(vectors[:, :1], EMPTY))
 
-    @takes_streams
     def step(
         self, params: Params, state: Slots, query_input: Token, source_input: Token, valid: Flag
     ) -> tuple[Slots, Token]:
-        terms = (*self.project(params, query_input, source_input), valid)
-        state, output = self._update(self._distance(params, valid.shape), state, *terms)
-        return state, output.reshape(query_input.shape)
+        query, key, value = self.project(params, query_input, source_input)
+        leaving, kept = jnp.split(state.attended[..., self.context - 1 :], [1], -1)
+        replaced = jax.nn.one_hot(kept.argmin(-1), self.budget, dtype=bool) & (leaving > kept)
 
-    def parallel(
-        self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
-    ) -> Tokens:
-        terms = (*self.project(params, query_input, source_input), valid)
-        update = partial(self._update, self._distance(params, valid.shape[1:]))
-        return scan_slices(update, self.init(), *terms).reshape(query_input.shape)
+        def slide(slots: Array, newest: Array) -> Array:
+            window, kept = jnp.split(slots, [self.context], -1)
+            kept = jnp.where(replaced, window[..., -1:], kept)
+            return jnp.concatenate([push(window, newest), kept], -1)
 
-    @takes_streams
+        unattended = jnp.full((self.heads, 1), jnp.where(valid, 0, EMPTY))
+        state = Slots(*map(slide, state, (key, value, unattended)))
+        weights = self._slot_weights(params, state, query)
+        # An invalid slice's query is no one's, so it counts for nothing.
+        attended = self.decay * state.attended + jax.lax.stop_gradient(weights)[:, None]
+        attended = jnp.where(valid & (state.attended >= 0), attended, state.attended)
+        output = jnp.einsum("hk,hdk->hd", weights, state.values)
+        return state._replace(attended=attended), output.ravel()
+
+    parallel = Variant.parallel  # which slots are kept depends on the whole past
+
     def weights(
         self, params: Params, state: Slots, query_input: Token
-    ) -> Float[Array, "head 1 key *stream"]:
-        """The kept slots' weights are summed, as the last key."""
+    ) -> Float[Array, "head 1 key"]:
+        """The window's attention weights, and the sum of the kept slots' as the last key."""
         query = self.project(params, query_input, query_input)[0]
-        weights = _weights(self._distance(params, query.shape[2:]), state, query)
-        window, kept = jnp.split(weights, [self.context], 2)
-        return jnp.concatenate([window, kept.sum(2, keepdims=True)], 2)
+        window, kept = jnp.split(self._slot_weights(params, state, query), [self.context], -1)
+        return jnp.append(window, kept.sum(-1, keepdims=True), -1)[:, None]
 
-    def _distance(self, params: Params, streams: tuple[int, ...]) -> Array:
-        return per_token(
-            jnp.pad(params["distance"], ((0, 0), (0, self.budget - 1)), "edge"), streams
+    def _slot_weights(
+        self, params: Params, state: Slots, query: Heads
+    ) -> Float[Array, "head slot"]:
+        bias = jnp.pad(params["distance"], ((0, 0), (0, self.budget - 1)), "edge")
+        return softmax(
+            jnp.einsum("hd,hdk->hk", query, state.keys) + bias, state.attended[:, 0] >= 0
         )
-
-    def _update(
-        self, distance: Array, state: Slots, query: Array, key: Array, value: Array, valid: Array
-    ) -> tuple[Slots, Array]:
-        leaving, kept = jnp.split(state.attended[:, :, self.context - 1 :], [1], 2)
-        least = jax.nn.one_hot(kept.argmin(2), self.budget, axis=2, dtype=bool)
-        replaced = unfused(least & (leaving > kept))
-
-        def moved(slots: Array, newest: Array) -> Array:
-            window, kept = jnp.split(slots, [self.context], 2)
-            kept = unfused(jnp.where(replaced, window[:, :, -1:], kept))
-            return unfused(jnp.concatenate([push(window, newest, 2), kept], 2))
-
-        fresh = jnp.broadcast_to(jnp.where(valid, 0, EMPTY), key[:, :1].shape)
-        state = Slots(*map(moved, state, (key, value, fresh)))
-        weights = unfused(_weights(distance, state, query))
-        # An invalid slice's query is no one's, so it counts for nothing.
-        attended = self.decay * state.attended + jax.lax.stop_gradient(weights)
-        attended = jnp.where(valid & (state.attended >= 0), attended, state.attended)
-        return state._replace(attended=attended), contract(weights, state.values, 2)
-
-
-def _weights(distance: Array, state: Slots, query: Array) -> Float[Array, "head 1 slot *stream"]:
-    scores = exponentiate(contract(query[:, :, None], state.keys, 1) + distance)
-    return normalise(unfused(scores[:, None] * (state.attended >= 0)), axis=2)

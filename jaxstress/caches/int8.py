@@ -6,16 +6,14 @@ exact in float32: projections are done in fixed point, and scales are powers of 
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxstress.backend.loops import takes_streams
 from jaxstress.caches.kv import KVCache, NewestQuery, attend
-from jaxstress.caches.protocol import Flag, Params, Token, Tokens, Valid
+from jaxstress.caches.protocol import Flag, Params, Token
 from jaxstress.caches.window import push
 from jaxstress.numerics import straight_through
 
@@ -38,12 +36,9 @@ class Int8Cache(NamedTuple):
     values: Quantised
     valid: Bool[Array, "slot *stream"]
 
-    def restore(self) -> KVCache:
-        return KVCache(self.keys.restore(), self.values.restore(), self.valid)
-
 
 def quantise(vectors: Float[Array, "head size *slot"]) -> Quantised:
-    """The largest entry of each head gets a code of 64 to 127."""
+    """Codes and scales, at which the largest entry of each head gets a code of 64 to 127."""
     vectors = jax.lax.stop_gradient(vectors)
     peak = jnp.maximum(jnp.abs(vectors).max(1, keepdims=True), INPUT_STEP * WEIGHT_STEP)
     scales = (peak.astype(jnp.float32).view(jnp.int32) & EXPONENT_BITS).view(jnp.float32) / 64
@@ -60,39 +55,35 @@ class Int8(NewestQuery):
     their last bit between the two, which on rare slices moves a stored integer by one.
     """
 
-    def project(
-        self,
-        params: Params,
-        query_input: Float[Array, "embed *batch"],
-        source_input: Float[Array, "embed *batch"],
-    ) -> tuple[Float[Array, "head size *batch"], ...]:
-        fixed = {name: _fixed_point(params[name], WEIGHT_STEP) for name in ("key", "value")}
-        return super().project(params | fixed, query_input, _fixed_point(source_input, INPUT_STEP))
+    def project(self, params: Params, query_input: Array, source_input: Array) -> tuple[Array, ...]:
+        params, source_input = to_fixed_point(params, source_input)
+        return super().project(params, query_input, source_input)
 
     def init(self) -> Int8Cache:
         keys, values = map(quantise, jnp.zeros((2, self.heads, self.head_size, self.context)))
         return Int8Cache(keys, values, jnp.zeros(self.context, bool))
 
-    @takes_streams
     def step(
         self, params: Params, state: Int8Cache, query_input: Token, source_input: Token, valid: Flag
     ) -> tuple[Int8Cache, Token]:
         query, key, value = self.project(params, query_input, source_input)
         fresh = (quantise(key), quantise(value))
-        keys, values = jax.tree.map(partial(push, axis=2), state[:2], fresh)
-        state = Int8Cache(keys, values, push(state.valid, valid, 0))
-        return state, attend(params, query, state.restore()).reshape(query_input.shape)
+        keys, values = jax.tree.map(push, state[:2], fresh)
+        state = Int8Cache(keys, values, push(state.valid, valid))
+        return state, attend(params, query, self._read(state))
 
-    def parallel(
-        self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
-    ) -> Tokens:
-        query, key, value = self.project(params, query_input, source_input)
-        key, value = (straight_through(quantise(each).restore(), each) for each in (key, value))
-        return self._attend_windows(params, query, key, value, valid).reshape(query_input.shape)
+    def _round_trip(self, vectors: Array) -> Array:
+        return straight_through(quantise(vectors).restore(), vectors)
 
-    def _attended(self, state: Int8Cache) -> KVCache:
-        return state.restore()
+    def _read(self, state: Int8Cache) -> KVCache:
+        return KVCache(state.keys.restore(), state.values.restore(), state.valid)
 
 
-def _fixed_point(values: Float[Array, "*any"], step: float) -> Float[Array, "*any"]:
-    return straight_through(jnp.round(values / step) * step, values)
+def to_fixed_point(params: Params, sources: Array) -> tuple[Params, Array]:
+    """The weights of keys and values, and their inputs, rounded so that products are exact."""
+
+    def round_to(step: float, values: Array) -> Array:
+        return straight_through(jnp.round(values / step) * step, values)
+
+    rounded = {name: round_to(WEIGHT_STEP, params[name]) for name in ("key", "value")}
+    return params | rounded, round_to(INPUT_STEP, sources)

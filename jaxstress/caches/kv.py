@@ -1,29 +1,41 @@
-"""`kv`: the newest query against cached keys and values (encoder-decoder attention)."""
+"""`kv`: the newest query against cached keys and values (encoder-decoder attention).
+
+In an `einsum`, h is a head, d a place in the head, and k a key's slot.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxstress.backend.loops import takes_streams
-from jaxstress.backend.primitives import unfused
-from jaxstress.backend.products import contract, per_token
-from jaxstress.caches.lags import lagged_dots, lagged_sum
 from jaxstress.caches.protocol import Flag, Params, Token, Tokens, Valid, Variant
-from jaxstress.caches.window import exponentiate, lags_of, normalise, push, tokens, valid_windows
+from jaxstress.caches.window import at_every_slice, push, softmax, windows
+
+Heads = Float[Array, "head size"]
 
 
 class KVCache(NamedTuple):
+    """The keys and values that a query can attend to."""
+
     keys: Float[Array, "head size slot *token"]
     values: Float[Array, "head size slot *token"]
     valid: Bool[Array, "slot *token"]
 
-    def pushed(self, key: Array, value: Array, valid: Flag) -> "KVCache":
-        return KVCache(
-            push(self.keys, key, 2), push(self.values, value, 2), push(self.valid, valid, 0)
-        )
+    def push(self, key: Heads, value: Heads, valid: Flag) -> "KVCache":
+        return KVCache(*map(push, self, (key, value, valid)))
+
+
+def attend(params: Params, query: Heads, cache: KVCache) -> Token:
+    """Softmax attention of one query."""
+    return jnp.einsum("hk,hdk->hd", key_weights(params, query, cache), cache.values).ravel()
+
+
+def key_weights(params: Params, query: Heads, cache: KVCache) -> Float[Array, "head slot"]:
+    """The query's softmax over the valid keys, with a bias for each one's distance."""
+    return softmax(jnp.einsum("hd,hdk->hk", query, cache.keys) + params["distance"], cache.valid)
 
 
 @dataclass(frozen=True)
@@ -34,35 +46,38 @@ class NewestQuery(Variant):
         return super().init_params(key) | {"distance": jnp.zeros((self.heads, self.context))}
 
     def adopt(self, params: Params, trained: Variant) -> Params:
-        """Biases of slots beside the window stay."""
+        """Drop the biases of the slots that a shorter window lacks, and keep any beside it."""
         if self.context >= trained.context or not isinstance(trained, NewestQuery):
             return params
         dropped = np.arange(self.context, trained.context)
         return params | {"distance": jnp.delete(params["distance"], dropped, -1)}
 
-    @takes_streams
-    def weights(
-        self, params: Params, state: Any, query_input: Token
-    ) -> Float[Array, "head 1 key *stream"]:
-        query = self.project(params, query_input, query_input)[0]
-        return key_weights(params, query, self._attended(state))[:, None]
+    def parallel(
+        self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
+    ) -> Tokens:
+        query, key, value = self.project(params, query_input, source_input)
+        caches = self._windows(self._round_trip(key), self._round_trip(value), valid)
+        return at_every_slice(partial(attend, params))(query, caches)
 
-    def _attended(self, state: Any) -> KVCache:
+    def weights(self, params: Params, state: Any, query_input: Token) -> Float[Array, "head 1 key"]:
+        query = self.project(params, query_input, query_input)[0]
+        return key_weights(params, query, self._read(state))[:, None]
+
+    def _read(self, state: Any) -> KVCache:
         """The keys and values that a query finds in the state."""
         return state
 
-    def _empty(self) -> KVCache:
+    def _round_trip(self, vectors: Array) -> Array:
+        """Keys or values as the cache gives them back."""
+        return vectors
+
+    def _init_window(self) -> KVCache:
         shape = (self.heads, self.head_size, self.context)
         return KVCache(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(self.context, bool))
 
-    def _attend_windows(
-        self, params: Params, query: Array, key: Array, value: Array, valid: Valid
-    ) -> Float[Array, "head size token"]:
-        """`attend` at every slice of whole sequences."""
-        lags = lags_of(self.context, valid.shape[1])
-        scores = lagged_dots(tokens(query), tokens(key), lags)
-        weights = softmax(params, scores, valid_windows(valid, self.context))
-        return lagged_sum(unfused(weights), tokens(value), lags)
+    def _windows(self, key: Array, value: Array, valid: Valid) -> KVCache:
+        """The window at every slice of whole sequences."""
+        return KVCache(*(windows(each, self.context) for each in (key, value, valid)))
 
 
 @dataclass(frozen=True)
@@ -70,39 +85,11 @@ class KV(NewestQuery):
     """A cache of keys and values, to which only the newest query attends."""
 
     def init(self) -> KVCache:
-        return self._empty()
+        return self._init_window()
 
-    @takes_streams
     def step(
         self, params: Params, state: KVCache, query_input: Token, source_input: Token, valid: Flag
     ) -> tuple[KVCache, Token]:
         query, key, value = self.project(params, query_input, source_input)
-        state = state.pushed(key, value, valid)
-        return state, attend(params, query, state).reshape(query_input.shape)
-
-    def parallel(
-        self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
-    ) -> Tokens:
-        query, key, value = self.project(params, query_input, source_input)
-        return self._attend_windows(params, query, key, value, valid).reshape(query_input.shape)
-
-
-def attend(
-    params: Params, query: Float[Array, "head size *token"], cache: KVCache
-) -> Float[Array, "head size *token"]:
-    """Softmax attention over a window."""
-    return contract(key_weights(params, query, cache)[:, None], cache.values, 2)
-
-
-def key_weights(
-    params: Params, query: Float[Array, "head size *token"], cache: KVCache
-) -> Float[Array, "head slot *token"]:
-    return softmax(params, contract(query[:, :, None], cache.keys, 1), cache.valid)
-
-
-def softmax(
-    params: Params, scores: Float[Array, "head slot *token"], valid: Bool[Array, "slot *token"]
-) -> Float[Array, "head slot *token"]:
-    """Over the valid slots, with each one's bias for its distance."""
-    weights = exponentiate(scores + per_token(params["distance"], valid.shape[1:])) * valid
-    return normalise(unfused(weights), axis=1)
+        state = state.push(key, value, valid)
+        return state, attend(params, query, state)

@@ -1,4 +1,7 @@
-"""`linear`: linear attention (Katharopoulos et al., 2020) with a learned decay for each head."""
+"""`linear`: linear attention (Katharopoulos et al., 2020) with a learned decay for each head.
+
+In an `einsum`, h is a head, k a place in a key, and v a place in a value.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxstress.backend.loops import takes_streams
-from jaxstress.backend.products import contract
-from jaxstress.caches.protocol import Flag, Params, Token, Tokens, Valid, Variant, scan_slices
+from jaxstress.caches.protocol import Flag, Params, Token, Variant
 
 EPSILON = 1e-6  # an empty or faded memory reads as zero
 
@@ -18,8 +19,8 @@ EPSILON = 1e-6  # an empty or faded memory reads as zero
 class Memory(NamedTuple):
     """Decaying sums over all valid slices."""
 
-    pairs: Float[Array, "head key_size value_size *sequence"]
-    keys: Float[Array, "head key_size *sequence"]
+    pairs: Float[Array, "head key_size value_size *stream"]
+    keys: Float[Array, "head key_size *stream"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Linear(Variant):
         return None
 
     def init_params(self, key: PRNGKeyArray) -> Params:
-        """The heads start with mean lags spread from half of `context` to twice it."""
+        """Projections, and decays whose mean lags spread from half of `context` to twice it."""
         mean_lags = self.context * np.geomspace(0.5, 2, self.heads)
         return super().init_params(key) | {"decay": jnp.asarray(np.log(mean_lags), jnp.float32)}
 
@@ -43,45 +44,15 @@ class Linear(Variant):
         shape = (self.heads, self.head_size)
         return Memory(jnp.zeros((*shape, self.head_size)), jnp.zeros(shape))
 
-    @takes_streams
     def step(
         self, params: Params, state: Memory, query_input: Token, source_input: Token, valid: Flag
     ) -> tuple[Memory, Token]:
         query, key, value = self.project(params, query_input, source_input)
-        state = _write(params, state, _positive(key) * valid, value)
-        return state, _read(state, _positive(query)).reshape(query_input.shape)
+        query, key = jax.nn.elu(query) + 1, (jax.nn.elu(key) + 1) * valid
+        decay = jax.nn.sigmoid(params["decay"])
 
-    def parallel(
-        self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
-    ) -> Tokens:
-        """Only the recurrence is scanned."""
-
-        def advance(memory: Memory, query: Array, key: Array, value: Array) -> tuple[Memory, Array]:
-            memory = _write(params, memory, key, value)
-            return memory, _read(memory, query)
-
-        query, key, value = self.project(params, query_input, source_input)
-        terms = (_positive(query), _positive(key) * valid, value)
-        return scan_slices(advance, self.init(), *terms).reshape(query_input.shape)
-
-
-def _positive(features: Float[Array, "*any"]) -> Float[Array, "*any"]:
-    return jax.nn.elu(features) + 1
-
-
-def _write(
-    params: Params,
-    memory: Memory,
-    key: Float[Array, "head size *sequence"],
-    value: Float[Array, "head size *sequence"],
-) -> Memory:
-    decay = jax.lax.expand_dims(jax.nn.sigmoid(params["decay"]), range(1, key.ndim))
-    pairs = decay[:, None] * memory.pairs + key[:, :, None] * value[:, None]
-    return Memory(pairs, decay * memory.keys + key)
-
-
-def _read(
-    memory: Memory, query: Float[Array, "head size *sequence"]
-) -> Float[Array, "head size *sequence"]:
-    total = (query * memory.keys).sum(1, keepdims=True)
-    return contract(query[:, :, None], memory.pairs, 1) / (total + EPSILON)
+        pairs = decay[:, None, None] * state.pairs + jnp.einsum("hk,hv->hkv", key, value)
+        keys = decay[:, None] * state.keys + key
+        total = jnp.einsum("hk,hk->h", query, keys) + EPSILON
+        output = jnp.einsum("hk,hkv->hv", query, pairs) / total[:, None]
+        return Memory(pairs, keys), output.ravel()

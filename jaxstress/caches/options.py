@@ -22,7 +22,7 @@ def with_options(kind: Any, options: Sequence[str], *sizes: int) -> Any:
         if (name := name.replace("-", "_")) not in own:
             known = f"It has {', '.join(own)}." if own else "It has none."
             raise InputError(f"The cache {kind.__name__} has no option {name!r}. {known}")
-        values[name] = _parsed(own[name], text)
+        values[name] = _parse(own[name], text)
     try:
         return kind(*sizes, **values)
     except TypeError as error:
@@ -50,8 +50,8 @@ def options_of(variant: Any) -> tuple[str, ...]:
     return options
 
 
-def _parsed(field: Field, text: str) -> Any:
-    """In the type of the field's default. Without one, in the first type that fits."""
+def _parse(field: Field, text: str) -> Any:
+    """An option's value, in the type of the field's default, or else in the first that fits."""
     known = field.default is not MISSING and field.default is not None
     readers = {
         bool: lambda: _FLAGS[text.lower()],

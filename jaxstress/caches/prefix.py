@@ -14,38 +14,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxstress.backend.primitives import unfused
-from jaxstress.backend.products import contract
-from jaxstress.caches.bidirectional import Bidirectional, all_scores, pool_logits
+from jaxstress.caches.bidirectional import Bidirectional, Weights, attention_pool, attention_weights
 from jaxstress.caches.kv import KVCache
 from jaxstress.caches.protocol import Flag, Params, Token
-from jaxstress.caches.window import exponentiate, normalise, push, reciprocal
+from jaxstress.caches.window import exponentiate, push, reciprocal
 
 # Each head's weighted values, and then the sum of the weights.
-Sums = Float[Array, "head sum slot"]
+Sums = Float[Array, "head sum slot *stream"]
 
 
 class Window(NamedTuple):
     """What every step rewrites. `later` is each query's sums over the keys that came after it."""
 
-    queries: Float[Array, "head size slot"]
+    queries: Float[Array, "head size slot *stream"]
     sources: KVCache
     later: Sums
 
 
 class PrefixCache(NamedTuple):
-    """`earlier` is a ring: a query's row holds its sums over the last 1, 2... keys up to itself."""
+    """The state of `Prefix`. In the ring `earlier`, a query's row sums its last 1, 2... keys."""
 
     window: Window
-    earlier: Float[Array, "query keys head sum"]
-    newest: Int[Array, ""]
+    earlier: Float[Array, "query keys head sum *stream"]
+    newest: Int[Array, "*stream"]
 
 
-class Work(NamedTuple):
-    """`earlier` comes in as what each older query needs, and goes out as the new query's row."""
-
-    window: Window
-    earlier: Sums
+# The window, and one of each query's earlier sums or all those of the new query.
+Part = tuple[Window, Sums]
 
 
 @dataclass(frozen=True)
@@ -71,53 +66,43 @@ class Prefix(Bidirectional):
         source_input: Token,
         valid: Flag,
     ) -> tuple[PrefixCache, Token]:
-        work, output = self.work(params, self.take_out(state), query_input, source_input, valid)
-        return self.put_back(state, work), output
+        part, output = self._advance(
+            params, self._read_ring(state), query_input, source_input, valid
+        )
+        return self._write_ring(state, part), output
 
-    def take_out(self, state: PrefixCache) -> Work:
+    def weights(self, params: Params, state: PrefixCache, query_input: Token) -> Weights:
+        keys, _, valid = state.window.sources
+        return attention_weights(params, state.window.queries, keys, valid) * valid[:, None]
+
+    def _read_ring(self, state: PrefixCache) -> Part:
+        """The window, and each query's sums over the earlier keys that the next window holds."""
         ages = np.arange(self.context)
         needed = state.earlier[(state.newest + 1 - ages) % self.context, ages[::-1]]
-        return Work(state.window, jnp.moveaxis(needed, 0, -1))
+        return state.window, jnp.moveaxis(needed, 0, -1)
 
-    def work(
-        self, params: Params, state: Work, query_input: Token, source_input: Token, valid: Flag
-    ) -> tuple[Work, Token]:
+    def _advance(
+        self, params: Params, part: Part, query_input: Token, source_input: Token, valid: Flag
+    ) -> tuple[Part, Token]:
+        """The new window with the new query's row of the ring, and the attention's output."""
+        window, earlier = part
         query, key, value = self.project(params, query_input, source_input)
-        queries, sources = (
-            push(state.window.queries, query),
-            state.window.sources.pushed(key, value, valid),
-        )
-        terms = unfused(
-            jnp.concatenate([sources.values, jnp.ones((self.heads, 1, self.context))], 1)
-        )
+        queries, sources = push(window.queries, query), window.sources.push(key, value, valid)
+        terms = jnp.append(sources.values, jnp.ones((self.heads, 1, self.context)), 1)
+
         to_older, from_older = (params["distance"][:, self.context - 1 :: way] for way in (1, -1))
-        row = exponentiate(contract(query[..., None], sources.keys, 1) + to_older) * sources.valid
-        column = exponentiate(contract(queries, key[..., None], 1) + from_older) * valid
+        row = exponentiate(jnp.einsum("hd,hdk->hk", query, sources.keys) + to_older) * sources.valid
+        column = exponentiate(jnp.einsum("hdq,hd->hq", queries, key) + from_older) * valid
+
         is_new = np.arange(self.context) == 0
-        own = jax.lax.associative_scan(jnp.add, unfused(row)[:, None] * terms, axis=2)
-        later = (
-            push(state.window.later, 0 * terms[..., 0])
-            + unfused(column * ~is_new)[:, None] * terms[..., :1]
-        )
-        sums = unfused(later + jnp.where(is_new, own[..., -1:], state.earlier))
-        outputs = unfused(sums[:, :-1] * reciprocal(sums[:, -1:]))
-        shares = normalise(
-            exponentiate(pool_logits(params, outputs).sum(0)) * sources.valid, axis=0
-        )
-        return Work(Window(queries, sources, later), own), contract(
-            outputs, unfused(shares), 2
-        ).ravel()
+        own = jax.lax.associative_scan(jnp.add, row[:, None] * terms, axis=2)
+        later = push(window.later, jnp.zeros_like(terms[..., 0]))
+        later += (column * ~is_new)[:, None] * terms[..., :1]
+        sums = later + jnp.where(is_new, own[..., -1:], earlier)
+        output = attention_pool(params, sums[:, :-1] * reciprocal(sums[:, -1:]), sources.valid)
+        return (Window(queries, sources, later), own), output
 
-    def put_back(self, state: PrefixCache, work: Work) -> PrefixCache:
-        newest = (state.newest + 1) % self.context
-        row = jnp.moveaxis(work.earlier, -1, 0)
-        return PrefixCache(work.window, state.earlier.at[newest].set(row), newest)
-
-    def weights(
-        self, params: Params, state: PrefixCache | Work, query_input: Token
-    ) -> Float[Array, "head query key"]:
-        keys, _, valid = state.window.sources
-        return (
-            normalise(all_scores(params, state.window.queries, keys) * valid, axis=2)
-            * valid[:, None]
-        )
+    def _write_ring(self, state: PrefixCache, part: Part) -> PrefixCache:
+        """The new state, in which the new query's row has replaced the oldest one."""
+        (window, own), newest = part, (state.newest + 1) % self.context
+        return PrefixCache(window, state.earlier.at[newest].set(jnp.moveaxis(own, -1, 0)), newest)

@@ -1,25 +1,21 @@
 """What a cache variant is: the attention of one block, for one slice or a whole sequence."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxstress.backend.loops import is_for_streams
-from jaxstress.backend.products import product
-from jaxstress.caches.window import valid_windows
+from jaxstress.caches.window import windows
 from jaxstress.numerics import random_weights
 
 Params = dict[str, Array]
-# What `step` takes, and the same for `parallel`. Only a step that `takes_streams` gets `*stream`.
-Token = Float[Array, "embed *stream"]
-Flag = Bool[Array, "*stream"]
+# What `step` takes, and the same for `parallel`.
+Token = Float[Array, " embed"]
+Flag = Bool[Array, ""]
 Tokens = Float[Array, "embed slice sequence"]
 Valid = Bool[Array, "slice sequence"]
 
@@ -29,13 +25,6 @@ class Reach(NamedTuple):
 
     queries: int | None
     sources: int | None
-
-
-def across_streams(method: Callable[..., Any]) -> Callable[..., Any]:
-    """A variant's `step` or `weights` for arrays with a last axis of streams."""
-    if is_for_streams(method):
-        return method
-    return lambda params, *arrays: jax.vmap(partial(method, params), -1, -1)(*arrays)
 
 
 @dataclass(frozen=True)
@@ -57,7 +46,7 @@ class Variant(ABC):
 
     @property
     def reach(self) -> Reach | None:
-        """None for a variant whose memory has no bound."""
+        """How far back one output depends on each input. None if its memory has no bound."""
         return Reach(queries=0, sources=self.context - 1)
 
     @property
@@ -86,9 +75,9 @@ class Variant(ABC):
         """Query, key and value, split into heads. The query carries the factor 1/sqrt(size)."""
         chex.assert_shape([query_input, source_input], (self.embed, *query_input.shape[1:]))
         shape = (self.heads, self.head_size, *query_input.shape[1:])
-        query = product(params["query"] * self.head_size**-0.5, query_input)
-        key = product(params["key"], source_input)
-        value = product(params["value"], source_input)
+        query = jnp.einsum("oe,e...->o...", params["query"], query_input) / self.head_size**0.5
+        key = jnp.einsum("oe,e...->o...", params["key"], source_input)
+        value = jnp.einsum("oe,e...->o...", params["value"], source_input)
         return query.reshape(shape), key.reshape(shape), value.reshape(shape)
 
     @abstractmethod
@@ -118,31 +107,20 @@ class Variant(ABC):
 
     def active(self, valid: Valid) -> Valid:
         """Where the model uses the output of `parallel`. Leave this as it is."""
-        return valid_windows(valid, self.context).any(0).reshape(valid.shape)
+        return windows(valid, self.context).any(0)
 
     def scan(
         self, params: Params, query_input: Tokens, source_input: Tokens, valid: Valid
     ) -> Tokens:
         """`step` over each sequence in turn: the definition that `parallel` has to match."""
-        step = partial(across_streams(self.step), params)
-        return scan_slices(step, self.init(), query_input, source_input, valid)
 
-    def take_out(self, state: Any) -> Any:
-        """The part of the state that a step needs. By default, all of it.
+        def run(queries: Array, sources: Array, valid: Array) -> Float[Array, "embed slice"]:
+            def advance(state: Any, one: tuple[Array, ...]) -> tuple[Any, Token]:
+                return self.step(params, state, *one)
 
-        A model steps a variant by `take_out`, `work` and `put_back`, and copies only that part. So
-        one with a large state can override the three, and have the rest updated in place.
-        """
-        return state
+            return jax.lax.scan(advance, self.init(), (queries.T, sources.T, valid))[1].T
 
-    @property
-    def work(self) -> Callable[..., tuple[Any, Token]]:
-        """`step`, on what `take_out` gives. `weights` then gets that part too."""
-        return self.step
-
-    def put_back(self, state: Any, part: Any) -> Any:
-        """The new state, from the old one and the part that `work` returned."""
-        return part
+        return jax.vmap(run, -1, -1)(query_input, source_input, valid)
 
     def adopt(self, params: Params, trained: "Variant") -> Params:
         """Weights for this variant, from those of one that was `trained`. They may be stacked.
@@ -150,12 +128,3 @@ class Variant(ABC):
         The caller checks their shapes. Override it where a shorter context needs fewer.
         """
         return params
-
-
-def scan_slices(
-    step: Callable[..., tuple[Any, Array]], empty: Any, *inputs: Shaped[Array, "..."]
-) -> Float[Array, "*item slice sequence"]:
-    """The outputs of a `step` that takes streams, over inputs that end in `[slice, sequence]`."""
-    state = jax.vmap(lambda: empty, out_axes=-1, axis_size=inputs[0].shape[-1])()
-    by_slice = [jnp.moveaxis(each, -2, 0) for each in inputs]
-    return jnp.moveaxis(jax.lax.scan(lambda old, one: step(old, *one), state, by_slice)[1], 0, -2)

@@ -1,4 +1,7 @@
-"""`score`: the sliding attention-score cache. Each slice adds one row and one column."""
+"""`score`: Algorithm 1 of Powell (2024), the sliding cached multi-head attention.
+
+In an `einsum`, h is a head, d a place in the head, q a query's slot and k a key's.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,15 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.backend.loops import takes_streams
-from jaxstress.backend.products import contract, per_token
-from jaxstress.caches.bidirectional import Bidirectional, pooled
+from jaxstress.caches.bidirectional import Bidirectional, Weights, attention_pool, distances
 from jaxstress.caches.protocol import Flag, Params, Token
 from jaxstress.caches.window import exponentiate, normalise, push
 
 
 class ScoreCache(NamedTuple):
-    """The state of `Score`. Slots lead, so that a slice's entries lie side by side."""
+    """The state of `Score`: the four caches of Algorithm 1, and which slots are valid."""
 
     queries: Float[Array, "slot head size *stream"]
     keys: Float[Array, "slot head size *stream"]
@@ -45,7 +46,6 @@ class Score(Bidirectional):
         scores = jnp.zeros((self.context, self.context, self.heads))
         return ScoreCache(queries, keys, values, scores, jnp.zeros(self.context, bool))
 
-    @takes_streams
     def step(
         self,
         params: Params,
@@ -54,23 +54,27 @@ class Score(Bidirectional):
         source_input: Token,
         valid: Flag,
     ) -> tuple[ScoreCache, Token]:
+        # Step 1: linear projections.
         query, key, value = self.project(params, query_input, source_input)
+
+        # Step 2: append the projections to the cache.
         queries, keys = push(state.queries, query, 0), push(state.keys, key, 0)
         values, slots = push(state.values, value, 0), push(state.valid, valid, 0)
 
-        distance = per_token(params["distance"].T, valid.shape)
-        to_older, from_older = distance[self.context - 1 :], distance[: self.context - 1][::-1]
-        row = exponentiate(contract(query, keys, 2) + to_older)
-        column = exponentiate(contract(queries[1:], key, 2) + from_older)
+        # Step 3: score the new query and the new key, retrieve the other scores, take the softmax.
+        bias, places = params["distance"].T, distances(self.context)
+        row = exponentiate(jnp.einsum("hd,khd->kh", query, keys) + bias[places[0]])
+        column = exponentiate(jnp.einsum("qhd,hd->qh", queries[1:], key) + bias[places[1:, 0]])
         scores = jnp.concatenate([row[None], push(state.scores[:-1], column, 1)])
+        weights = normalise(scores * slots[:, None], axis=1)
 
-        by_head, slots_last = jnp.moveaxis(scores, 2, 0), jnp.moveaxis(values, 0, 2)
-        output = pooled(params, by_head, slots_last, slots)
+        # Step 4: the attention's output for each query.
+        outputs = jnp.einsum("qkh,khd->hdq", weights, values)
+
+        # Step 5: attention pooling. The block applies the dropout of step 6.
+        output = attention_pool(params, outputs, slots)
         return ScoreCache(queries, keys, values, scores, slots), output
 
-    @takes_streams
-    def weights(
-        self, params: Params, state: ScoreCache, query_input: Token
-    ) -> Float[Array, "head query key *stream"]:
-        by_head = jnp.moveaxis(state.scores, 2, 0)
-        return normalise(by_head * state.valid, axis=2) * state.valid[:, None]
+    def weights(self, params: Params, state: ScoreCache, query_input: Token) -> Weights:
+        scores = jnp.einsum("qkh->hqk", state.scores)
+        return normalise(scores * state.valid) * state.valid[:, None]

@@ -1,7 +1,7 @@
 """The variants that a lab compares: from what a user wrote, and again at an equal size of state."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ MAX_CONTEXT = 200
 
 
 class Entrant(NamedTuple):
-    """`cache` is the name of the variant's class, as settings hold it."""
+    """A variant in a lab. `cache` is the name of its class, as settings hold it."""
 
     name: str
     cache: str
@@ -30,13 +30,14 @@ class Entrant(NamedTuple):
 def entrants_of(asked: Sequence[Any]) -> list[Entrant]:
     """The controls, and then each name, class or object. Without any, all that are built in."""
     entrants: dict[str, Entrant] = {}
-    for each in map(_entrant, [*CONTROLS, *(asked or VARIANTS)]):
+    for each in map(_read_entrant, [*CONTROLS, *(asked or VARIANTS)]):
         if entrants.setdefault(each.name, each) != each:
             raise InputError(f"Two caches are called {each.name}. Rename one of the classes.")
     return list(entrants.values())
 
 
-def _entrant(given: Any) -> Entrant:
+def _read_entrant(given: Any) -> Entrant:
+    """The entrant for a class, an object, or a name such as `evict(budget=8)`."""
     if isinstance(given, str):
         name, listed = re.fullmatch(r"(?s)(.*?)(?:\(([^()]*)\))?", given.strip()).groups("")  # type: ignore[union-attr]
         given = with_options(VARIANTS[name], [*filter(str.strip, listed.split(","))])
@@ -57,7 +58,9 @@ def at_equal_state(variant: Variant) -> Variant:
     Its context changes. If that changes no state, its heads do.
     """
     budget = _state_bytes(Score(**{name: getattr(Variant, name) for name in SIZES}))
-    for others in (_contexts(variant), _heads(variant)):
+    contexts = (replace(variant, context=each) for each in range(2, MAX_CONTEXT + 1))
+    divisors = (each for each in range(variant.embed, 0, -1) if variant.embed % each == 0)
+    for others in (contexts, (replace(variant, heads=each) for each in divisors)):
         best = first = next(others)
         for other in others:
             if not _state_bytes(best) < _state_bytes(other) <= budget:
@@ -66,15 +69,6 @@ def at_equal_state(variant: Variant) -> Variant:
         if best is not first or _state_bytes(other) > _state_bytes(first):
             return best
     return variant
-
-
-def _contexts(variant: Variant) -> Iterator[Variant]:
-    return (replace(variant, context=context) for context in range(2, MAX_CONTEXT + 1))
-
-
-def _heads(variant: Variant) -> Iterator[Variant]:
-    counts = (heads for heads in range(variant.embed, 0, -1) if variant.embed % heads == 0)
-    return (replace(variant, heads=heads) for heads in counts)
 
 
 def _state_bytes(variant: Variant) -> int:

@@ -29,7 +29,7 @@ LIMITS = {"seeds": (1, 100), "steps": (1, 10**5), "difficulty": (0.1, 10)}
 
 
 class Plan(NamedTuple):
-    """`difficulty` scales each task's own."""
+    """How much the lab trains. `difficulty` scales each task's own."""
 
     seeds: int = 3
     steps: int = 300
@@ -47,12 +47,12 @@ class Plan(NamedTuple):
 
     @property
     def sequence_length(self) -> int:
-        """Half of it holds the longest lag, and what came just before."""
+        """A training sequence's slices. Half hold the longest lag, and what came just before."""
         return 2 * (max(map(self.lags, TASKS)) + 4)
 
 
 class Score(NamedTuple):
-    """`accuracy` is over the longer half of the trained lags. `by_lag` is by powers of two."""
+    """A task's `accuracy` over the longer half of the trained lags, and by powers of two."""
 
     task: str
     seed: int
@@ -67,7 +67,7 @@ def network_of(variant: Variant) -> BCSA:
 def task_scores(variant: Variant, plan: Plan, devices: Devices) -> Iterator[Score]:
     static = (network_of(variant), plan.steps, plan.sequence_length)
     for group in devices.groups(product(TASKS, range(plan.seeds)), FOLD_BYTES):
-        drawn = [_drawn(task, seed, plan) for task, seed in group.members]
+        drawn = [_draw_streams(task, seed, plan) for task, seed in group.members]
         rights = group.fetch(devices.map(_train_and_test, static, (), *group.split(drawn)))
         for (task, seed), (_, test, _), right in zip(group.members, drawn, rights, strict=True):
             (usual, long), (usual_lags, long_lags) = np.split(right, 2), np.split(test.lags, 2)
@@ -80,7 +80,7 @@ def task_scores(variant: Variant, plan: Plan, devices: Devices) -> Iterator[Scor
 
 
 @lru_cache(maxsize=32)
-def _drawn(task: str, seed: int, plan: Plan) -> tuple[Streams, Streams, np.ndarray]:
+def _draw_streams(task: str, seed: int, plan: Plan) -> tuple[Streams, Streams, np.ndarray]:
     """Training streams, test streams at the plan's difficulty and at the longest lag, and a key."""
     draw, lags = TASKS[task].draw, plan.lags(task)
     slices = max(TEST_SLICES, 2 * plan.sequence_length)
@@ -93,7 +93,7 @@ def _drawn(task: str, seed: int, plan: Plan) -> tuple[Streams, Streams, np.ndarr
 def _train_and_test(
     static: Sequence[Any], _: tuple[()], train: Streams, test: Streams, key: UInt32[Array, " 2"]
 ) -> Bool[Array, "stream slice"]:
-    """Which answers are right."""
+    """Train on some streams, and give which of the answers on the others are right."""
     network, steps, sequence_length = static
     segment = jnp.indices(train.targets.shape)[0]
     data = Data(*(jax.lax.collapse(jnp.asarray(each), 0, 2) for each in (*train[:3], segment)))

@@ -82,6 +82,7 @@ def _swaps(
     stand_ins: dict[str, Any],
     devices: Devices,
 ) -> Iterator[Row]:
+    """A row for each stand-in that fits the trained weights: how far it moves the estimates."""
     table, objective = problem.table, problem.targets.objective
     trained = model.network(table.sensors, len(objective.names))
     scored = np.concatenate([problem.targets.values[each.tested] != UNSCORED for each in outcomes])

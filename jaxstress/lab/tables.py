@@ -27,7 +27,7 @@ Rows = Mapping[str, Sequence[dict[str, Any]]]
 
 
 def tables_of(rows: Rows) -> dict[str, pd.DataFrame]:
-    """By the names of their files."""
+    """The lab's tables, by the names of their files."""
     scores, equal, lags, costs, subjects, swaps = (
         pd.DataFrame(rows.get(name, ()))
         for name in ("scores", "equal", "lags", "costs", "subjects", "swaps")

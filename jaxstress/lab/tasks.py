@@ -31,7 +31,7 @@ KEYS = WIDTHS[0] - 1
 
 
 class Streams(NamedTuple):
-    """`targets` are -1, and `lags` 0, where a slice asks nothing."""
+    """A task's inputs and answers. `targets` are -1, and `lags` 0, where a slice asks nothing."""
 
     inputs: Float[np.ndarray, "*stream slice column"]
     present: Bool[np.ndarray, "*stream slice sensor"]
@@ -83,7 +83,7 @@ def _dropout(random: np.random.Generator, difficulty: int) -> _Trial:
 
 
 def _recall(random: np.random.Generator, difficulty: int) -> _Trial:
-    """No key comes twice within reach of a question."""
+    """A trial of keys with values. No key comes twice within reach of a question."""
     trial, slices = _Trial(random, difficulty, 4 * difficulty), 5 * difficulty
     keys = np.resize(
         np.vstack([np.eye(KEYS), -np.eye(KEYS)])[random.permutation(2 * KEYS)], (slices, KEYS)
@@ -101,7 +101,7 @@ def _recall(random: np.random.Generator, difficulty: int) -> _Trial:
 
 @dataclass(frozen=True)
 class Task:
-    """`difficulty` is the longest lag, by default. A stream with no `repeats` has one trial."""
+    """A question and its trials. `difficulty` is the longest lag. Without `repeats`, one trial."""
 
     question: str
     trial: Callable[[np.random.Generator, int], _Trial]

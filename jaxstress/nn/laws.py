@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxstress.backend.xla import jit
-from jaxstress.caches.check import differences, enforce, state_changes
+from jaxstress.caches.check import enforce, find_differences, find_state_changes
 from jaxstress.errors import InputError
 from jaxstress.nn.network import Network, Output
 from jaxstress.nn.noise import Noise
@@ -50,7 +50,7 @@ class _Probe:
     def output(self) -> Float[np.ndarray, "class slice sequence"]:
         return self.run(self.inputs, self.present)
 
-    def redrawn(self, where: np.ndarray) -> Float[np.ndarray, "class slice sequence"]:
+    def run_redrawn(self, where: np.ndarray) -> Float[np.ndarray, "class slice sequence"]:
         return self.run(np.where(where, self.noise(self.inputs.shape), self.inputs), self.present)
 
 
@@ -59,7 +59,7 @@ def _fixed_shapes(probe: _Probe) -> Iterator[str]:
     hash(network)  # it is a static argument of every compiled program
     before = jax.eval_shape(partial(init_cache, network), probe.variables)
     after, output = jax.eval_shape(partial(step, network), probe.variables, before, *one)
-    yield from state_changes(before, after)
+    yield from find_state_changes(before, after)
     if not isinstance(output, Output) or output.logits.shape != (network.classes,):
         yield f"`step` must give an Output with {network.classes} logits, not {output}"
 
@@ -72,33 +72,37 @@ def _finite_outputs(probe: _Probe) -> Iterator[str]:
 def _streaming(probe: _Probe) -> Iterator[str]:
     scan = jit(jax.vmap(partial(stream, probe.network, probe.variables, None)))
     streamed = np.asarray(scan(probe.inputs, probe.present)[1].logits).T
-    yield from differences("`parallel` differs from `step`", probe.output, streamed, probe.read)
+    yield from find_differences(
+        "`parallel` differs from `step`", probe.output, streamed, probe.read
+    )
 
 
 def _causality(probe: _Probe) -> Iterator[str]:
     for cut in (1, len(probe.time) // 2):
         later, fault = probe.time >= cut, f"slices from {cut} on change earlier outputs"
-        yield from differences(fault, probe.redrawn(later), probe.output, probe.read & ~later)
+        yield from find_differences(
+            fault, probe.run_redrawn(later), probe.output, probe.read & ~later
+        )
 
 
 def _absence(probe: _Probe) -> Iterator[str]:
-    output = probe.redrawn(~probe.present[..., probe.network.owns.argmax(0)])
+    output = probe.run_redrawn(~probe.present[..., probe.network.owns.argmax(0)])
     fault = "the inputs of absent sensors change the outputs; pass them through `self.scale`"
-    yield from differences(fault, output, probe.output, probe.read)
+    yield from find_differences(fault, output, probe.output, probe.read)
     inputs, present = (np.roll(each, LEAD, 1) for each in (probe.inputs, probe.present))
     late = probe.run(inputs, present & (probe.time >= LEAD))[:, LEAD:]
     fault = (
         "slices with no sensor change an empty cache; keep it with `jnp.where(present.any(), ...)`"
     )
-    yield from differences(fault, late, probe.output[:, :-LEAD], probe.read[:-LEAD])
+    yield from find_differences(fault, late, probe.output[:, :-LEAD], probe.read[:-LEAD])
 
 
 def _reach(probe: _Probe) -> Iterator[str]:
     reach, cut = probe.network.reach, probe.network.pinned + 4
     if reach is not None:
-        output = probe.redrawn((probe.time >= probe.network.pinned) & (probe.time <= cut))
+        output = probe.run_redrawn((probe.time >= probe.network.pinned) & (probe.time <= cut))
         fault = f"outputs depend on more than the declared {reach} slices"
-        yield from differences(
+        yield from find_differences(
             fault, output, probe.output, probe.read & (probe.time >= cut + reach)
         )
 

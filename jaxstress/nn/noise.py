@@ -39,9 +39,8 @@ class Noise(NamedTuple):
 def random_bytes(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt8[Array, "*shape"]:
     size = math.prod(shape)
     words = jax.random.bits(key, (-(-size // 4),), jnp.uint32)
-    return unfused(jax.lax.bitcast_convert_type(unfused(words), jnp.uint8).reshape(-1))[
-        :size
-    ].reshape(shape)
+    flat = unfused(jax.lax.bitcast_convert_type(unfused(words), jnp.uint8).reshape(-1))
+    return flat[:size].reshape(shape)
 
 
 def jitter(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
@@ -50,7 +49,7 @@ def jitter(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
 
 
 def perturbation(noise: Noise, shape: tuple[int, ...]) -> Float[Array, "column slice sequence"]:
-    """What to add to z-scores of this `shape`, transposed, which is BCSA's own layout."""
+    """The noise for z-scores of this `shape`, transposed, which is the order of its draws."""
     sequences, slices, columns = shape
     draws = jitter(noise.key, (columns, slices + 1, sequences))
     return noise.input_sd * draws[:, 1:] + noise.offset_sd * draws[:, :1]

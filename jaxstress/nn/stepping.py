@@ -7,7 +7,7 @@ import jax
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.backend.loops import is_for_streams
+from jaxstress.nn.bcsa.module import BCSA
 from jaxstress.nn.network import PREPARED, Network, Output, Variables, check_axes
 
 
@@ -91,13 +91,18 @@ def step_streams(
     check_axes("present", "stream, sensor", present, (len(inputs), len(network.widths)))
     cache = init_streams(network, variables, len(inputs)) if cache is None else cache
     each: Any = partial(_step, network, variables)
-    return (each if is_for_streams(network.step) else jax.vmap(each))(cache, inputs, present)
+    return (each if _takes_streams(network) else jax.vmap(each))(cache, inputs, present)
 
 
 def init_streams(network: Network, variables: Variables, streams: int) -> Any:
     """The empty cache of `step_streams`."""
-    empty, axis = partial(init_cache, network, variables), -1 if is_for_streams(network.step) else 0
+    empty, axis = partial(init_cache, network, variables), -1 if _takes_streams(network) else 0
     return jax.vmap(empty, out_axes=axis, axis_size=streams)()
+
+
+def _takes_streams(network: Network) -> bool:
+    """Whether `step` is BCSA's own, which takes many streams with their axis last in its cache."""
+    return type(network).step is BCSA.step
 
 
 def stream(

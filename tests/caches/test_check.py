@@ -1,13 +1,15 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import pytest
 
 from jaxstress import InputError, InputWarning, nn
-from jaxstress.caches import KV
 from jaxstress.caches.builtin import VARIANTS
 from jaxstress.caches.check import check_variant
 from jaxstress.caches.protocol import Reach, Variant
 from jaxstress.nn.bcsa.module import BCSA
+from jaxstress.terminal import as_text
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -97,8 +99,9 @@ class Unbatchable(Echo):
 def test_a_broken_variant_is_told_which_laws_it_breaks(variant, laws, detail):
     with pytest.raises(InputError, match=detail) as caught:
         check_variant(variant(embed=4, heads=1, context=2))
-    lines = str(caught.value).splitlines()
-    assert [line[2:].partition(":")[0] for line in lines if line.startswith("- ")] == laws
+    message = str(caught.value)
+    assert re.findall(r"[:.] \[([a-z -]+)\] ", message) == laws
+    assert as_text(message) == message  # the terminal would spell out a line break
 
 
 @pytest.mark.parametrize("wrong", [Variant, dict, "kv"])
@@ -133,16 +136,6 @@ class Averages(Sums):
     def step(self, params, state, query_input, source_input, valid):
         total, count = state[0] + source_input * valid, state[1] + valid
         return (total, count), params["gain"] * total / jnp.maximum(count, 1)
-
-
-class ForgetsToPutBack(KV):
-    def put_back(self, state, part):
-        return state
-
-
-def test_the_parts_that_a_model_steps_by_must_equal_step():
-    with pytest.raises(InputError, match="`put_back` differ from `step`"):
-        check_variant(ForgetsToPutBack(embed=4, heads=1, context=2))
 
 
 class Stateless(Echo):

@@ -14,6 +14,7 @@ from jaxstress.caches.anchor import Anchor
 from jaxstress.caches.int8 import Int8, quantise
 from jaxstress.caches.kv import KV
 from jaxstress.caches.linear import Linear
+from jaxstress.caches.window import windows
 from jaxstress.nn import BCSA
 from jaxstress.nn.cost import cost_of
 
@@ -155,6 +156,15 @@ def test_outputs_and_weights_match_the_definition(variant_type, definition, seed
         if weights is not None:
             shown = compiled(variant_type, "weights")(params, state, one_slice[0])
             np.testing.assert_allclose(shown, weights[t, :, None], atol=2e-5)
+
+
+@given(slices=st.integers(1, 6), context=st.integers(1, 8), sequences=st.integers(1, 3))
+def test_a_window_holds_the_latest_slices_and_then_zeros(slices, context, sequences):
+    values = 1 + np.arange(2 * slices * sequences).reshape(2, slices, sequences)
+    expected = np.zeros((2, context, slices, sequences), int)
+    for slot, now in np.ndindex(context, slices):
+        expected[:, slot, now] = values[:, now - slot] if slot <= now else 0
+    np.testing.assert_array_equal(jax.jit(windows, static_argnums=1)(values, context), expected)
 
 
 def test_int8_rounds_a_million_numbers_alike_on_both_paths():

@@ -29,16 +29,20 @@ def test_streaming_equals_parallel_from_the_first_slice(case, seed, absent):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("path", [parallel, streamed])
-def test_both_paths_equal_brute_force(case, path):
+@pytest.mark.parametrize("tuned", [True, False])
+def test_both_paths_equal_brute_force(case, path, tuned):
     model, variables = small_model(*case)
+    model = model.clone(tuned=tuned)
     inputs, present = random_inputs(1)
     values = inputs * np.repeat(present, WIDTHS, axis=-1)
     expected = brute_force.logits(model, variables, values[1], present[1])
     np.testing.assert_allclose(path(model, variables, inputs, present)[1], expected, atol=1e-5)
 
 
-def test_the_encoder_equals_brute_force_on_each_window():
+@pytest.mark.parametrize("tuned", [True, False])
+def test_the_encoder_equals_brute_force_on_each_window(tuned):
     model, variables = small_model("encoder")
+    model = model.clone(tuned=tuned)
     inputs, present = random_inputs(1)
     values = inputs * np.repeat(present, WIDTHS, axis=-1)
     for now in (0, 1, 8, 13):
@@ -74,7 +78,7 @@ def test_attention_is_read_out_by_sensor_and_source():
 
 
 class Doubled(Score):
-    """Its `step` knows nothing of streams, although that of its base does."""
+    """Its `step` is for one stream, and its base's tuned form would give other outputs."""
 
     def step(self, params, state, query_input, source_input, valid):
         state, output = super().step(params, state, query_input, source_input, valid)
@@ -99,6 +103,26 @@ def test_streams_stepped_together_equal_each_alone(options):
 
     expected = streamed(model, variables, *inputs)
     np.testing.assert_allclose(jax.jit(together)(*inputs), expected, atol=1e-4)
+
+
+def test_a_subclass_of_a_tuned_variant_runs_its_own_step():
+    (model, variables), inputs = small_model(Doubled), random_inputs(0)
+    blocks = variables["params"]["stacks_0"]["blocks"]
+    # Twice the values and half the pool's query double the output, and keep the pool's shares.
+    attention = blocks["attention"]
+    attention = attention | {"value": 2 * attention["value"], "pool": attention["pool"] / 2}
+    params = variables["params"] | {"stacks_0": {"blocks": blocks | {"attention": attention}}}
+    expected = streamed(small_model()[0], variables | {"params": params}, *inputs)
+    np.testing.assert_allclose(streamed(model, variables, *inputs), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("blocks", "pairs"), [("self", np.eye(3)), ("cross", 1 - np.eye(3))])
+def test_a_pair_of_sensors_without_a_block_has_no_attention(blocks, pairs):
+    inputs, present = (each[0] for each in random_inputs(0, slices=3, absent=0))
+    output = jax.jit(stream, static_argnums=0)(*small_model(blocks=blocks), None, inputs, present)[
+        1
+    ]
+    np.testing.assert_allclose(output.attention[-1, 0].sum(-1).mean((-1, -2)), pairs, atol=1e-6)
 
 
 def test_a_stream_transposes_no_weights_inside_its_loop():

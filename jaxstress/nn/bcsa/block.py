@@ -1,17 +1,35 @@
-"""What follows a block's attention: residual, LayerNorm, feed-forward, residual, LayerNorm."""
+"""The definition of a BCSA block, and of a stack of them (Powell 2024, section 4.4).
 
-from typing import Any
+A stack has a branch for each sensor. In round r, branch m passes through a block that attends to
+the stack's input of its partner, sensor (m + r + 1) mod M. In the last round that is m itself, and
+it attends to its own result. Weights and caches have the leading axes `[round, branch]`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxstress.backend.primitives import unfused
-from jaxstress.backend.products import per_token, product
 from jaxstress.caches.protocol import Params, Variant
 from jaxstress.numerics import random_weights
 
-Block = dict[str, Any]
+NORM_EPSILON = 1e-5
+
+Block = dict[str, Params]
+Branch = Float[Array, "*batch embed"]
+Partners = Int[np.ndarray, "round branch"]
+# The dropout of the attention's output and that of the feed-forward's, as factors. None is none.
+Masks = tuple[Array | None, Array | None]
+
+
+class StackCache(NamedTuple):
+    """What a stack remembers between slices."""
+
+    attention: Any  # the variant's state
+    idle: Int[Array, "round branch *stream"]  # slices since both were present, up to `context`
 
 
 def init_block(key: PRNGKeyArray, variant: Variant, hidden: int) -> Block:
@@ -31,25 +49,99 @@ def init_block(key: PRNGKeyArray, variant: Variant, hidden: int) -> Block:
     }
 
 
-def finish_block(
-    block: Block,
-    branch: Float[Array, "embed *token"],
-    attended: Float[Array, "embed *token"],
-    keep: Float[Array, "embed *token"] | None = None,
-) -> Float[Array, "embed *token"]:
-    """`keep` is the feed-forward's dropout mask."""
-    branch = _layer_norm(block["attention_norm"], branch + unfused(attended))
-    update = dense(block["contract"], jax.nn.relu(dense(block["expand"], branch)))
-    return _layer_norm(block["output_norm"], branch + (update if keep is None else update * keep))
+def apply_block(
+    params: Block,
+    attention: Callable[[Params, Branch, Branch], tuple[Any, Branch]],
+    branch: Branch,
+    source: Branch,
+    active: Bool[Array, "*batch"],
+    masks: Masks = (None, None),
+) -> tuple[Any, Branch]:
+    """One block: attention and a feed-forward layer, each with a residual and a layer norm.
+
+    It gives the attention's state and the new branch. Where its window holds no valid slice, it
+    is not `active`, and is skipped whole.
+    """
+    state, attended = attention(params["attention"], branch, source)
+    mixed = layer_norm(params["attention_norm"], branch + drop_out(attended, masks[0]))
+    update = dense(params["contract"], jax.nn.relu(dense(params["expand"], mixed)))
+    output = layer_norm(params["output_norm"], mixed + drop_out(update, masks[1]))
+    return state, jnp.where(active[..., None], output, branch)
 
 
-def dense(params: Params, inputs: Float[Array, "input *token"]) -> Float[Array, "output *token"]:
-    return product(params["kernel"], inputs) + per_token(params["bias"], inputs.shape[1:])
+def stack_step(
+    variant: Variant,
+    partners: Partners,
+    blocks: Block,
+    cache: StackCache,
+    inputs: Float[Array, "branch embed"],
+    present: Bool[Array, " branch"],
+) -> tuple[StackCache, Float[Array, "branch embed"], Float[Array, "round branch embed"]]:
+    """One slice through a stack: the new cache, the branches, and each block's query input."""
+
+    def block(params: Block, state: Any, valid: Array, active: Array, *arrays: Array) -> Any:
+        def attention(params: Params, branch: Branch, source: Branch) -> tuple[Any, Branch]:
+            return variant.step(params, state, branch, source, valid)
+
+        return apply_block(params, attention, *arrays, active)
+
+    def one_round(branches: Array, scanned: tuple[Any, ...]) -> tuple[Array, Any]:
+        partner, *own = scanned
+        states, outputs = jax.vmap(block)(*own, branches, _sources(inputs, branches, partner))
+        return outputs, (states, branches)
+
+    valid = present & present[partners]
+    idle = count_idle(cache, valid, variant.context)
+    rounds = (partners, blocks, cache.attention, valid, idle < variant.context)
+    branches, (states, queries) = jax.lax.scan(one_round, inputs, rounds)
+    return StackCache(states, idle), branches, queries
 
 
-def _layer_norm(params: Params, inputs: Float[Array, "embed *token"]) -> Array:
-    inputs = unfused(inputs)
-    centred = inputs - unfused(inputs.mean(0))
-    scaled = centred * unfused(jax.lax.rsqrt((centred * centred).mean(0) + 1e-5))
-    scale, bias = (per_token(params[name], inputs.shape[1:]) for name in ("scale", "bias"))
-    return unfused(scaled * scale + bias)
+def stack_parallel(
+    variant: Variant,
+    partners: Partners,
+    blocks: Block,
+    inputs: Float[Array, "branch sequence slice embed"],
+    present: Bool[Array, "branch sequence slice"],
+    masks: Masks = (None, None),
+) -> Float[Array, "branch sequence slice embed"]:
+    """Whole sequences through a stack, from an empty cache. This equals scanning `stack_step`."""
+
+    def block(params: Block, masks: Masks, valid: Array, *arrays: Array) -> Branch:
+        def attention(params: Params, branch: Branch, source: Branch) -> tuple[None, Branch]:
+            return None, variant.parallel(params, branch.T, source.T, valid.T).T
+
+        return apply_block(params, attention, *arrays, variant.active(valid.T).T, masks)[1]
+
+    def one_round(branches: Array, scanned: tuple[Any, ...]) -> tuple[Array, None]:
+        partner, *own = scanned
+        return jax.vmap(block)(*own, branches, _sources(inputs, branches, partner)), None
+
+    valid = present & present[partners]
+    return jax.lax.scan(one_round, inputs, (partners, blocks, masks, valid))[0]
+
+
+def count_idle(
+    cache: StackCache, valid: Bool[Array, "*block"], context: int
+) -> Int[Array, "*block"]:
+    """How many slices each block has gone without a valid one, after this slice."""
+    return jnp.where(valid, 0, jnp.minimum(cache.idle + 1, context))
+
+
+def dense(params: Params, inputs: Float[Array, "*batch input"]) -> Float[Array, "*batch output"]:
+    return jnp.einsum("oi,...i->...o", params["kernel"], inputs) + params["bias"]
+
+
+def layer_norm(params: Params, inputs: Branch) -> Branch:
+    centred = inputs - inputs.mean(-1, keepdims=True)
+    variance = (centred**2).mean(-1, keepdims=True)
+    return centred * jax.lax.rsqrt(variance + NORM_EPSILON) * params["scale"] + params["bias"]
+
+
+def drop_out(values: Array, mask: Array | None) -> Array:
+    return values if mask is None else values * mask
+
+
+def _sources(inputs: Array, branches: Array, partner: Int[Array, " branch"]) -> Array:
+    """What each branch attends to in a round. All partners lie equally far on, so inputs roll."""
+    return jnp.where(partner[0] == 0, branches, jnp.roll(inputs, -partner[0], 0))

@@ -6,41 +6,20 @@ This is Powell's encoder self-attention and pre-training mode. It has the weight
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.backend.products import contract
-from jaxstress.caches.bidirectional import all_scores
-from jaxstress.caches.protocol import Params, Variant
-from jaxstress.caches.score import Score
-from jaxstress.caches.window import normalise, push, valid_windows, windows
-from jaxstress.nn.bcsa.module import BCSA, Branches
-from jaxstress.nn.bcsa.stack import Presence, Sequences
+from jaxstress.caches.bidirectional import WholeWindow
+from jaxstress.caches.protocol import Variant
+from jaxstress.caches.window import normalise, push, windows
+from jaxstress.nn.bcsa.module import BCSA
+from jaxstress.nn.bcsa.stack import Branches, Presence, Sequences
 from jaxstress.nn.noise import Noise
 
 
 class Window(NamedTuple):
     embeddings: Float[Array, "sensor embed slot *stream"]
     present: Bool[Array, "sensor slot *stream"]
-
-
-class WholeWindow(Score):
-    """To `parallel`, each sequence is one window, and all its slices attend to each other."""
-
-    def parallel(
-        self,
-        params: Params,
-        query_input: Float[Array, "embed slot window"],
-        source_input: Float[Array, "embed slot window"],
-        valid: Bool[Array, "slot window"],
-    ) -> Float[Array, "embed slot window"]:
-        queries, keys, values = self.project(params, query_input, source_input)
-        weights = normalise(all_scores(params, queries, keys) * valid, axis=2)
-        return contract(weights[:, None], values[:, :, None], 3).reshape(query_input.shape)
-
-    def active(self, valid: Bool[Array, "slot window"]) -> Bool[Array, "slot window"]:
-        return jnp.broadcast_to(valid.any(0), valid.shape)
 
 
 class Encoder(BCSA):
@@ -53,26 +32,28 @@ class Encoder(BCSA):
         return None if self.predictor.remembers else self.variant.context
 
     def _encode(self, branches: Sequences, present: Presence, noise: Noise | None) -> Sequences:
-        context = self.variant.context
-        slots = jax.vmap(lambda each: valid_windows(each, context))(present)
-        return self._pool(windows(branches, context), slots, noise).reshape(branches.shape)
+        slots = (
+            windows(each, self.variant.context)
+            for each in (branches.transpose(2, 3, 1, 0), present.T)
+        )
+        return self._pool(Window(*slots), noise).swapaxes(0, 1)
 
-    def _empty(self) -> Window:
+    def _init_encoder(self) -> Window:
         sensors, embed, context = len(self.widths), self.variant.embed, self.variant.context
         return Window(jnp.zeros((sensors, embed, context)), jnp.zeros((sensors, context), bool))
 
     def _encode_slice(
-        self, cache: Any, branches: Branches, present: Bool[Array, "sensor *stream"]
+        self, cache: Any, branches: Branches, present: Bool[Array, "*stream sensor"]
     ) -> tuple[Window, Branches, None]:
-        cache = Window(push(cache.embeddings, branches, 2), push(cache.present, present, 1))
-        embeddings, slots = (leaf if present.ndim > 1 else leaf[..., None] for leaf in cache)
-        return cache, self._pool(embeddings, slots, None).reshape(branches.shape), None
+        newest = jnp.moveaxis(branches, (-2, -1), (0, 1))
+        cache = Window(push(cache.embeddings, newest, 2), push(cache.present, present.T, 1))
+        return cache, self._pool(cache, None), None
 
-    def _pool(
-        self,
-        tokens: Float[Array, "sensor embed slot window"],
-        present: Bool[Array, "sensor slot window"],
-        noise: Noise | None,
-    ) -> Float[Array, "sensor embed window"]:
+    def _pool(self, window: Window, noise: Noise | None) -> Branches:
+        """The mean of each window's tokens after the stacks, to which a window is a sequence."""
+        *shape, slots = window.embeddings.shape[:3]
+        tokens = window.embeddings.reshape(*shape, slots, -1).transpose(3, 2, 0, 1)
+        present = window.present.reshape(shape[0], slots, -1).T
         tokens = super()._encode(tokens, present, noise)
-        return contract(tokens, normalise(present * 1.0, axis=1)[:, None], 2)
+        means = jnp.einsum("wkme,wkm->wme", tokens, normalise(present * 1.0, axis=1))
+        return means.reshape(*window.present.shape[2:], *shape)

@@ -9,23 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.backend.loops import takes_streams
-from jaxstress.backend.primitives import unfused
 from jaxstress.caches.protocol import Variant
 from jaxstress.caches.score import Score
 from jaxstress.errors import InputError, choose
-from jaxstress.nn.bcsa.block import dense
 from jaxstress.nn.bcsa.predictors.base import Predictor
-from jaxstress.nn.bcsa.predictors.votes import LogitVote
-from jaxstress.nn.bcsa.stack import Presence, Sequences, Stack
-from jaxstress.nn.network import PREPARED, Network, Output
+from jaxstress.nn.bcsa.predictors.memoryless import LogitVote
+from jaxstress.nn.bcsa.stack import Branches, Presence, Sequences, Stack
+from jaxstress.nn.network import Network, Output
 from jaxstress.nn.noise import Noise, perturbation
 from jaxstress.numerics import random_weights
 
 # A cache with no bound must fill up in training, and go on once it is full.
 UNBOUNDED_SEQUENCE = 64
-
-Branches = Float[Array, "sensor embed *stream"]
 
 
 class Cache(NamedTuple):
@@ -52,6 +47,8 @@ class BCSA(Network):
         hidden: The width of a block's feed-forward layer.
         modules: How many stacks of blocks lie on top of each other.
         blocks: `both`, or only the `self` or the `cross` attention.
+        tuned: False makes a CPU run the plain definition, as other platforms do. It is slower
+            there, and gives the same results up to rounding.
 
     Example:
         >>> network = BCSA(classes=2, widths=(3, 4), variant=Score(embed=8, heads=2, context=5))
@@ -66,6 +63,7 @@ class BCSA(Network):
     hidden: int = 32
     modules: int = 1
     blocks: str = "both"
+    tuned: bool = True
 
     _adds_noise = True
 
@@ -84,9 +82,8 @@ class BCSA(Network):
             "kernel", lambda key: random_weights(key, (embed, len(spread))) * spread
         )
         self.bias = self.param("bias", nn.initializers.zeros, (sensors, embed))
-        self.stacks = [
-            Stack(sensors, self.variant, self.hidden, self.blocks) for _ in range(self.modules)
-        ]
+        fields = (sensors, self.variant, self.hidden, self.blocks, self.tuned)
+        self.stacks = [Stack(*fields) for _ in range(self.modules)]
         self.fusion = self.predictor(sensors, embed, self.classes, name="predictor")
 
     @property
@@ -112,38 +109,35 @@ class BCSA(Network):
         present: Bool[Array, "sequence slice sensor"],
         noise: Noise | None,
     ) -> Output:
-        # Inside, slices and sequences are the last axes, so that vector units work across them.
-        scores = unfused(unfused(self.scale(inputs, present)).T)
+        scores = self.scale(inputs, present)
         if noise is not None:
-            scores += unfused(perturbation(noise, inputs.shape))
-        branches = self._encode(self._embed(scores), present.T, noise).transpose(3, 2, 0, 1)
-        return self.fusion(branches, present)._replace(embeddings=branches)
+            scores += perturbation(noise, inputs.shape).T
+        # By default an accelerator multiplies with too few bits for training to match streaming.
+        with jax.default_matmul_precision("highest"):
+            branches = self._encode(self._embed(scores), present, noise)
+            return self.fusion(branches, present)._replace(embeddings=branches)
 
     def init_cache(self) -> Cache:
-        return Cache(self._empty(), self.fusion.init_cache())
+        return Cache(self._init_encoder(), self.fusion.init_cache())
 
-    @takes_streams
     def step(
         self,
         cache: Cache,
         inputs: Float[Array, "*stream column"],
         present: Bool[Array, "*stream sensor"],
     ) -> tuple[Cache, Output]:
-        embedded = self._embed(unfused(self.scale(inputs, present)).T)
-        encoder, *found = self._encode_slice(cache.encoder, embedded, present.T)
         fuse: Any = self.fusion.step
         if present.ndim > 1:
-            found = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
-            alone = partial(
-                self.fusion.clone(parent=None).apply, self.fusion.variables, method="step"
-            )
-            fuse = jax.vmap(alone, (-1, 0, 0), (-1, 0))
-        branches, attention = found
-        predictor, output = fuse(cache.predictor, branches, present)
+            alone = self.fusion.clone(parent=None)
+            fuse = partial(alone.apply, self.fusion.variables, method="step")
+            fuse = jax.vmap(fuse, (-1, 0, 0), (-1, 0))
+        with jax.default_matmul_precision("highest"):
+            embedded = self._embed(self.scale(inputs, present))
+            encoder, branches, attention = self._encode_slice(cache.encoder, embedded, present)
+            predictor, output = fuse(cache.predictor, branches, present)
         return Cache(encoder, predictor), output._replace(attention=attention, embeddings=branches)
 
     def _prepare(self) -> None:
-        self.put_variable(PREPARED, "kernel", self._by_column())
         for stack in self.stacks:
             stack.prepare()
 
@@ -154,25 +148,19 @@ class BCSA(Network):
             branches = stack(branches, present, noise)
         return branches
 
-    def _empty(self) -> Any:
+    def _init_encoder(self) -> Any:
         return tuple(stack.init_cache() for stack in self.stacks)
 
     def _encode_slice(
-        self, cache: Any, branches: Branches, present: Bool[Array, "sensor *stream"]
+        self, cache: Any, branches: Branches, present: Bool[Array, "*stream sensor"]
     ) -> tuple[Any, Branches, Array | None]:
         states, weights = [], []
         for stack, state in zip(self.stacks, cache, strict=True):
             state, branches, attention = stack.step(state, branches, present)
             states.append(state)
             weights.append(attention)
-        return tuple(states), branches, None if weights[0] is None else jnp.array(weights)
+        return tuple(states), branches, None if weights[0] is None else jnp.stack(weights, -6)
 
-    def _embed(self, scores: Float[Array, "column *batch"]) -> Float[Array, "sensor embed *batch"]:
-        flat = dense({"kernel": self._by_column().T, "bias": self.bias.reshape(-1)}, scores)
-        return flat.reshape(*self.bias.shape, *scores.shape[1:])
-
-    def _by_column(self) -> Float[Array, "column all_embeds"]:
-        """The sensors' embeddings as one block-diagonal matrix, which takes one product."""
-        if self.has_variable(PREPARED, "kernel"):
-            return self.get_variable(PREPARED, "kernel")
-        return (self.kernel * self.owns[:, None]).reshape(-1, sum(self.widths)).T
+    def _embed(self, scores: Float[Array, "*batch column"]) -> Float[Array, "*batch sensor embed"]:
+        """Each sensor's own columns, through its part of the kernel."""
+        return jnp.einsum("mec,...c->...me", self.kernel * self.owns[:, None], scores) + self.bias

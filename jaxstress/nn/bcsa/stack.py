@@ -1,58 +1,51 @@
-"""One BCSA module: M × M blocks whose weights have the leading axes `[round, branch]`.
-
-In round r, branch m attends to the module's input of sensor (m + r + 1) mod M. In the last round
-that is itself, and it attends to its own chain's output. A branch's chain needs no other's.
-"""
+"""A stack's weights, and the one place that chooses between its definition and its tuned form."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxstress.backend.loops import map_by_platform
-from jaxstress.caches.protocol import Variant, across_streams
-from jaxstress.caches.window import tokens
-from jaxstress.nn.bcsa.block import Block, finish_block, init_block
+from jaxstress.caches.protocol import Variant
+from jaxstress.nn.bcsa import block
+from jaxstress.nn.bcsa.block import Block, Masks, Partners, StackCache
+from jaxstress.nn.bcsa.tuned import stack as tuned
 from jaxstress.nn.network import PREPARED
 from jaxstress.nn.noise import Noise, dropout_mask
 
-Sequences = Float[Array, "sensor embed slice sequence"]
-Presence = Bool[Array, "sensor slice sequence"]
-
-
-class StackCache(NamedTuple):
-    attention: Any  # the variant's state, with leading axes [round, branch]
-    idle: Int[Array, "round branch *stream"]  # slices since both were present, up to `context`
+Sequences = Float[Array, "sequence slice sensor embed"]
+Presence = Bool[Array, "sequence slice sensor"]
+Branches = Float[Array, "*stream sensor embed"]
 
 
 class Stack(nn.Module):
-    """The rounds of blocks that make up one BCSA module.
+    """One BCSA module: M rounds of a block for each of M sensors.
 
-    A block with no valid slot in its window is skipped whole, LayerNorm included.
-
-    `keeps` is "self" or "cross" for an ablation that has only those rounds.
+    Attributes:
+        keeps: "self" or "cross" for an ablation that has only those rounds.
+        tuned: Whether a CPU runs the tuned form. Other platforms always run the definition.
     """
 
     sensors: int
     variant: Variant
     hidden: int
     keeps: str = "both"
+    tuned: bool = True
 
     @property
-    def partners(self) -> Int[np.ndarray, "round branch"]:
+    def partners(self) -> Partners:
+        """The sensor that each branch attends to in each round."""
         shifts = np.arange(1, self.sensors + 1)
         shifts = {"both": shifts, "self": shifts[-1:], "cross": shifts[:-1]}[self.keeps]
         return (np.arange(self.sensors) + shifts[:, None]) % self.sensors
 
     def setup(self) -> None:
         def init_blocks(key: PRNGKeyArray) -> Block:
-            init = jax.vmap(partial(init_block, variant=self.variant, hidden=self.hidden))
+            init = jax.vmap(partial(block.init_block, variant=self.variant, hidden=self.hidden))
             blocks = init(jax.random.split(key, self.partners.size))
             axes = self.partners.shape
             return jax.tree.map(lambda leaf: leaf.reshape(axes + leaf.shape[1:]), blocks)
@@ -70,49 +63,13 @@ class Stack(nn.Module):
             chain = max(chain + reach.queries, (before if partner else chain) + reach.sources)
         return chain
 
-    def __call__(
-        self, inputs: Sequences, present: Presence, noise: Noise | None = None
-    ) -> Sequences:
-        flat, own = tokens(inputs), np.arange(self.sensors, dtype=np.uint32)
-
-        def chain(number: Array, rounds: tuple[Any, ...]) -> Float[Array, "embed token"]:
-            # Computing a block again costs less than fetching all its intermediates from memory.
-            @partial(jax.checkpoint, prevent_cse=False)
-            def block(branch: Array, scanned: tuple[Any, ...]) -> tuple[Array, None]:
-                weights, partner, keep = scanned
-                params = unravel(weights)
-                source = jnp.where(partner == number, branch, flat[partner])
-                valid = present[number] & present[partner]
-                query, source = (each.reshape(-1, *valid.shape) for each in (branch, source))
-                attended = tokens(self.variant.parallel(params["attention"], query, source, valid))
-                attended = attended if keep[0] is None else attended * keep[0]
-                active = tokens(self.variant.active(valid))
-                return jnp.where(
-                    active, finish_block(params, branch, attended, keep[1]), branch
-                ), None
-
-            return jax.lax.scan(block, flat[number], rounds)[0]
-
-        keep = _dropout_masks(noise, (len(self.partners), *flat.shape))
-        # As one vector, a block's weights take one operation to fetch, and their gradient to store.
-        one = jax.tree.map(
-            lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[2:]), self.blocks.value
-        )
-        unravel = ravel_pytree(one)[1]
-        weights = jax.vmap(jax.vmap(lambda block: ravel_pytree(block)[0]))(self.blocks.value)
-        rounds = (weights, self.partners.astype(np.uint32), keep)
-        by_branch = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rounds)
-        return map_by_platform(chain, own, by_branch).reshape(inputs.shape)
-
-    def prepare(self) -> None:
-        """Keep `by_column` as a variable, so that a loop of steps works it out only once."""
-        self.put_variable(PREPARED, "blocks", self.by_column())
-
-    def by_column(self) -> Block:
-        """The weights with their matrices transposed, so that `product` reads whole columns."""
-        if self.has_variable(PREPARED, "blocks"):
-            return self.get_variable(PREPARED, "blocks")
-        return _transposed(self.blocks.value, 2)
+    def __call__(self, inputs: Sequences, present: Presence, noise: Noise | None) -> Sequences:
+        """Whole sequences, each from an empty cache."""
+        arrays = (jnp.moveaxis(inputs, 2, 0), jnp.moveaxis(present, 2, 0))
+        masks = _draw_masks(noise, (len(self.partners), *arrays[0].shape))
+        fixed = (self.variant, self.partners, self.blocks.value)
+        plain, on_cpu = partial(block.stack_parallel, *fixed), partial(tuned.stack_parallel, *fixed)
+        return jnp.moveaxis(self._run(plain, on_cpu, *arrays, masks), 0, 2)
 
     def init_cache(self) -> StackCache:
         blocks = self.partners.shape
@@ -122,74 +79,57 @@ class Stack(nn.Module):
         return StackCache(attention, jnp.full(blocks, self.variant.context, jnp.int32))
 
     def step(
-        self,
-        cache: StackCache,
-        inputs: Float[Array, "sensor embed *stream"],
-        present: Bool[Array, "sensor *stream"],
-    ) -> tuple[StackCache, Float[Array, "sensor embed *stream"], Float[Array, "..."] | None]:
-        """One slice, or with a last axis on all arrays, one of each of many streams.
+        self, cache: StackCache, inputs: Branches, present: Bool[Array, "*stream sensor"]
+    ) -> tuple[StackCache, Branches, Float[Array, "*stream sensor source head query key"] | None]:
+        """One slice, or one of each of many streams, whose axis comes last in the cache.
 
-        Also gives the attention weights as `[sensor, source, head, query, key, *stream]`, which
-        cost nothing unless they are used.
+        It also gives the attention weights, which are not computed unless they are used.
         """
-        variant, many = self.variant, present.ndim > 1
-        methods: tuple[Any, Any] = (variant.work, variant.weights)
-        advance, show = map(across_streams, methods) if many else methods
+        plain = partial(block.stack_step, self.variant, self.partners, self.blocks.value)
+        on_cpu = partial(tuned.stack_step, self.variant, self.partners, self._by_column())
+        weights: Callable[..., Any] = self._attention_weights
+        if present.ndim > 1:
+            plain, weights = jax.vmap(plain, (-1, 0, 0), (-1, 0, -1)), jax.vmap(weights, -1)
+        cache, branches, queries = self._run(plain, on_cpu, cache, inputs, present)
+        return cache, branches, weights(cache, queries)
 
-        def block(
-            params: Block, state: Any, branch: Array, source: Array, valid: Array, active: Array
-        ) -> tuple[Array, Any]:
-            state, attended = advance(params["attention"], state, branch, source, valid)
-            weights = show(params["attention"], state, branch)
-            branch = jnp.where(active, finish_block(params, branch, attended), branch)
-            return branch, (state, weights)
+    def prepare(self) -> None:
+        """Keep the tuned step's weights, so that a loop of steps lays them out only once."""
+        self.put_variable(PREPARED, "blocks", self._by_column())
 
-        # The states ride in the carry, so that each round overwrites its own and nothing is copied.
-        def one_round(carry: tuple[Array, Any], scanned: tuple[Any, ...]) -> tuple[Any, Any]:
-            (branches, states), (number, params, partner, valid, active) = carry, scanned
-            state = jax.tree.map(lambda leaf: leaf[number], states)
-            sources = _sources(inputs, branches, partner)
-            branches, (state, weights) = jax.vmap(block)(
-                _transposed(params, 1), state, branches, sources, valid, active
-            )
-            put = partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
-            return (branches, jax.tree.map(put, states, state)), weights
+    def _run(self, plain: Callable[..., Any], on_cpu: Callable[..., Any], *arrays: Any) -> Any:
+        """Call the form for the platform that the program is compiled for."""
+        if not self.tuned:
+            return plain(*arrays)
+        return jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=plain)
 
-        partner = self.partners
-        valid = present & present[partner]
-        idle = jnp.where(valid, 0, jnp.minimum(cache.idle + 1, variant.context))
-        rounds = np.arange(len(partner), dtype=np.uint32)
-        scanned = (rounds, self.by_column(), partner, valid, idle < variant.context)
-        start = (inputs, _of_each_block(variant.take_out, many)(cache.attention))
-        (branches, parts), weights = jax.lax.scan(one_round, start, scanned)
-        attention = _of_each_block(variant.put_back, many)(cache.attention, parts)
-        if weights is not None:
-            by_source = jnp.zeros((self.sensors, *weights.shape[1:]))
-            weights = by_source.at[np.arange(self.sensors), partner].set(weights)
-        return StackCache(attention, idle), branches, weights
+    def _by_column(self) -> Block:
+        if self.has_variable(PREPARED, "blocks"):
+            return self.get_variable(PREPARED, "blocks")
+        return tuned.transpose_matrices(self.blocks.value, leading_axes=2)
+
+    def _attention_weights(self, cache: StackCache, queries: Array) -> Array | None:
+        """The weights of the step that gave this cache, by sensor and source."""
+        of_blocks = jax.vmap(jax.vmap(self.variant.weights))
+        weights = of_blocks(self.blocks.value["attention"], cache.attention, queries)
+        if weights is None:
+            return None
+        # Each pair's round. A pair that has no block points past the last round, and reads zeros.
+        branches, rounds = np.arange(self.sensors), np.full((self.sensors,) * 2, len(weights))
+        rounds[branches, self.partners] = np.arange(len(weights))[:, None]
+        return weights.at[rounds, branches[:, None]].get(mode="fill", fill_value=0)
 
 
-def _of_each_block(function: Callable[..., Any], many: bool) -> Callable[..., Any]:
-    """A function of one block's states, for states with axes of blocks and of `many` streams."""
-    mapped = jax.vmap(jax.vmap(jax.vmap(function, -1, -1) if many else function))
-    return lambda *states: (mapped if jax.tree.leaves(states) else function)(*states)
+def _draw_masks(noise: Noise | None, shape: tuple[int, ...]) -> Masks:
+    """Dropout masks of the shape `[round, branch, sequence, slice, embed]`."""
 
+    def draw(key: PRNGKeyArray, index: int, rate: Any) -> Array | None:
+        if rate is None:
+            return None
+        # They are drawn in the tuned form's layout, so that a CPU moves none of them.
+        mask = dropout_mask(jax.random.fold_in(key, index), (*shape[:2], *shape[:1:-1]), rate)
+        return mask.swapaxes(2, 4)
 
-def _sources(inputs: Array, branches: Array, partner: Int[Array, " branch"]) -> Array:
-    rotated = jax.lax.dynamic_slice_in_dim(jnp.concatenate([inputs] * 2), partner[0], len(partner))
-    return jnp.where(partner[0] == 0, branches, rotated)
-
-
-def _transposed(blocks: Block, leading_axes: int) -> Block:
-    return jax.tree.map(lambda leaf: leaf.mT if leaf.ndim == leading_axes + 2 else leaf, blocks)
-
-
-def _dropout_masks(noise: Noise | None, shape: tuple[int, ...]) -> tuple[Array | None, ...]:
-    """Masks for the attention's output and for the feed-forward's."""
     if noise is None:
         return None, None
-    rates = (noise.attention_dropout, noise.dropout)
-    return tuple(
-        None if rate is None else dropout_mask(jax.random.fold_in(noise.key, index), shape, rate)
-        for index, rate in enumerate(rates)
-    )
+    return draw(noise.key, 0, noise.attention_dropout), draw(noise.key, 1, noise.dropout)

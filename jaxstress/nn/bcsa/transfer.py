@@ -29,18 +29,18 @@ def transferred(
     old, shapes = jax.tree.map(np.asarray, variables["params"]), variable_shapes(new)
     found = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan, leaf.dtype), shapes)
     params, of_known = found["params"], (sensors >= 0).repeat(new.widths)
-    kernel = _taken(old["kernel"].T, columns).T
+    kernel = _take_rows(old["kernel"].T, columns).T
     params["kernel"] = np.where(of_known, np.nan_to_num(kernel), kernel)
-    params["bias"] = _taken(old["bias"], sensors)
+    params["bias"] = _take_rows(old["bias"], sensors)
     pairs = _pairs(trained, new, sensors)
     for name in (f"stacks_{number}" for number in range(new.modules)):
         params[name] = jax.tree.map(
-            lambda leaf: _taken(leaf.reshape(-1, *leaf.shape[2:]), pairs), old[name]
+            lambda leaf: _take_rows(leaf.reshape(-1, *leaf.shape[2:]), pairs), old[name]
         )
     for name in ("kernel", "bias"):
-        heads = _taken(old["predictor"][name], sensors).swapaxes(0, 1)
-        params["predictor"][name] = _taken(heads, classes).swapaxes(0, 1)
-    scaler = jax.tree.map(lambda leaf: _taken(np.asarray(leaf), columns), variables["scaler"])
+        heads = _take_rows(old["predictor"][name], sensors).swapaxes(0, 1)
+        params["predictor"][name] = _take_rows(heads, classes).swapaxes(0, 1)
+    scaler = jax.tree.map(lambda leaf: _take_rows(np.asarray(leaf), columns), variables["scaler"])
     return {**found, "scaler": scaler}
 
 
@@ -56,5 +56,6 @@ def _pairs(trained: BCSA, new: BCSA, sensors: Places) -> Int[np.ndarray, "round 
     return places[sensors, sensors[after]]
 
 
-def _taken(rows: np.ndarray, places: Any) -> np.ndarray:
+def _take_rows(rows: np.ndarray, places: Any) -> np.ndarray:
+    """The rows at these places, and NaN for the place -1."""
     return np.concatenate([rows, np.full_like(rows[:1], np.nan)])[places]

@@ -46,8 +46,8 @@ class Predictor(nn.Module):
         }
 
     def branch_logits(self, branches: Branches) -> Logits:
-        """Each branch through its own head, in BCSA's inner layout, which is faster."""
-        return jax.vmap(dense, (0, 1), 1)(self.heads, branches.T).T
+        """Each branch through its own head."""
+        return jax.vmap(dense, (0, -2), -2)(self.heads, branches)
 
     def fuse(self, branches: Branches, logits: Logits, present: Present) -> Fused:
         """The decision's logits, from each branch's embedding and own logits."""
@@ -81,6 +81,6 @@ def weighted_mean_of_present(
     scores: Float[Array, "*#batch sensor"],
     present: Present,
 ) -> Float[Array, "*batch item"]:
-    """The weights are the softmax of the present branches' scores."""
+    """The mean of the present branches, weighted by the softmax of their scores."""
     weights = jax.nn.softmax(jnp.where(present, scores, -1e30))
     return sum_of_present(weights[..., None] * values, present)

@@ -8,13 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.nn.bcsa.predictors.base import (
-    Branches,
-    Fused,
-    Logits,
-    Predictor,
-    Present,
-)
+from jaxstress.nn.bcsa.predictors.base import Branches, Fused, Logits, Predictor, Present
 from jaxstress.nn.network import Output
 from jaxstress.numerics import straight_through
 
@@ -136,7 +130,7 @@ def _update(
     precision: Float[Array, ""],
     information: Float[Array, ""],
 ) -> Belief:
-    """Joseph's form, which keeps P positive in float32. A precision of zero changes nothing."""
+    """One measurement, in Joseph's form, which keeps P positive. Zero precision changes nothing."""
     spread = (belief.covariance * row).sum(1)
     direction = spread / (1 + precision * (row * spread).sum())
     gain = precision * direction
@@ -146,7 +140,7 @@ def _update(
 
 
 def _transform(matrix: Matrix, belief: Belief, noise: Matrix) -> Belief:
-    """Multiply-and-add, since accelerators run matrix products at reduced precision."""
+    """The belief through a matrix, as sums: accelerators multiply matrices with fewer bits."""
     left = (matrix[:, :, None] * belief.covariance).sum(1)
     return Belief((matrix * belief.mean).sum(1), (left[:, None] * matrix).sum(2) + noise)
 

@@ -1,8 +1,8 @@
-"""Sums of products of small arrays, in the form that each platform computes fastest.
+"""Sums of products of small arrays, in the form that a CPU computes fastest.
 
-The last axis is where many tokens lie. If both arrays have it, the sum is a loop of multiplications
-and additions, which vector units run across the tokens. Without tokens, an accelerator gets a
-batched matrix product. A CPU gets one only where each array has an axis that the other lacks.
+The last axis is where many tokens lie. A sum is a loop of multiplications and additions, which
+vector units run across the tokens. It is a matrix product only where each array has an axis that
+the other lacks.
 """
 
 import math
@@ -22,7 +22,7 @@ Axes = tuple[int, ...]  # negative, so that they hold under `vmap`
 
 
 def contract(first: Shaped[Array, "*#any"], second: Shaped[Array, "*#any"], axis: int) -> Array:
-    """`(first * second).sum(axis)`, at float32's full precision on every platform."""
+    """`(first * second).sum(axis)`, with the two broadcast against each other."""
     rank, kind = max(first.ndim, second.ndim), jnp.result_type(first, second, float)
     both = (jax.lax.broadcast_to_rank(jnp.asarray(each, kind), rank) for each in (first, second))
     return _contract(*both, axes=(axis % rank - rank,)).squeeze(axis)
@@ -54,8 +54,8 @@ def multiply_add(first: Array, second: Array, axes: Axes) -> Array:
     shape = jnp.broadcast_shapes(first.shape, second.shape)
     if math.prod(shape) < SAFE_FLOATS * math.prod(shape[axis] for axis in axes):
         return (first * second).sum(axes, keepdims=True)
-    first, second = (_apart(jnp.broadcast_to(each, shape)) for each in (first, second))
-    return _apart(first * second).sum(axes, keepdims=True)
+    first, second = (_keep_apart(jnp.broadcast_to(each, shape)) for each in (first, second))
+    return _keep_apart(first * second).sum(axes, keepdims=True)
 
 
 def _matrix_product(first: Array, second: Array, axes: Axes) -> Array:
@@ -70,18 +70,11 @@ def _matrix_product(first: Array, second: Array, axes: Axes) -> Array:
     return jnp.einsum(f"{one},{other}->{result}", *both, precision="highest").reshape(shape)
 
 
-def _share_tokens(first: Array, second: Array, axes: Axes) -> bool:
-    return -1 not in axes and first.shape[-1] == second.shape[-1] > 1
-
-
-def _on_accelerator(first: Array, second: Array, axes: Axes) -> Array:
-    as_loop = not axes or _share_tokens(first, second, axes)
-    return (multiply_add if as_loop else _matrix_product)(first, second, axes)
-
-
-def _on_cpu(first: Array, second: Array, axes: Axes) -> Array:
+def _sum_products(first: Array, second: Array, axes: Axes) -> Array:
+    """`contract` with the summed axes kept, as a loop or as a matrix product."""
+    share_tokens = -1 not in axes and first.shape[-1] == second.shape[-1] > 1
     own = {(one == 1, other == 1) for one, other in zip(first.shape, second.shape, strict=True)}
-    if not axes or _share_tokens(first, second, axes) or not own >= {(True, False), (False, True)}:
+    if not axes or share_tokens or not own >= {(True, False), (False, True)}:
         return multiply_add(first, second, axes)
     first, second, terms = unfused(first), unfused(second), math.prod(first.shape[a] for a in axes)
     if -1 not in axes and terms <= UNROLLED_TERMS:
@@ -92,23 +85,23 @@ def _on_cpu(first: Array, second: Array, axes: Axes) -> Array:
 
 def _gradient(gradient: Array, other: Array, shape: tuple[int, ...], axes: Axes) -> Array:
     whole = jnp.broadcast_shapes(gradient.shape, other.shape)
-    spread = tuple(axis for axis in range(-len(shape), 0) if shape[axis] < whole[axis])
+    spread = tuple(axis for axis in range(-len(shape), 0) if shape[axis] == 1 != whole[axis])
     return _contract(other, gradient, axes=spread) if spread else other * gradient
 
 
 def _sum_tokens(gradient: Float[Array, "*weight token"], count: int) -> Float[Array, "*weight"]:
-    """As a product with ones, since XLA does not vectorise a sum over the last axis on a CPU."""
+    """The sum over tokens, as a product with ones: XLA does not vectorise a last axis's sum."""
     return jnp.matmul(
         unfused(gradient), unfused(jnp.ones(count, gradient.dtype)), precision="highest"
     )
 
 
-def _apart(array: Float[Array, "*any"]) -> Float[Array, "*any"]:
+def _keep_apart(array: Float[Array, "*any"]) -> Float[Array, "*any"]:
     bits = jnp.finfo(array.dtype)
     return jax.lax.reduce_precision(array, bits.nexp, bits.nmant)
 
 
-_contract = bilinear_map("contract", _on_accelerator, _gradient, _gradient, _on_cpu)
+_contract = bilinear_map("contract", _sum_products, _gradient, _gradient)
 _repeat = linear_map(
     "repeat",
     lambda each, count: jnp.broadcast_to(each[..., None], (*each.shape, count)),

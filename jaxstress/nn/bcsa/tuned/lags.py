@@ -8,14 +8,23 @@ primitive whose gradient is another of them, so that no shifted copy is ever sto
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxstress.backend.primitives import bilinear_map, linear_map, unfused
-from jaxstress.backend.products import multiply_add
+from jaxstress.nn.bcsa.tuned.products import multiply_add
 
 Lags = range  # in tokens. A negative lag looks ahead.
 Vectors = Float[Array, "*#head size token"]
 ByLag = Float[Array, "*#head lag token"]
+
+
+def tokens(values: Shaped[Array, "*item slice sequence"]) -> Shaped[Array, "*item token"]:
+    return jax.lax.collapse(values, -2)
+
+
+def lags_of(context: int, valid: Bool[Array, "slice sequence"]) -> Lags:
+    """The lag of each slot of a window, among these sequences."""
+    return range(0, context * valid.shape[1], valid.shape[1])
 
 
 def lagged(values: Float[Array, "*item token"], lags: Lags) -> Float[Array, "*item lag token"]:
@@ -33,9 +42,9 @@ def lagged_sum(weights: ByLag, values: Vectors, lags: Lags) -> Vectors:
     return _SUM(weights, values, lags=lags)
 
 
-def moved(values: ByLag, lags: Lags) -> ByLag:
+def shift_rows(values: ByLag, lags: Lags) -> ByLag:
     """`values[..., n, token - lags[n]]`: each row moved by its own lag."""
-    return _MOVED(values, lags=lags)
+    return _SHIFT_ROWS(values, lags=lags)
 
 
 def key_weights(shares: ByLag, scores: Float[Array, "*#head band token"], lags: Lags) -> ByLag:
@@ -69,7 +78,7 @@ def _lagged(values: Array, lags: Lags) -> Array:
     return _read(values[..., None, :], np.zeros(1), lags)
 
 
-def _moved(values: Array, lags: Lags) -> Array:
+def _shift_rows(values: Array, lags: Lags) -> Array:
     return _read(values, np.arange(len(lags)), lags)
 
 
@@ -88,23 +97,26 @@ def _sum(weights: Array, values: Array, lags: Lags) -> Array:
 
 
 def _spread(weights: Array, values: Array, lags: Lags) -> Array:
-    return lagged_sum(moved(weights, _opposite(lags)), values, _opposite(lags))
+    """The transpose of `lagged_sum`: each token's value, sent back to its lags by weight."""
+    return lagged_sum(shift_rows(weights, _opposite(lags)), values, _opposite(lags))
 
 
 def _key_weights(shares: Array, scores: Array, lags: Lags) -> Array:
     slots = np.arange(len(lags))
     terms = _read(scores, slots[:, None] - slots + slots[-1], lags)
-    return unfused(multiply_add(terms, _moved(shares, lags)[..., None, :, :], (-2,)).squeeze(-2))
+    return unfused(
+        multiply_add(terms, _shift_rows(shares, lags)[..., None, :, :], (-2,)).squeeze(-2)
+    )
 
 
-def _of_shares(gradient: Array, scores: Array, _: object, lags: Lags) -> Array:
+def _shares_gradient(gradient: Array, scores: Array, _: object, lags: Lags) -> Array:
     slots = np.arange(len(lags))
     later = _read(gradient, slots, -np.array(lags)[:, None])
     terms = _read(scores, slots - slots[:, None] + slots[-1], np.zeros(1))
     return unfused(multiply_add(later, terms, (-2,)).squeeze(-2))
 
 
-def _of_scores(gradient: Array, shares: Array, _: object, lags: Lags) -> Array:
+def _scores_gradient(gradient: Array, shares: Array, _: object, lags: Lags) -> Array:
     queries = np.arange(len(lags))
     keys = np.arange(-queries[-1], len(lags))[:, None] + queries
     inside = (keys >= 0) & (keys < len(lags))
@@ -112,9 +124,13 @@ def _of_scores(gradient: Array, shares: Array, _: object, lags: Lags) -> Array:
     return unfused(multiply_add(later, shares[..., None, :, :], (-2,)).squeeze(-2))
 
 
-_MOVED = linear_map("moved", _moved, lambda rows, lags: moved(rows, _opposite(lags)))
-_LAGGED = linear_map("lagged", _lagged, lambda rows, lags: moved(rows, _opposite(lags)).sum(-2))
-_KEY_WEIGHTS = bilinear_map("key_weights", _key_weights, _of_shares, _of_scores)
+_SHIFT_ROWS = linear_map(
+    "shift_rows", _shift_rows, lambda rows, lags: shift_rows(rows, _opposite(lags))
+)
+_LAGGED = linear_map(
+    "lagged", _lagged, lambda rows, lags: shift_rows(rows, _opposite(lags)).sum(-2)
+)
+_KEY_WEIGHTS = bilinear_map("key_weights", _key_weights, _shares_gradient, _scores_gradient)
 _DOTS = bilinear_map(
     "lagged_dots",
     _dots,
