@@ -79,11 +79,13 @@ def stack_step(
 ) -> tuple[StackCache, Float[Array, "branch embed"], Float[Array, "round branch embed"]]:
     """One slice through a stack: the new cache, the branches, and each block's query input."""
 
-    def block(params: Block, state: Any, valid: Array, active: Array, *arrays: Array) -> Any:
+    def block(
+        params: Block, state: Any, valid: Array, active: Array, branch: Branch, source: Branch
+    ) -> tuple[Any, Branch]:
         def attention(params: Params, branch: Branch, source: Branch) -> tuple[Any, Branch]:
             return variant.step(params, state, branch, source, valid)
 
-        return apply_block(params, attention, *arrays, active)
+        return apply_block(params, attention, branch, source, active)
 
     def one_round(branches: Array, scanned: tuple[Any, ...]) -> tuple[Array, Any]:
         partner, *own = scanned
@@ -107,11 +109,11 @@ def stack_parallel(
 ) -> Float[Array, "branch sequence slice embed"]:
     """Whole sequences through a stack, from an empty cache. This equals scanning `stack_step`."""
 
-    def block(params: Block, masks: Masks, valid: Array, *arrays: Array) -> Branch:
+    def block(params: Block, masks: Masks, valid: Array, branch: Branch, source: Branch) -> Branch:
         def attention(params: Params, branch: Branch, source: Branch) -> tuple[None, Branch]:
             return None, variant.parallel(params, branch.T, source.T, valid.T).T
 
-        return apply_block(params, attention, *arrays, variant.active(valid.T).T, masks)[1]
+        return apply_block(params, attention, branch, source, variant.active(valid.T).T, masks)[1]
 
     def one_round(branches: Array, scanned: tuple[Any, ...]) -> tuple[Array, None]:
         partner, *own = scanned

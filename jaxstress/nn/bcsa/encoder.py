@@ -32,11 +32,9 @@ class Encoder(BCSA):
         return None if self.predictor.remembers else self.variant.context
 
     def _encode(self, branches: Sequences, present: Presence, noise: Noise | None) -> Sequences:
-        slots = (
-            windows(each, self.variant.context)
-            for each in (branches.transpose(2, 3, 1, 0), present.T)
-        )
-        return self._pool(Window(*slots), noise).swapaxes(0, 1)
+        slices_last = (branches.transpose(2, 3, 1, 0), present.T)
+        window = Window(*(windows(each, self.variant.context) for each in slices_last))
+        return self._pool(window, noise).swapaxes(0, 1)
 
     def _init_encoder(self) -> Window:
         sensors, embed, context = len(self.widths), self.variant.embed, self.variant.context

@@ -154,7 +154,8 @@ class BCSA(Network):
     def _encode_slice(
         self, cache: Any, branches: Branches, present: Bool[Array, "*stream sensor"]
     ) -> tuple[Any, Branches, Array | None]:
-        states, weights = [], []
+        states: list[Any] = []
+        weights: list[Any] = []
         for stack, state in zip(self.stacks, cache, strict=True):
             state, branches, attention = stack.step(state, branches, present)
             states.append(state)
