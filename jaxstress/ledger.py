@@ -1,7 +1,7 @@
-"""What the running job has read and warned of.
+"""The log of the running job: its warnings, and the files that no output of it may replace.
 
 A command or a public function opens a ledger. Readers and `errors.warn` write to it from wherever
-they are, so that the guard of outputs and a run's results need no argument passed down to them.
+they are, so that no argument has to be passed down to them.
 """
 
 import os
@@ -11,17 +11,14 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-# A device and an inode: the same through any link, and any spelling of the path.
-FileId = tuple[int, int]
-
 
 @dataclass(frozen=True)
 class Ledger:
-    """`named` are the files and folders given as input, and `opened` the files found in those."""
+    """A job's `warnings` and `inputs`. The `named` inputs were given, and not found in a folder."""
 
-    named: set[FileId] = field(default_factory=set)
-    opened: set[FileId] = field(default_factory=set)
     warnings: dict[str, None] = field(default_factory=dict)  # in order, each once
+    inputs: set[Path] = field(default_factory=set)
+    named: set[Path] = field(default_factory=set)
 
 
 _OPEN: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
@@ -29,7 +26,7 @@ _OPEN: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 
 @contextmanager
 def keeping() -> Iterator[Ledger]:
-    """Open a ledger. One within another shares its files, and has warnings of its own."""
+    """Open a ledger. One within another shares its inputs, and has warnings of its own."""
     outer = current()
     token = _OPEN.set(ledger := replace(outer, warnings={}))
     try:
@@ -44,16 +41,14 @@ def current() -> Ledger:
     return _OPEN.get() or Ledger()
 
 
-def file_id(path: str | Path) -> FileId | None:
-    """None if there is no such file."""
-    try:
-        status = os.stat(path)  # noqa: PTH116
-    except (OSError, ValueError):
-        return None
-    return status.st_dev, status.st_ino
+def file_id(path: str | Path) -> Path | None:
+    """The one path of a file, through any link, or None if there is no such file."""
+    return Path(path).resolve() if os.path.exists(path) else None  # noqa: PTH110
 
 
 def note_input(path: str | Path, *, named: bool = True) -> None:
-    """Keep every output of the job from replacing this file, or a file in this folder."""
+    """Record that the job reads this file or folder."""
     if found := file_id(path):
-        (current().named if named else current().opened).add(found)
+        current().inputs.update([found, Path(path).absolute()])
+        if named:
+            current().named.add(found)

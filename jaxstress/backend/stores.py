@@ -8,6 +8,7 @@ import platformdirs
 
 # Set to 1, this variable turns on the store of `storage/programs.py`.
 KEEP_PROGRAMS = "JAXSTRESS_KEEP_PROGRAMS"
+MAX_BYTES = 2**30
 
 
 def store_folder(name: str) -> Path | None:
@@ -28,8 +29,11 @@ def store_folder(name: str) -> Path | None:
     return None if shared or not os.access(folder, os.W_OK) else folder
 
 
-def prune(folder: Path | None, max_bytes: int) -> None:
-    """Remove the files of a cache that were used longest ago, until the rest fit."""
+def prune(folder: Path | None, max_bytes: int = MAX_BYTES) -> None:
+    """Remove the files of a cache that were used longest ago, until the rest fit.
+
+    JAX's own limit would stop storing for good at the first entry that lacks its time of use.
+    """
     with contextlib.suppress(OSError):
         entries = [(path.stat(), path) for path in folder.iterdir()] if folder else []
         excess = sum(status.st_size for status, _ in entries) - max_bytes
@@ -40,7 +44,7 @@ def prune(folder: Path | None, max_bytes: int) -> None:
 
 
 def drop_damaged_programs(folder: Path) -> None:
-    """Check the entries that changed since the last check. JAX never replaces a damaged one."""
+    """Remove the new entries of JAX's cache that are cut short, which it would never replace."""
     with contextlib.suppress(ImportError, OSError):
         from jax._src.compilation_cache import decompress_executable
 

@@ -31,7 +31,8 @@ def run(arguments: Sequence[str]) -> None:
     options = parse("report", Options, arguments)
     start_jax()
     from jaxstress.experiment.featurise import as_study
-    from jaxstress.workflows.overview import fitting_model
+    from jaxstress.storage.guard import at_home
+    from jaxstress.workflows.overview import fitting_model, table_paths
 
     reading, baseline = options.reading(), None
     inputs = InputSettings(**reading)
@@ -51,4 +52,5 @@ def run(arguments: Sequence[str]) -> None:
     )
     hours = tables["hourly"][["duration_s", "worn_min", "scorable_min"]].sum() / (3600, 60, 60)
     say("{:.1f} hours, of which {:.1f} worn and {:.1f} scorable.".format(*hours))
-    say(f"The page is {options.out}, and beside it are {'.csv, '.join(tables)}.csv.")
+    beside = ", ".join(each.name for each in table_paths(at_home(options.out)).values())
+    say(f"The page is {options.out}, and beside it are {beside}.")

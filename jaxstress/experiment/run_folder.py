@@ -15,8 +15,8 @@ from jaxstress.evaluation.metrics import Summary
 from jaxstress.evaluation.objectives import Objective, objective_of
 from jaxstress.experiment.run import Run, versions
 from jaxstress.ledger import note_input
-from jaxstress.storage.guard import at_home, output
-from jaxstress.storage.text_files import read_table, write_json, write_table
+from jaxstress.storage.guard import at_home
+from jaxstress.storage.text_files import csv_bytes, json_bytes, read_table
 
 FORMAT = 1
 SLICE = ["subject", "recording", "start_s"]
@@ -34,17 +34,11 @@ class Decisions(NamedTuple):
     protocol: str = ""
 
 
-def write_run(run: Run, report: str, folder: Path) -> None:
-    """`results.json` comes last, so a folder that has it is complete. Claim the folder first."""
-    results = _results(run)
-    write_table(run.predictions, folder / "predictions.csv")
-    write_page(report, folder)
-    write_json(results, folder / "results.json")
-
-
-def write_page(page: str, folder: Path) -> None:
-    with output(folder / "report.html") as file:
-        file.write(page.encode())
+def run_files(run: Run) -> dict[str, bytes]:
+    """A run's own files. `results.json` comes last, so a folder that has it is complete."""
+    tables = {"embeddings.csv": run.embeddings, "predictions.csv": run.predictions}
+    files = {name: csv_bytes(rows) for name, rows in tables.items() if rows is not None}
+    return files | {"results.json": json_bytes(_results(run))}
 
 
 def _results(run: Run) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from jaxstress.inference.diary import DAY_S, HOUR_S, Diary
 from jaxstress.inference.model import Model
 from jaxstress.report.colours import COLOURS, INK
 from jaxstress.report.figures import Chart, new_figure, spans, styled, veil_states
-from jaxstress.report.html import templates
+from jaxstress.report.html import render_page
 
 MAX_TIMELINES = 62
 LINE_POINTS = 720
@@ -35,7 +35,6 @@ def render_diaries(
     model: Model,
     diaries: Sequence[Diary],
     tables: Mapping[str, pd.DataFrame],
-    warnings: Sequence[str],
 ) -> str:
     people: dict[str, list[dict]] = {}
     left, rows = MAX_TIMELINES, {name: table.to_dict("records") for name, table in tables.items()}
@@ -52,8 +51,7 @@ def render_diaries(
         }
         part = {"whole": diary.whole(), "days": drawn, "undrawn": len(days) - len(drawn), **own}
         people.setdefault(names[0], []).append(part)
-    page = templates().get_template("diary.html")
-    return page.render(study=study, model=model, people=people, warnings=warnings, isna=pd.isna)
+    return render_page("diary.html", study=study, model=model, people=people, isna=pd.isna)
 
 
 def _days(diary: Diary) -> Iterator[pd.DataFrame]:

@@ -1,6 +1,6 @@
 """A cache lab as one HTML page, and as the tables and charts on it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from jaxstress.lab.scores import Plan
 from jaxstress.lab.tasks import CHANCE, TASKS
 from jaxstress.report.figures import Chart, new_figure, plain, series, styled
-from jaxstress.report.html import templates
+from jaxstress.report.html import page_files, render_page
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
+from jaxstress.storage.text_files import csv_bytes
 
 ACROSS = 3
 _VARIANT = Column("variant", "Variant", TEXT)
@@ -29,24 +30,26 @@ _SWAPS = (
     Column("decisions_changed", "Decisions changed", ".4f"),
 )
 
-Exhibits = Mapping[str, Table | Chart]
 
-
-def lab_exhibits(tables: Mapping[str, pd.DataFrame], plan: Plan) -> Exhibits:
-    caches = tables["caches"]
-    means = caches.drop(columns="task").groupby("variant", sort=False, as_index=False).mean()
+def lab_files(tables: Mapping[str, pd.DataFrame], plan: Plan, study: Any) -> dict[str, bytes]:
+    """The page, its exhibits and the tables. `study` is the real one with its settings, if any."""
     with styled():
-        found: list[Table | Chart] = [*_tables(tables, means), *_charts(tables, means, plan)]
-    return {each.name: each for each in found}
+        exhibits: list[Table | Chart] = [*lab_tables(tables), *_charts(tables, plan)]
+    shown = {each.name: each for each in exhibits}
+    page = render_page("lab.html", shown=shown, tasks=TASKS, plan=plan, study=study)
+    names = sorted(tables, key="caches".__eq__)  # last, so a folder that has it is complete
+    return page_files(page, exhibits) | {f"{n}.csv": csv_bytes(tables[n]) for n in names}
 
 
-def render_lab(exhibits: Exhibits, plan: Plan, study: Any, warnings: Sequence[str]) -> str:
-    """`study` is the real one with its settings, if there was one."""
-    page = templates().get_template("lab.html")
-    return page.render(shown=exhibits, tasks=TASKS, plan=plan, study=study, warnings=warnings)
+def _means(caches: pd.DataFrame) -> pd.DataFrame:
+    """Each variant's means over the tasks."""
+    return caches.drop(columns="task").groupby("variant", sort=False, as_index=False).mean()
 
 
-def _tables(tables: Mapping[str, pd.DataFrame], means: pd.DataFrame) -> Iterator[Table]:
+def lab_tables(tables: Mapping[str, pd.DataFrame]) -> Iterator[Table]:
+    """The lab's results as a reader sees them."""
+    means = _means(tables["caches"])
+
     def by_task(name: str, caption: str, score: str, costs: dict[str, str]) -> Table:
         scores = tables["caches"].pivot_table(score, "variant", "task", dropna=False)
         rows = means[["variant"]].join(scores, on="variant").join(means[[*costs]])
@@ -73,8 +76,10 @@ def _tables(tables: Mapping[str, pd.DataFrame], means: pd.DataFrame) -> Iterator
         yield Table("lab-swaps", caption, tables["swaps"], [_VARIANT, *_SWAPS])
 
 
-def _charts(tables: Mapping[str, pd.DataFrame], means: pd.DataFrame, plan: Plan) -> Iterator[Chart]:
-    scores = pd.concat([tables["caches"], means.assign(task="mean of the tasks")])
+def _charts(tables: Mapping[str, pd.DataFrame], plan: Plan) -> Iterator[Chart]:
+    scores = pd.concat(
+        [tables["caches"], _means(tables["caches"]).assign(task="mean of the tasks")]
+    )
     figure = _figure(scores, "state_bytes", "accuracy", "State (bytes)")
     yield Chart("lab-state", "Accuracy on each task, by the bytes of the state.", figure)
     figure = _figure(scores, "step_us", "accuracy", "Time of a step (µs)")

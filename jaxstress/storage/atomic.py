@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,19 +18,29 @@ _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EA
 _OPEN_FILES = (Path("/dev"), Path("/dev/fd"), Path("/proc/self/fd"))
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once the block has ended and the disk has it.
+def write_whole(path: Path, content: bytes) -> None:
+    """Put the content in the place of `path`, and wait until the disk has it.
 
     A link, a pipe or a device is written through. For a place that a user named, see
     `guard.output`.
     """
-    with writing(path), _through(path) if is_stream(path) else _renamed(real(path)) as file:
-        yield file
+    with writing(path):
+        if is_stream(path):
+            with path.open("ab") as stream:
+                stream.write(content)
+        else:
+            _replace(real(path), content)
 
 
 @contextmanager
-def _renamed(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file for `write_whole`, which is called when the block ends."""
+    yield (content := io.BytesIO())
+    write_whole(path, content.getvalue())
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """Write beside the file, and rename. `boltons.atomic_save` fails where `chmod` is refused."""
     # `partial_of` matches this name. Its start is cut so that it is never too long.
     partial = path.parent / f".{path.name[:50]}.{secrets.token_hex(4)}.partial"
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -38,20 +48,13 @@ def _renamed(path: Path) -> Iterator[BinaryIO]:
         with partial.open("xb") as file:
             with suppress(OSError):  # a private file stays private
                 shutil.copymode(path, partial)
-            yield file
+            file.write(content)
             file.flush()
             _fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
     sync(path.parent)
-
-
-@contextmanager
-def _through(path: Path) -> Iterator[BinaryIO]:
-    yield (content := io.BytesIO())
-    with path.open("ab") as stream:
-        stream.write(content.getbuffer())
 
 
 def partial_of(name: str) -> str:
@@ -80,6 +83,24 @@ def writing(path: Path) -> Iterator[None]:
             f"{path} cannot be written: {error.strerror or error}. Choose another place, or make "
             "room there."
         ) from None
+
+
+@contextmanager
+def lock_folder(folder: Path, *, shared: bool = False) -> Iterator[None]:
+    """Wait for a turn to write to a folder, made if need be, or for a `shared` turn to read it.
+
+    The system frees the lock of a killed process.
+    """
+    if not shared:
+        real(folder).mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        # Windows and some network file systems have no such locks.
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_SH if shared else fcntl.LOCK_EX)
+        yield
 
 
 def sync(path: Path) -> None:

@@ -1,25 +1,11 @@
-"""Features on disk, keyed by a signal's content, the settings and the code that computes them."""
-
-import contextlib
-import hashlib
-import json
-from pathlib import Path
-from typing import Any
-
-import numpy as np
+"""Features on disk, keyed by a signal's content and the settings."""
 
 from jaxstress.backend import stores
 from jaxstress.data.recording import Signal
-from jaxstress.errors import InputError
 from jaxstress.features.extract import extract_signal
-from jaxstress.features.kinds.builtin import KINDS
-from jaxstress.features.schema import Feature, SensorFeatures
+from jaxstress.features.schema import SensorFeatures
 from jaxstress.features.sets import FeatureSet
-from jaxstress.storage.atomic import replacing
-from jaxstress.storage.code import code_digest
-
-FORMAT = 1
-MAX_BYTES = 2**30
+from jaxstress.storage.store import Entry, Store, key_of, nest, part_of
 
 
 def stored_or_extracted(
@@ -32,51 +18,20 @@ def stored_or_extracted(
     folder = stores.store_folder("features")
     if folder is None or not type(features).__module__.startswith("jaxstress."):
         return extract_signal(signal, slices, features, helper)
+
+    def extract() -> Entry:
+        found = extract_signal(signal, slices, features, helper)
+        arrays = {"values": found.values, "present": found.present}
+        return arrays | nest("events", found.events) | nest("signs", found.signs)
+
     columns = features.features(signal.kind)
+    signals = [key_of(s.kind, s.rate_hz, s.start_s, s.values) for s in (signal, helper) if s]
     # The unit of embeddings names their weights.
-    path = (
-        folder
-        / f"{_key(signal, [slices, features, columns[0].unit, helper and _key(helper, [])])}.npz"
-    )
-    # NumPy checks the CRC of each member, so any damage ends up here. So does the SystemError that
-    # Python 3.11 can raise when two threads parse headers at once.
-    with contextlib.suppress(Exception):
-        return _read(path, signal.kind, columns)
-    found = extract_signal(signal, slices, features, helper)
-    # A store that cannot be written costs only time.
-    with contextlib.suppress(InputError):
-        _write(path, found)
-    return found
+    entry = Store(folder).fetch(key_of(signals, slices, features, columns[0].unit), extract)
+    events, signs = part_of("events", entry), part_of("signs", entry)
+    return SensorFeatures(signal.kind, columns, entry["values"], entry["present"], events, signs)
 
 
 def prune() -> None:
-    """Remove the entries that were used longest ago, down to `MAX_BYTES`."""
-    stores.prune(stores.store_folder("features"), MAX_BYTES)
-
-
-def _key(signal: Signal, facts: list[Any]) -> str:
-    values = np.ascontiguousarray(signal.values)
-    facts = [signal.kind, signal.rate_hz, signal.start_s, *facts, values.shape]
-    digest = hashlib.sha256(repr([FORMAT, code_digest(), *facts, values.dtype.str]).encode())
-    digest.update(values.data)
-    return digest.hexdigest()
-
-
-def _read(path: Path, kind: str, features: tuple[Feature, ...]) -> SensorFeatures:
-    with path.open("rb") as file, np.load(file) as entry:
-        header = json.loads(entry["header"].item())
-        if (header["format"], header["key"]) != (FORMAT, path.stem):
-            raise ValueError("the entry belongs to another key")
-        events = {name: entry[f"event_{name}"] for name in header["events"]}
-        signs = dict(zip(KINDS[kind].all_signs, entry["signs"], strict=True))
-        found = SensorFeatures(kind, features, entry["values"], entry["present"], events, signs)
-    path.touch()
-    return found
-
-
-def _write(path: Path, found: SensorFeatures) -> None:
-    header = json.dumps({"format": FORMAT, "key": path.stem, "events": list(found.events)})
-    arrays: dict = {f"event_{name}": times_s for name, times_s in found.events.items()}
-    arrays["signs"] = np.array([*found.signs.values()])
-    with replacing(path) as file:
-        np.savez(file, header=header, values=found.values, present=found.present, **arrays)
+    """Remove the entries that were used longest ago, until the rest fit."""
+    stores.prune(stores.store_folder("features"))

@@ -1,44 +1,43 @@
-"""The one guard of outputs: nothing that a job reads, and no saved model, is ever replaced.
+"""Files and folders that a user named for output: checking them before the work, and writing them.
 
-It knows the job's inputs from the ledger. A job calls `check_files` or `out_folder` before its
-work, so that it fails early, and every write to a place that a user named goes through `output`.
+A job calls `check_files` or `out_folder` first, so that it fails early. `output_folder` has the
+rule of who owns a file.
 """
 
 import errno
+import io
 import os
 import tempfile
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import BinaryIO
 
-from jaxstress import ledger
 from jaxstress.errors import InputError
-from jaxstress.storage.atomic import is_stream, real, replacing, writing
-from jaxstress.storage.manifest import is_part_of_model
+from jaxstress.storage.atomic import is_stream, real, write_whole, writing
+from jaxstress.storage.output_folder import is_in_the_way, own_files, write_files
 
 MAX_NAME_BYTES = 255
-# The first columns of the tables that commands write, which a second call may write again.
-_OWN_TABLES = (
-    "subject,recording,start_s,label,",
-    "subject,recording,start_s,end_s,duration_s,",
-    "subject,recording,sensor,event,",
-    "metric,run,reference,",
-)
-# Only the page of that command has it, since a run's page belongs to its folder.
-_PAGE_MARK = "<meta name=generator content=jaxstress report>"
-_FIGURES = (".png", ".svg", ".pdf")
 
 
-def output(path: Path) -> AbstractContextManager[BinaryIO]:
-    """`replacing`, unless that would lose an input or a model."""
+@contextmanager
+def output(path: Path) -> Iterator[BinaryIO]:
+    """A file that is written to `path` when the block ends, as an output of its own."""
+    yield (content := io.BytesIO())
     with writing(path):
-        _refuse_loss(path)
-    return replacing(path)
+        if is_stream(path):
+            write_whole(path, content.getvalue())
+        else:
+            target = real(path)
+            write_files(target.parent, {target.name: content.getvalue()}, target.name)
 
 
-def check_files(*paths: Path | None) -> None:
-    """Fail now if one of these files could not be written later. None is an unused option."""
+def check_files(*paths: Path | None, owner: str = "") -> None:
+    """Fail now if one of these files cannot be written, or is not its output's to replace.
+
+    None is an unused option. Each file is an output of its own, unless all have one `owner`.
+    """
     taken = set()
     for path in filter(None, paths):
         with writing(path):
@@ -47,29 +46,18 @@ def check_files(*paths: Path | None) -> None:
                 continue
             if path.is_dir():
                 raise InputError(f"{path} is a folder. Give the name of a file to write.")
-            _refuse_loss(path)
+            target = path if owner else real(path)
+            if is_in_the_way(path, target.name in own_files(target.parent, owner or target.name)):
+                raise InputError(
+                    f"{path} is not an unchanged file that this output wrote, and would be lost. "
+                    "Move or remove it, or choose another place."
+                )
         check_writable(real(path).parent)
         if path.suffix.lower() == ".parquet" and not find_spec("pyarrow"):
             raise InputError(f"{path}: Parquet needs pyarrow. Run `pip install pyarrow`.")
         if real(path) in taken:
             raise InputError(f"{path} is named twice, and would be lost. Choose another name.")
         taken.add(real(path))
-
-
-def check_beside(named: Path, *paths: Path) -> None:
-    """`check_files` for a file that a user named, and for the tables that go beside it.
-
-    The user did not name those, so they replace only what a command wrote.
-    """
-    check_files(named, *paths)
-    for path in paths:
-        with writing(path):
-            is_foreign = path.is_file() and not _is_own(path)
-        if is_foreign:
-            raise InputError(
-                f"{path} is not a table of jaxstress, and would be lost. Move it, or put "
-                f"{named.name} in another folder."
-            )
 
 
 def out_folder(out: str | Path | None) -> Path | None:
@@ -101,38 +89,3 @@ def _check_name(path: Path) -> None:
         raise OSError(os.strerror(errno.ENAMETOOLONG))
     with suppress(FileNotFoundError):
         path.stat()  # raises for a loop of links
-
-
-def _refuse_loss(path: Path) -> None:
-    if is_stream(path) or not path.is_file():
-        return
-    inputs, found = ledger.current(), ledger.file_id(path)
-    folders = {ledger.file_id(each) for each in (*path.absolute().parents, *real(path).parents)}
-    if is_part_of_model(real(path)):
-        cause = "belongs to a saved model"
-    elif found in inputs.named:
-        cause = "is an input"
-    # A study's files are read one by one, and a choice of sensors leaves some of them unread.
-    elif (found in inputs.opened or folders & inputs.named) and not _is_own(path):
-        cause = "is among the input files"
-    else:
-        return
-    raise InputError(f"{path} {cause}, and would be lost. Choose another name.")
-
-
-def _is_own(path: Path) -> bool:
-    """Whether the file is empty, a figure, or a table or page that a command wrote."""
-    with path.open("rb") as file:
-        header = file.read(200).replace(b'"', b"").decode("latin-1")
-    if header.startswith("PAR1"):
-        with suppress(ImportError, ValueError):
-            from pyarrow.parquet import read_schema
-
-            header = ",".join(read_schema(path).names)
-    is_page = header.lstrip().startswith("<!doctype html>") and _PAGE_MARK in header
-    return (
-        not header
-        or header.startswith(_OWN_TABLES)
-        or is_page
-        or real(path).suffix.lower() in _FIGURES
-    )

@@ -14,7 +14,7 @@ WEIGHTS = r"weights-[0-9a-f]{16}"
 MAX_MANIFEST_MB = 16
 
 
-def parsed(path: Path) -> dict[str, Any] | None:
+def parse_manifest(path: Path) -> dict[str, Any] | None:
     """The content of a manifest of any format, or None if the file is not one."""
     with suppress(ValueError, KeyError, TypeError, RecursionError):
         if path.is_file() and path.stat().st_size <= MAX_MANIFEST_MB * 1e6:
@@ -29,4 +29,4 @@ def is_part_of_model(path: Path) -> bool:
     folders = [each.parent for each in path.parents if re.fullmatch(WEIGHTS, each.name)]
     if path.name.lower() == MANIFEST:
         folders.append(path.parent)
-    return any(parsed(folder / MANIFEST) for folder in folders)
+    return any(parse_manifest(folder / MANIFEST) for folder in folders)

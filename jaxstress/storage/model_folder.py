@@ -6,20 +6,19 @@ the folder from the old model to the new.
 
 import hashlib
 import json
-import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from jaxstress.errors import InputError
 from jaxstress.ledger import note_input
-from jaxstress.storage.atomic import partial_of, real, replacing, sync, writing
+from jaxstress.storage.atomic import lock_folder, partial_of, sync, write_whole, writing
 from jaxstress.storage.guard import check_writable
-from jaxstress.storage.manifest import MANIFEST, MARK, WEIGHTS, parsed
+from jaxstress.storage.manifest import MANIFEST, MARK, WEIGHTS, parse_manifest
 from jaxstress.storage.text_files import json_bytes
 
 FORMAT = 1
@@ -40,25 +39,22 @@ def check_place(folder: Path) -> None:
 
 
 def write_folder(description: Mapping[str, Any], files: Mapping[str, bytes], folder: Path) -> None:
-    """`files` are the checkpoint's, by relative path."""
+    """Save a model. `files` are the checkpoint's, by relative path."""
     check_place(folder)
     weights = folder / f"weights-{secrets.token_hex(8)}"
     digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     manifest = {"content": MARK, "format": FORMAT, **description}
     manifest |= {"weights": weights.name, "files": digests}
-    with writing(folder):
-        real(folder).mkdir(parents=True, exist_ok=True)
-        with _locked(folder, exclusive=True):
-            try:
-                for name, content in files.items():
-                    (weights / name).parent.mkdir(parents=True, exist_ok=True)
-                    (weights / name).write_bytes(content)
-                for each in (*weights.rglob("*"), weights, folder, folder.absolute().parent):
-                    sync(each)
-                with replacing(folder / MANIFEST) as file:
-                    file.write(json_bytes(manifest | {"sha256": _digest(manifest)}))
-            finally:
-                _tidy(folder, weights.name)
+    with writing(folder), lock_folder(folder):
+        try:
+            for name, content in files.items():
+                (weights / name).parent.mkdir(parents=True, exist_ok=True)
+                (weights / name).write_bytes(content)
+            for each in (*weights.rglob("*"), weights, folder, folder.absolute().parent):
+                sync(each)
+            write_whole(folder / MANIFEST, json_bytes(manifest | {"sha256": _digest(manifest)}))
+        finally:
+            _tidy(folder, weights.name)
 
 
 def read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -67,7 +63,7 @@ def read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
     try:
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Give one that `jaxstress train` wrote.")
-        with _locked(folder, exclusive=False):
+        with lock_folder(folder, shared=True):
             manifest = _read_manifest(folder)
             return manifest, {
                 name: _read_file(folder, manifest, name) for name in manifest["files"]
@@ -91,7 +87,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
             f"{folder} has no {MANIFEST}, so it is not a saved model, or is a damaged one. Give "
             "the folder that `jaxstress train` wrote."
         )
-    manifest = parsed(folder / MANIFEST)
+    manifest = parse_manifest(folder / MANIFEST)
     if manifest is None:
         raise damaged(folder, f"{MANIFEST} is cut short, or is not from jaxstress")
     if manifest["format"] > FORMAT:
@@ -117,34 +113,17 @@ def _read_file(folder: Path, manifest: Mapping[str, Any], name: str) -> bytes:
 
 def _is_replaceable(folder: Path) -> bool:
     names = [each.name for each in folder.iterdir()]
-    return not names or any(map(_OWN.fullmatch, names)) or bool(parsed(folder / MANIFEST))
+    return not names or any(map(_OWN.fullmatch, names)) or bool(parse_manifest(folder / MANIFEST))
 
 
 def _tidy(folder: Path, new: str) -> None:
     """Remove what the manifest does not name. Without a manifest, only this save's own files."""
     with suppress(OSError):
-        manifest = parsed(folder / MANIFEST)
+        manifest = parse_manifest(folder / MANIFEST)
         for each in folder.iterdir():
             unused = each.name != manifest.get("weights") if manifest else new in each.name
             if unused and _OWN.fullmatch(each.name):
                 shutil.rmtree(each) if each.is_dir() else each.unlink()
-
-
-@contextmanager
-def _locked(folder: Path, *, exclusive: bool) -> Iterator[None]:
-    """Saves take turns, and wait for readers. The system frees the lock of a killed process."""
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        with suppress(OSError):  # some network file systems have no locks
-            fcntl.flock(descriptor, fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH)
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def _digest(manifest: Mapping[str, Any]) -> str:

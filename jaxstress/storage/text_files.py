@@ -16,23 +16,18 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:
-    """CSV in UTF-8. Missing values are empty cells, and text stays text in a spreadsheet.
-
-    A name that ends in `.parquet` gives Parquet.
-    """
-    if path.suffix.lower() == ".parquet":
-        with output(path) as file:
-            return frame.to_parquet(file, index=False)
-    content = csv_bytes(frame)
+    """Write a table as CSV, or as Parquet if the name ends in `.parquet`."""
+    is_parquet = path.suffix.lower() == ".parquet"
     with output(path) as file:
-        file.write(content)
+        file.write(frame.to_parquet(index=False) if is_parquet else csv_bytes(frame))
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:
-    safe = frame.rename(columns=_as_text)
+    """CSV in UTF-8. Missing values are empty cells, and text stays text in a spreadsheet."""
+    safe = frame.rename(columns=_escape_formula)
     for name in safe.columns:
         if not pd.api.types.is_numeric_dtype(safe[name]):
-            safe[name] = safe[name].map(_as_text)
+            safe[name] = safe[name].map(_escape_formula)
     text = safe.to_csv(index=False, lineterminator="\n")
     if "\r" in text:
         # Older Pythons leave a carriage return unquoted, and readers take it for the row's end.
@@ -44,7 +39,9 @@ def read_table(path: Path) -> pd.DataFrame:
     """A CSV from `write_table`, with every cell as text: `007` and `NA` stay as they are."""
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
-            rows = [[_from_text(cell) for cell in row] for row in csv.reader(file, strict=True)]
+            rows = [
+                [cell.removeprefix("'") for cell in row] for row in csv.reader(file, strict=True)
+            ]
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except (UnicodeError, csv.Error):
@@ -68,9 +65,5 @@ def json_bytes(content: Any) -> bytes:
     return json.dumps(content, indent=2, allow_nan=False).encode() + b"\n"
 
 
-def _as_text(cell: Any) -> Any:
+def _escape_formula(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-
-
-def _from_text(cell: str) -> str:
-    return cell.removeprefix("'")

@@ -22,7 +22,7 @@ from jaxstress.backend.xla import (
     Options,
     compiler_options,
 )
-from jaxstress.storage.programs import traced_once
+from jaxstress.storage.programs import trace_once
 
 # The share of a device's memory that folds may fill. The rest is for the data, and for misjudging.
 MEMORY_SHARE = 0.5
@@ -144,7 +144,7 @@ class Devices:
             on_device, mesh=self.mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
         )
         started = time.perf_counter()
-        stored = traced_once((function.func, *function.args), sharded, shared, *split)
+        stored = trace_once((function.func, *function.args), sharded, shared, *split)
         lowered = jax.jit(stored).lower(shared, *split)
         traced = time.perf_counter()
         program = lowered.compile(compiler_options(self.platform, options))

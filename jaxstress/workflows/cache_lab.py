@@ -24,7 +24,7 @@ from jaxstress.lab.studies import on_study
 from jaxstress.lab.tables import tables_of
 from jaxstress.progress import track
 from jaxstress.registry import is_own, source_of
-from jaxstress.report.lab import lab_exhibits, render_lab
+from jaxstress.report.lab import lab_files
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import with_own_defaults
 from jaxstress.settings.unchosen import is_chosen
@@ -59,11 +59,8 @@ def cache_lab(
         contexts: At which the costs are measured too.
     """
     prepare_for_folds()
-    plan, entrants, learner = (
-        Plan(seeds, steps, difficulty).checked(),
-        entrants_of(variants),
-        AnyLearner(),
-    )
+    plan = Plan(seeds, steps, difficulty).checked()
+    entrants, learner = entrants_of(variants), AnyLearner()
     contexts = [Settings(context=each).context for each in contexts]
     settings, problem = _study_settings(settings, data), None
     if data is not None:
@@ -79,14 +76,14 @@ def cache_lab(
     rows: dict[str, list[Any]] = defaultdict(list)
 
     def measure(place: int, facts: Any, work: Any, **more: Any) -> None:
-        for table, found in folder.kept([identity, place, facts], work).items():
+        for table, found in folder.run_once([identity, place, facts], work).items():
             rows[table] += [
                 {"variant": names[place], "place": place, **more, **row} for row in found
             ]
 
     with folder.held(identity, problem):
         for each in track(entrants[len(CONTROLS) :], "Laws", len(entrants) - len(CONTROLS)):
-            folder.kept([each.name, sources[each.name]], partial(check_variant, each.variant))
+            folder.run_once([each.name, sources[each.name]], partial(check_variant, each.variant))
         for place, each in track(enumerate(entrants), "Variants", len(entrants)):
             work = partial(on_tasks, each.variant, plan, contexts, learner.runner.devices)
             measure(place, sources[each.name], work)
@@ -97,12 +94,7 @@ def cache_lab(
                 work = partial(on_study, problem, seeded, each, entrants, learner)
                 measure(place, [sources, seed, problem.digest()], work, seed=seed)
         tables = tables_of(rows)
-        study = problem and (problem.study, settings)
-        exhibits = lab_exhibits(tables, plan)
-        folder.write_exhibits(exhibits.values())
-        folder.write_page(render_lab(exhibits, plan, study, [*ledger.current().warnings]))
-        for name in sorted(tables, key="caches".__eq__):  # so a folder that has it is complete
-            folder.write_table(f"{name}.csv", tables[name])
+        folder.write(lambda: lab_files(tables, plan, problem and (problem.study, settings)))
     return tables
 
 

@@ -8,9 +8,7 @@ from jaxstress.errors import InputError
 from jaxstress.experiment.description import Description, described
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.experiment.featurise import Data, as_study
-from jaxstress.report.description.charts import paired_charts
-from jaxstress.report.description.methods import methods_of
-from jaxstress.report.description.page import render_description, tables_of
+from jaxstress.report.description.page import description_files
 from jaxstress.settings.flat import Settings
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder
@@ -42,23 +40,14 @@ def describe(
     rules_of(settings.exclude)  # so that a wrong one fails before any data is read
     study, folder = as_study(data, settings), OutFolder(out_folder(out))
     description = described(study, settings, reference)
-    if folder.path:
-        _write(description, folder)
-    return description
-
-
-def _write(description: Description, folder: OutFolder) -> None:
     identity = {
         "command": "describe",
         "reference": description.reference,
-        "exclude": description.settings.exclude,
-        "thresholds": description.settings.thresholds,
+        "exclude": settings.exclude,
+        "thresholds": settings.thresholds,
         "sensors": [*description.kinds],
         "data": hashlib.sha256(ascii(description.conditions.to_csv()).encode()).hexdigest(),
     }
     with folder.held(identity):
-        tables, charts = tables_of(description), paired_charts(description)
-        methods, warnings = methods_of(description), [*ledger.current().warnings]
-        page = render_description(description, tables, charts, methods, warnings)
-        folder.write_exhibits([*tables, *charts, methods], description.settings.pdf)
-        folder.write_page(page)
+        folder.write(lambda: description_files(description))
+    return description

@@ -22,8 +22,9 @@ from jaxstress.pipeline.stages import init_deciding
 from jaxstress.report.diary import render_diaries
 from jaxstress.report.levels import outputs
 from jaxstress.settings.flat import InputSettings
-from jaxstress.storage.guard import at_home, check_beside, output
-from jaxstress.storage.text_files import write_table
+from jaxstress.storage.guard import at_home, check_files
+from jaxstress.storage.output_folder import read_manifest, write_files
+from jaxstress.storage.text_files import csv_bytes
 from jaxstress.workflows.predict import episodes, predict_table
 
 TABLES = ("wear", "hourly", "windows", "episodes")
@@ -51,7 +52,8 @@ def overview(
 
     Args:
         data: Recordings, which need no labels.
-        out: A page to write. Each table is written beside it, as `wear.csv` and so on.
+        out: A page to write. Each table is written beside it, as `wear.csv` and so on. If those
+            belong to another page, the names start with this one's, as `tuesday-wear.csv`.
         model: By default, the shipped model that fits the sensors.
         baseline: One person's, from `measure_baseline`.
         windows: Times of day to sum up, as `exam=09:00-10:30`. So is each labelled stretch.
@@ -63,9 +65,8 @@ def overview(
     named = [Window.of(part) for each in _listed(windows) for part in each.split(",")]
     reading = InputSettings(sensors=_listed(sensors), rate=rate, columns=columns, timezone=timezone)  # type: ignore[arg-type]
     study, page = as_study(data, reading), None if out is None else at_home(out)
-    files = {name: page.with_name(f"{name}.csv") for name in TABLES} if page else {}
     if page:
-        check_beside(page, *files.values())
+        check_files(page, *table_paths(page).values(), owner=page.name)
     study = replace(study, loaders=[cache(study.loaders[0])]) if len(study) == 1 else study
     model = as_model(model or fitting_model(study, reading.sensors), baseline is not None)
     model = model.with_thresholds(thresholds)
@@ -86,17 +87,20 @@ def overview(
     if named and not all(each.started for each in table.recordings):
         warn("In a recording without a clock, a window's times count from its start.")
     if page:
-        content = render_diaries(study, model, diaries, tables, [*ledger.current().warnings])
-        if not page.exists() and (older := [each.name for each in files.values() if each.exists()]):
-            warn(
-                f"The tables of {page} replace {', '.join(older)}. To keep every page's tables, "
-                "give each page its own folder."
-            )
-        for name, path in files.items():
-            write_table(tables[name], path)
-        with output(page) as file:
-            file.write(content.encode())
+        paths = table_paths(page)
+        if paths["wear"].name != "wear.csv":
+            warn(f"Another page has wear.csv, so this one has {paths['wear'].name}, and so on.")
+        files = {path.name: csv_bytes(tables[name]) for name, path in paths.items()}
+        files[page.name] = render_diaries(study, model, diaries, tables).encode()
+        write_files(page.parent, files, page.name)
     return tables
+
+
+def table_paths(page: Path) -> dict[str, Path]:
+    """Where a page's tables go: `wear.csv` and so on, or `PAGE-wear.csv` if those are another's."""
+    others = {each.name for each in read_manifest(page.parent) if each.owner != page.name}
+    prefix = f"{page.stem}-" if others & {f"{name}.csv" for name in TABLES} else ""
+    return {name: page.parent / f"{prefix}{name}.csv" for name in TABLES}
 
 
 def fitting_model(study: Study, terms: Sequence[str] = ()) -> Model:

@@ -21,9 +21,9 @@ from jaxstress.psychometrics.checks import doubts, refuse_unfit
 from jaxstress.psychometrics.factors import eigenvalues
 from jaxstress.psychometrics.index import Index, fit_index
 from jaxstress.psychometrics.retention import retention_table
-from jaxstress.storage.folder import claim
 from jaxstress.storage.guard import out_folder
-from jaxstress.storage.text_files import write_json, write_table
+from jaxstress.storage.output_folder import FOLDER, claim, write_files
+from jaxstress.storage.text_files import csv_bytes, json_bytes
 
 FORMAT = 1
 
@@ -113,8 +113,8 @@ def qsi(
     result = StressIndex(scores, _plain(analysis))
     if out := out_folder(out):
         with claim(out, {"command": "qsi", "data": _digest(questionnaire), **settings}):
-            write_table(result.scores, out / "qsi.csv")
-            write_json(result.analysis, out / "analysis.json")
+            files = {"qsi.csv": csv_bytes(scores), "analysis.json": json_bytes(result.analysis)}
+            write_files(out, files, FOLDER)
     return result
 
 

@@ -12,7 +12,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from jaxstress import Detector, InputError, InputWarning, export, loso, simulate
+from jaxstress import Detector, InputError, InputWarning, export, loso
+from jaxstress.storage.output_folder import MANIFEST
 from tests.cli.builders import call, e4_files, files, write_study
 from tests.data.builders import write
 from tests.workflows.builders import SMALL, small_study
@@ -105,7 +106,7 @@ def test_a_run_leaves_a_users_files_in_its_folder(tmp_path):
     assert len(list((tmp_path / ".checkpoints").iterdir())) == 2
 
 
-@pytest.mark.parametrize("name", ["claim.json", ".lock", "search.csv", "report.html"])
+@pytest.mark.parametrize("name", ["claim.json", ".lock"])
 def test_a_run_refuses_a_folder_where_a_users_file_has_one_of_its_names(name, tmp_path):
     write(tmp_path, {name: '{"format": 1, "insurer": "mine"}'})
     with pytest.raises(InputError, match="--out"):
@@ -164,34 +165,76 @@ def test_an_impossible_name_is_refused_before_any_work(command, out, work, capsy
     assert "cannot be written" in capsys.readouterr().err
 
 
-def edit_claim(folder, change):
-    claim = json.loads((folder / "claim.json").read_text())
-    change(claim)
-    (folder / "claim.json").write_text(json.dumps(claim))
-
-
-def test_a_setting_that_a_folders_release_lacked_counts_as_its_default(work):
-    edit_claim(
-        work / "a", lambda claim: [claim["identity"].pop(key) for key in ("seed", "without")]
-    )
-    with pytest.raises(InputError, match="seed was 0, not 1"):
-        loso(small_study(), replace(LOGISTIC, seed=1), out="a")
-    assert loso(small_study(), LOGISTIC, out="a").metrics
-
-
-def test_results_from_another_releases_features_are_kept_aside(work):
-    edit_claim(
-        work / "a", lambda claim: (claim.pop("code"), claim["identity"].update(data="0" * 64))
-    )
-    before = (work / "a/results.json").read_bytes()
-    with pytest.raises(InputError, match="data differs"):
-        loso(simulate(subjects=3, minutes=12), LOGISTIC, out="a")
-    with pytest.warns(InputWarning, match="subfolder earlier-1"):
+@pytest.mark.parametrize(("number", "release"), [(1, "an earlier"), (3, "a newer")])
+def test_a_folder_of_another_release_is_named_as_such(number, release, work):
+    claim = json.loads(Path("a/claim.json").read_text())
+    Path("a/claim.json").write_text(json.dumps(claim | {"format": number}))
+    before = files(work)
+    with pytest.raises(InputError, match=f"written by {release} jaxstress"):
         loso(small_study(), LOGISTIC, out="a")
-    assert (work / "a/earlier-1/results.json").read_bytes() == before
+    assert files(work) == before
 
 
-def test_a_folder_of_a_newer_release_is_named_as_such(work):
-    edit_claim(work / "a", lambda claim: claim.update(format=2))
-    with pytest.raises(InputError, match="written by a newer jaxstress"):
+WRITERS = {
+    "inspect e4 --figure e4/protocol.pdf": ["e4/protocol.pdf"],
+    "features e4 --out f.csv --events e.csv": ["f.csv", "e.csv"],
+    "predict M e4 --out p.csv --episodes e.csv --plot p.png": ["p.csv", "e.csv", "p.png"],
+    "compare a b --out c.csv": ["c.csv"],
+    "export M --out step": ["step", "step.json"],
+    "report e4 --model M --out day.html": ["day.html", "hourly.csv", "windows.csv"],
+}
+
+
+@pytest.mark.parametrize("command", WRITERS)
+def test_a_command_replaces_its_own_files_unless_they_were_edited(command, work, capsys):
+    assert [call(*command.split()), call(*command.split())] == [0, 0]
+    for path in map(Path, WRITERS[command]):
+        written = path.read_bytes()
+        path.write_bytes(written + b"my notes")
+        before = files(work)
+        assert call(*command.split()) == 2
+        assert f"{path} is not an unchanged file" in capsys.readouterr().err
+        assert files(work) == before
+        path.write_bytes(written)
+
+    # Without its record, a file of the right kind and content is the user's own.
+    (path.parent / MANIFEST).unlink()
+    assert call(*command.split()) == 2
+
+
+def test_two_pages_in_one_folder_keep_their_tables(work, capsys):
+    assert call("report", "e4", "--model", "M", "--out", "pages/a.html") == 0
+    first = files(work / "pages")
+    del first[work / "pages" / MANIFEST]
+    for _ in range(2):
+        assert call("report", "s/r0.zip", "--model", "M", "--out", "pages/b.html") == 0
+    assert first.items() < files(work / "pages").items()
+    assert "beside it are b-wear.csv, b-hourly.csv" in capsys.readouterr().out
+    assert pd.read_csv("pages/b-wear.csv").recording.tolist() == ["r0"]
+    assert call("features", "e4", "--out", "pages/wear.csv") == 2
+
+
+def test_a_detector_moves_a_file_in_its_way_and_then_replaces_its_own(tmp_path):
+    detector, path = Detector(small_model(), {"wrist_eda": 4}), tmp_path / "state"
+    path.write_text("mine")
+    with pytest.warns(InputWarning, match="state: yours"):
+        detector.save(path)
+    for _ in range(3):
+        detector.push("wrist_eda", [1.0, 2.0])
+        detector.save(path)
+    assert [each.read_text() for each in tmp_path.glob("earlier-*/*")] == ["mine"]
+
+
+@pytest.mark.parametrize("name", ["predictions.csv", "results.json", "report.html"])
+def test_a_run_keeps_a_result_that_was_edited(name, work):
+    Path("a", name).write_text("edited")
+    with pytest.warns(InputWarning, match=name):
         loso(small_study(), LOGISTIC, out="a")
+    assert Path("a/earlier-1", name).read_text() == "edited" != Path("a", name).read_text()
+
+
+def test_a_job_never_moves_its_input_out_of_the_way(work, capsys):
+    Path("s/study.csv").rename("s/predictions.csv")
+    before = files(work)
+    assert call("loso", "s/predictions.csv", "--model", "logistic", "--out", "s") == 2
+    assert "is an input" in capsys.readouterr().err and before.items() <= files(work).items()

@@ -1,19 +1,19 @@
 """Released run folders, stored features and settings files serve today's code."""
 
-import json
 import tomllib
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxstress import InputError, Settings, Study, compare, extract_features, loso, read_study
-from jaxstress.storage.folder import MOVED_DEFAULTS
-from tests.released.stored import FOLDERS, INPUTS, V1, command, copy, read_json, succeed
+from jaxstress import Settings, compare, extract_features
+from tests.released.stored import FOLDERS, INPUTS, V1, command, copy, read_json
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
 
 POISON = 0.4321
+# A settings file that omits one of these gets another value than the first release gave it.
+MOVED_DEFAULTS = {"class_balance", "weight_decay", "sensor_dropout", "input_noise", "offset_noise"}
 
 
 def poison(paths):
@@ -26,80 +26,18 @@ def poison(paths):
         np.savez(path, **arrays | {n: np.full_like(each, POISON) for n, each in floats.items()})
 
 
-def as_if_features_had_changed(folder):
-    """A released claim holds a digest of the features' bits, which other code or CPUs change."""
-    for path in folder.rglob("claim.json"):
-        claim = read_json(path)
-        if digest := claim["identity"].get("data"):
-            claim["identity"]["data"] = digest[::-1]
-            path.write_text(json.dumps(claim))
-
-
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
 
 
-def assert_same_predictions(folder, other):
-    tables = sorted(path.relative_to(other) for path in other.rglob("predictions.csv"))
-    assert tables
-    for table in tables:
-        found, wanted = pd.read_csv(folder / table), pd.read_csv(other / table)
-        pd.testing.assert_frame_equal(found, wanted, rtol=0, atol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("name", "features_changed"), [("bcsa", False), ("sweep", False), ("sweep", True)]
-)
-def test_a_stopped_job_finishes_in_its_folder_without_the_old_folds(
-    name, features_changed, fresh, tmp_path
-):
-    copy(tmp_path, *INPUTS, f"folders/stopped-{name}")
-    folder = tmp_path / f"stopped-{name}"
-    poison(list(folder.glob(".checkpoints/*.npz")))
-    if features_changed:
-        as_if_features_had_changed(folder)
-    succeed(f"{FOLDERS[name]} --out {folder.name}", tmp_path)
-    assert_same_predictions(folder, fresh(name))
-    assert not list(folder.rglob("*.npz"))
-
-
-@pytest.mark.parametrize(
-    ("name", "features_changed"),
-    [(name, False) for name in FOLDERS] + [("logistic", True), ("evaluated", True)],
-)
-def test_the_same_command_is_accepted_in_a_finished_folder(name, features_changed, tmp_path):
-    copy(tmp_path, *INPUTS, f"folders/{name}")
-    if features_changed:
-        as_if_features_had_changed(tmp_path / name)
-    released = contents(tmp_path / name)
-    succeed(f"{FOLDERS[name]} --out {name}", tmp_path)
-    now = contents(tmp_path / name)
-    assert now.keys() >= released.keys()
-    if name in ("bcsa", "logistic", "sweep"):  # whose defaults have moved
-        tables = [each for path, each in released.items() if str(path).endswith("predictions.csv")]
-        assert tables and all(each in now.values() for each in tables)
-
-
-@pytest.mark.parametrize("name", ["bcsa", "stopped-bcsa"])
-def test_other_settings_are_refused_in_a_released_folder(name, tmp_path):
+@pytest.mark.parametrize("name", [*FOLDERS, "stopped-bcsa", "stopped-sweep"])
+def test_a_command_is_refused_in_a_released_folder_and_loses_nothing(name, tmp_path):
     copy(tmp_path, *INPUTS, f"folders/{name}")
     released = contents(tmp_path / name)
-    status, _, message = command(f"{FOLDERS['bcsa']} --steps 41 --out {name}", tmp_path)
-    assert status == 2
-    assert "steps" in message
+    line = FOLDERS[name.removeprefix("stopped-")]
+    status, _, message = command(f"{line} --out {name}", tmp_path)
+    assert status == 2 and "earlier jaxstress" in message and "another --out" in message
     assert contents(tmp_path / name) == released
-
-
-def test_other_subjects_are_refused_in_a_finished_folder(tmp_path):
-    copy(tmp_path, "study.zip", "folders/logistic")
-    study, released = read_study(tmp_path / "study.zip"), contents(tmp_path / "logistic")
-    fewer, settings = (
-        Study.of(list(study)[:3], study.name),
-        Settings(model="logistic", sensors="eda,temp"),
-    )
-    with pytest.raises(InputError, match="logistic"):
-        loso(fewer, settings, out=tmp_path / "logistic")
-    assert contents(tmp_path / "logistic") == released
 
 
 def test_finished_runs_compare_as_they_did(workplace, monkeypatch):

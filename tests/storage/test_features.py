@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -5,11 +6,12 @@ import pytest
 
 import jaxstress
 from jaxstress import Signal
+from jaxstress.backend import stores
 from jaxstress.features.sets import Streamed
 from jaxstress.features.windows.formulas import Terms
 from jaxstress.features.windows.qsi import Qsi
-from jaxstress.storage import features
-from jaxstress.storage.code import code_digest
+from jaxstress.storage import features, store
+from jaxstress.storage.store import code_digest
 
 SIGNAL = Signal("eda", 2 + np.sin(np.arange(480) / 9), 4)
 
@@ -25,8 +27,8 @@ def computed(tmp_path, monkeypatch):
 def assert_same(one, other):
     assert one.features == other.features
     np.testing.assert_equal(
-        (one.values, one.present, dict(one.events)),
-        (other.values, other.present, dict(other.events)),
+        (one.values, one.present, dict(one.events), dict(one.signs)),
+        (other.values, other.present, dict(other.events), dict(other.signs)),
     )
 
 
@@ -39,7 +41,7 @@ def test_an_entry_serves_the_same_content_settings_and_code_only(computed, monke
     features.stored_or_extracted(SIGNAL, 20, Streamed(look_back=30))
     features.stored_or_extracted(Signal("eda", SIGNAL.values + 1e-9, 4), 20, Streamed())
     features.stored_or_extracted(Signal("eda", SIGNAL.values, 4.01), 20, Streamed())
-    monkeypatch.setattr(features, "code_digest", lambda *_: "another release")
+    monkeypatch.setattr(store, "code_digest", lambda *_: "another release")
     features.stored_or_extracted(SIGNAL, 20, Streamed())
     assert len(computed) == 5
 
@@ -59,7 +61,9 @@ def test_a_damaged_entry_is_never_trusted(computed, tmp_path):
 
 def test_the_cache_is_bounded_and_can_be_turned_off(computed, tmp_path, monkeypatch):
     features.stored_or_extracted(SIGNAL, 20, Streamed())
-    monkeypatch.setattr(features, "MAX_BYTES", 10)
+    features.prune()
+    (entry,) = tmp_path.glob("features/*")
+    os.truncate(entry, stores.MAX_BYTES + 1)
     features.prune()
     monkeypatch.setenv("JAXSTRESS_CACHE", "off")
     features.stored_or_extracted(SIGNAL, 20, Streamed())

@@ -1,4 +1,5 @@
 import csv
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from jaxstress import InputError
-from jaxstress.storage.atomic import replacing
+from jaxstress.storage.atomic import write_whole
 from jaxstress.storage.text_files import read_table, write_table
 
 
@@ -21,9 +22,9 @@ def test_text_stays_text_and_missing_values_are_empty(tmp_path):
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     path = tmp_path / "results.json"
     path.write_text("old")
-    with pytest.raises(InputError, match=r"results\.json.*No space"), replacing(path) as file:
-        file.write(b"half")
-        raise OSError(28, "No space left on device")
+    full = mock.patch("os.fsync", side_effect=OSError(28, "No space left on device"))
+    with pytest.raises(InputError, match=r"results\.json.*No space"), full:
+        write_whole(path, b"new")
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
 
 

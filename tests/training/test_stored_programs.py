@@ -9,7 +9,7 @@ import pytest
 
 from jaxstress.caches import KV, Score
 from jaxstress.nn import BCSA
-from jaxstress.storage.programs import traced_once
+from jaxstress.storage.programs import trace_once
 from jaxstress.training.fitting import Fitted
 
 NETWORK = BCSA(classes=2, widths=(1,))
@@ -33,7 +33,7 @@ def traces(monkeypatch, tmp_path):
             traced.append(True)
             return Fitted({"twice": 2 * tree["values"]}, tree["values"].sum(), None)
 
-        result = jax.jit(traced_once(facts, function, {"values": values}))({"values": values})
+        result = jax.jit(trace_once(facts, function, {"values": values}))({"values": values})
         np.testing.assert_equal(
             jax.device_get(result), ({"twice": 2 * np.arange(size)}, sum(range(size)), None, None)
         )
@@ -42,7 +42,7 @@ def traces(monkeypatch, tmp_path):
     return run
 
 
-def test_a_program_is_traced_once_for_its_facts_and_shapes(traces):
+def test_a_program_is_trace_once_for_its_facts_and_shapes(traces):
     assert [traces(NETWORK), traces(NETWORK.clone())] == [True, False]
     others = [NETWORK.clone(variant=KV()), NETWORK.clone(variant=Score(context=6))]
     assert all(map(traces, others)) and traces(NETWORK, size=4)
@@ -62,6 +62,6 @@ def test_nothing_is_kept_unless_it_is_asked_for(traces, monkeypatch):
 
 def test_a_damaged_entry_is_made_again(traces, tmp_path):
     traces(NETWORK)
-    (path,) = tmp_path.glob("compiled/*.trace")
+    (path,) = tmp_path.glob("compiled/*.npz")
     path.write_bytes(path.read_bytes()[:-9])
     assert [traces(NETWORK), traces(NETWORK)] == [True, False]

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import InputError, compare, loso, simulate, sweep
-from jaxstress.storage.folder import claim
+from jaxstress.storage.output_folder import MANIFEST, claim
 from jaxstress.training.runner import Runner
 from tests.cli.builders import files
 from tests.workflows.builders import LOGISTIC, SMALL, small_run, small_study
@@ -132,7 +132,7 @@ def test_other_settings_other_data_and_foreign_results_are_left_alone(tmp_path):
         loso(simulate(subjects=3, minutes=12), LOGISTIC, out=tmp_path)
     assert files(tmp_path) == before
     (tmp_path / "claim.json").unlink()
-    with pytest.raises(InputError, match="no readable claim"):
+    with pytest.raises(InputError, match=r"no claim\.json"):
         loso(small_study(), LOGISTIC, out=tmp_path)
 
 
@@ -152,6 +152,7 @@ def test_a_full_disk_keeps_earlier_results_whole(tmp_path):
             loso(small_study(), LOGISTIC, out=tmp_path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    del before[tmp_path / MANIFEST]
     assert before.items() <= files(tmp_path).items()
     assert not list(tmp_path.rglob("*.partial"))
 

@@ -12,7 +12,6 @@ import pytest
 from jaxstress import (
     Detector,
     InputError,
-    InputWarning,
     Signal,
     Study,
     evaluate,
@@ -159,17 +158,12 @@ def test_the_command_writes_a_page_with_its_tables_and_keeps_text_as_text(tmp_pa
     assert pd.read_csv(export / "hourly.csv").worn_min.sum() == 30
 
 
-def test_a_page_keeps_a_users_table_and_says_when_it_replaces_another_pages(tmp_path):
+def test_a_page_keeps_a_users_table(tmp_path):
     person, own = only(PERSON, "wrist_eda", "wrist_temp"), tmp_path / "windows.csv"
     own.write_text("exam,09:00,10:30\n")
-    with pytest.raises(InputError, match=r"windows\.csv is not a table of jaxstress"):
+    with pytest.raises(InputError, match=r"windows\.csv is not an unchanged file"):
         overview(person, tmp_path / "monday.html")
     assert [*tmp_path.iterdir()] == [own] and own.read_text() == "exam,09:00,10:30\n"
-
-    own.unlink()
-    overview(person, tmp_path / "monday.html")
-    with pytest.warns(InputWarning, match=r"tuesday\.html replace wear\.csv, hourly\.csv"):
-        overview(person, tmp_path / "tuesday.html")
 
 
 def test_the_wrist_model_holds_on_studies_that_it_never_saw(real_data):

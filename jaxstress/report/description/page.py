@@ -1,6 +1,5 @@
 """A study's description as tables, and as a page."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -8,11 +7,11 @@ import pandas as pd
 from jaxstress.experiment.description import KEYS, Description
 from jaxstress.experiment.effects import RESPONSE_SHARE
 from jaxstress.features.quality import pooled
-from jaxstress.report.description.charts import titled
+from jaxstress.report.description.charts import paired_charts, titled
+from jaxstress.report.description.methods import methods_of
 from jaxstress.report.exclusions import exclusions_table
-from jaxstress.report.figures import Chart
-from jaxstress.report.html import templates
-from jaxstress.report.methods import Methods, listed
+from jaxstress.report.html import page_files, render_page
+from jaxstress.report.methods import listed
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
 
 # More than these do not fit the width of a manuscript's page.
@@ -71,16 +70,13 @@ def tables_of(description: Description) -> Tables:
     )
 
 
-def render_description(
-    description: Description,
-    tables: Tables,
-    charts: Sequence[Chart],
-    methods: Methods,
-    warnings: Sequence[str],
-) -> str:
-    page = templates().get_template("description.html")
-    facts = {"tables": tables, "charts": charts, "methods": methods, "warnings": warnings}
-    return page.render(description=description, **facts)
+def description_files(description: Description) -> dict[str, bytes]:
+    """The page, with its tables, its charts and its methods."""
+    tables, charts = tables_of(description), paired_charts(description)
+    methods = methods_of(description)
+    facts = {"tables": tables, "charts": charts, "methods": methods}
+    page = render_page("description.html", description=description, **facts)
+    return page_files(page, [*tables, *charts, methods], description.settings.pdf)
 
 
 def _conditions(description: Description) -> Table:

@@ -7,7 +7,7 @@ from jaxstress.evaluation.splits import LeaveOneSubjectOut
 from jaxstress.experiment.run import Run, versions
 from jaxstress.report.exclusions import exclusions_table
 from jaxstress.report.figures import Chart, styled
-from jaxstress.report.html import templates
+from jaxstress.report.html import page_files, render_page
 from jaxstress.report.methods import Methods
 from jaxstress.report.run.attention import attention_charts
 from jaxstress.report.run.behaviour import behaviour_tables
@@ -36,30 +36,31 @@ class Report:
         tables = {each.name: each for each in found if len(each.rows)}
         return cls(run, tables, _charts(run, tables), methods_of(run))
 
+    def files(self) -> dict[str, bytes]:
+        exhibits = (*self.tables.values(), *self.charts.values(), self.methods)
+        return page_files(self.page(), exhibits, self.run.settings.pdf)
+
     def page(self) -> str:
         run, settings, scheme = self.run, self.run.settings, scheme_of(self.run.settings)
-        return (
-            templates()
-            .get_template("page.html")
-            .render(
-                **vars(self),
-                settings=settings,
-                used_settings=used_settings(settings),
-                calibration_s=calibration_of(settings) and settings.calibration,
-                model=model_of(settings).title,
-                scheme=scheme,
-                usual_scheme=isinstance(scheme, LeaveOneSubjectOut),
-                personal=scheme.shares_subjects,
-                index=isinstance(run.objective, Index),
-                same_features=settings.features == OWN_FEATURES
-                and not (settings.without or settings.only),
-                metrics=metrics_of(run),
-                controls={name: CONTROLS.get(name, name) for name in run.controls},
-                verdicts=run.verdicts,
-                published=published(run),
-                subjects={str(name): row for name, row in run.subjects.to_dict("index").items()},
-                versions=versions(),
-            )
+        return render_page(
+            "page.html",
+            **vars(self),
+            settings=settings,
+            used_settings=used_settings(settings),
+            calibration_s=calibration_of(settings) and settings.calibration,
+            model=model_of(settings).title,
+            scheme=scheme,
+            usual_scheme=isinstance(scheme, LeaveOneSubjectOut),
+            personal=scheme.shares_subjects,
+            index=isinstance(run.objective, Index),
+            same_features=settings.features == OWN_FEATURES
+            and not (settings.without or settings.only),
+            metrics=metrics_of(run),
+            controls={name: CONTROLS.get(name, name) for name in run.controls},
+            verdicts=run.verdicts,
+            published=published(run),
+            subjects={str(name): row for name, row in run.subjects.to_dict("index").items()},
+            versions=versions(),
         )
 
 
