@@ -99,6 +99,16 @@ def test_a_truncated_compiled_program_is_repaired(folder, tmp_path):
     assert compile_features().stderr == "" and entry.stat().st_size > 100
 
 
+def test_xla_flags_may_name_a_file(tmp_path):
+    (flags := tmp_path / "flags").write_text("--xla_force_host_platform_device_count=3\n")
+    program = "import jaxstress, jax; jaxstress.configure(); print(jax.device_count())"
+    environment = os.environ | {"XLA_FLAGS": str(flags)}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True)
+    assert (done.returncode, done.stdout) == (0, b"3\n")
+    done = run("inspect", tmp_path, env={"XLA_FLAGS": str(tmp_path / "absent")})
+    assert done.returncode == 2 and "XLA_FLAGS names the file" in done.stderr
+
+
 def test_a_cache_keeps_what_was_used_last(tmp_path):
     for age, name in enumerate("abc"):
         (tmp_path / name).write_bytes(bytes(10))
