@@ -12,7 +12,7 @@ from scipy import special, stats
 Values = Float[np.ndarray, " person"]
 
 LEAST_PEOPLE = 3
-# A person responded if they changed by more than this share of the median change.
+# A person find_responders if they changed by more than this share of the median change.
 RESPONSE_SHARE = 0.2
 # Features are float32. Changes that differ by less than this share of the values are one number.
 _ROUNDING = 1e-6
@@ -28,20 +28,20 @@ class Effect(NamedTuple):
 
     n: int
     mean_change: float = math.nan
-    effect_size: float = math.nan
-    p: float = math.nan
     mean_change_low: float = math.nan
     mean_change_high: float = math.nan
+    effect_size: float = math.nan
     effect_size_low: float = math.nan
     effect_size_high: float = math.nan
+    p: float = math.nan
 
 
-_FIRST = ("feature", "condition", "reference", *Effect._fields[:4], "p_corrected")
-COLUMNS = (*_FIRST, *Effect._fields[4:], "responders", "non_responders")
+_NAMES = ("feature", "condition", "reference")
+COLUMNS = (*_NAMES, *Effect._fields, "p_corrected", "responders", "non_responders")
 
 
 def effect_of(values: Values, reference: Values) -> Effect:
-    """Of the same people, in the same order."""
+    """The effect between two sets of values of the same people, in the same order."""
     changes, n = values - reference, len(values)
     if not n:
         return Effect(0)
@@ -55,10 +55,10 @@ def effect_of(values: Values, reference: Values) -> Effect:
     # The search for these ends at a bound, or fails, where t is in the tens of thousands.
     low, high = (low, high) if low < abs(mean / sd) < high else (math.nan, math.nan)
     low, high = (low, high) if t >= 0 else (-high, -low)
-    return Effect(n, mean, mean / sd, p, mean - reach, mean + reach, float(low), float(high))
+    return Effect(n, mean, mean - reach, mean + reach, mean / sd, float(low), float(high), p)
 
 
-def responded(changes: Values, must_rise: bool) -> Bool[np.ndarray, " person"]:
+def find_responders(changes: Values, must_rise: bool) -> Bool[np.ndarray, " person"]:
     """Who changed enough in the direction of the mean, or upwards if the measure `must_rise`."""
     if not len(changes):
         return np.zeros(0, bool)
@@ -90,7 +90,7 @@ def effects_of(
         for condition, (people, values, base) in arrays.items():
             both = np.isfinite(values[:, column] - base[:, column])
             own, old = values[both, column], base[both, column]
-            did = responded(own - old, (feature, condition) in rising)
+            did = find_responders(own - old, (feature, condition) in rising)
             row: dict[str, Any] = {"feature": feature, "condition": condition}
             row |= {"responders": did.sum(), "non_responders": "; ".join(people[both][~did])}
             rows.append(row | effect_of(own, old)._asdict() | {"reference": reference})

@@ -194,17 +194,9 @@ class Run:
         return tuple(name for name in self.objective.judged_by if name in self.metrics)
 
     @property
-    def worst_subject(self) -> str:
-        """By accuracy, or for the stress index by MAE."""
-        return self._worst(self.main_metrics[0])
-
-    @property
     def worst_subjects(self) -> dict[str, str]:
-        """By each metric of `judged_by`."""
-        return {name: self._worst(name) for name in self.judged_by}
-
-    def _worst(self, metric: str) -> str:
-        return str((METRICS[metric].sign * self.subjects[metric]).idxmin())
+        """The worst subject by each metric of `judged_by`."""
+        return {n: str((METRICS[n].sign * self.subjects[n]).idxmin()) for n in self.judged_by}
 
     @property
     def gains(self) -> dict[str, dict[str, Paired]]:

@@ -18,7 +18,8 @@ from jaxstress.ledger import note_input
 from jaxstress.storage.guard import at_home
 from jaxstress.storage.text_files import csv_bytes, json_bytes, read_table
 
-FORMAT = 1
+# Every format so far has the fields that `_read` takes.
+FORMAT = 2
 SLICE = ["subject", "recording", "start_s"]
 DECISION = ["label", "predicted"]
 MAX_RESULTS_MB = 100
@@ -57,7 +58,6 @@ def _results(run: Run) -> dict[str, Any]:
         "metrics": summaries(run.metrics),
         "subjects": with_nulls(run.subjects).to_dict("index"),
         "controls": {name: summaries(metrics) for name, metrics in run.controls.items()},
-        "worst_subject": run.worst_subject,
         "identification": run.identification and asdict(run.identification),
         "confusion": run.confusion,
         "onset": run.onset and asdict(run.onset),

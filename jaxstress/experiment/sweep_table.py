@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstress.evaluation.metrics import DETECTION_METRICS, METRICS, summarise
+from jaxstress.evaluation.metrics import lower_tail, summarise
 from jaxstress.evaluation.onset import FALSE_ALARMS_PER_HOUR
 from jaxstress.experiment.run import Run
 from jaxstress.settings.flat import Settings
@@ -17,7 +17,7 @@ Row = dict[str, Any]
 
 
 def sweep_table(finished: Iterable[tuple[Case, Sequence[Run]]]) -> pd.DataFrame:
-    """From each case's runs, one per seed. Only one case's are held at a time."""
+    """The table of each case's runs, one per seed. Only one case's are held at a time."""
     rows, keys, first = [], [], {"case": None}
     modular: dict[Any, Row] = {}
     for case, runs in finished:
@@ -27,11 +27,7 @@ def sweep_table(finished: Iterable[tuple[Case, Sequence[Run]]]) -> pd.DataFrame:
         keys.append((_apart_from_sensors(case), runs[0].data.sensors))
         first |= case.varied
     table = pd.DataFrame([row | modular.get(key, {}) for row, key in zip(rows, keys, strict=True)])
-    # Scripts read the first release's columns by position, so later ones come last.
-    newest = table.filter(regex="^(movement_control|withheld|onset_)").columns
-    last = [*table.drop(columns=newest).filter(regex="(worst|control)_balanced_accuracy"), *newest]
-    last += [*table.filter(regex=f"^({'|'.join(DETECTION_METRICS)})(_low|_high)?$")]
-    return table[[*first, *table.columns.drop([*first, *last]), *last]]
+    return table[[*first, *table.columns.drop([*first])]]
 
 
 def _apart_from_sensors(case: Case) -> Settings:
@@ -46,7 +42,7 @@ def _subsets(runs: Sequence[Run]) -> Iterator[tuple[tuple[str, ...], Row]]:
 
 
 def _summary(case: Case, runs: Sequence[Run]) -> Row:
-    """Each subject's score is first averaged over seeds."""
+    """A case's row. Each subject's score is first averaged over seeds."""
     varied = {k: ",".join(v) if isinstance(v, list) else v for k, v in case.varied.items()}
     row = {"case": case.name, **varied, "data": runs[0].data.name, "seeds": len(runs)}
     by_subject = {
@@ -57,9 +53,8 @@ def _summary(case: Case, runs: Sequence[Run]) -> Row:
         if summary := summarise(scores):
             low, high = summary.ci95
             row |= {name: summary.mean, f"{name}_low": low, f"{name}_high": high}
-    for name in runs[0].main_metrics[:2]:
-        scores = by_subject[name]
-        row[f"worst_{name}"] = scores.min() if METRICS[name].sign > 0 else scores.max()
+    for name in (each for each in runs[0].main_metrics if each in by_subject):
+        row[f"worst_{name}"] = lower_tail(by_subject[name], name)["worst"]
     found = [astuple(run.identification) for run in runs if run.identification]
     if len(found) == len(runs):
         row["identification"], row["identification_chance"] = np.mean(found, axis=0)
@@ -68,13 +63,12 @@ def _summary(case: Case, runs: Sequence[Run]) -> Row:
     controls, headline = runs[0].controls, runs[0].main_metrics[0]
     row |= {f"{name}_control": controls[name][headline].mean for name in controls}
     if (balanced := "balanced_accuracy") in by_subject:
-        row[f"worst_{balanced}"] = by_subject[balanced].min()
         row |= {f"{name}_control_{balanced}": controls[name][balanced].mean for name in controls}
     return row | ({"withheld": runs[0].withheld.share} if runs[0].withheld else {}) | _onset(runs)
 
 
 def _onset(runs: Sequence[Run]) -> Row:
-    """The mean over seeds, each at its own threshold for the same rate of false alarms."""
+    """The alarms' means over seeds, each at its own threshold for one rate of false alarms."""
     points = [
         run.onset and run.onset.episodes and run.onset.at(FALSE_ALARMS_PER_HOUR) for run in runs
     ]

@@ -57,8 +57,7 @@ def test_the_guide_leads_from_tagged_exports_to_the_files(tmp_path, monkeypatch,
     assert [*conditions.columns[:4]] == ["subject", "condition", "seconds", "wrist_eda.mean"]
     assert conditions.seconds[:8].tolist() == [each.end_s - each.start_s for each in STAGES]
     assert (len(conditions), len(quality)) == (31, 64)
-    released = "feature,condition,reference,n,mean_change,effect_size,p,p_corrected"
-    assert ",".join(effects.columns[:8]) == released and {*effects.reference} == {"Baseline"}
+    assert {*effects.reference} == {"Baseline"}
     stroop = effects[effects.condition == "Stroop"].set_index("feature")
     assert stroop.mean_change["rating"] == pytest.approx(6.5 / 3)
     assert stroop.non_responders["rating"] == "S02"

@@ -82,7 +82,7 @@ def test_one_class_is_scored_with_the_metrics_that_exist(stress_share, tmp_path,
     rate = "sensitivity" if stress_share else "specificity"
     assert list(results["metrics"]) == ["accuracy", "calibration_error", rate]
     assert run.metrics["accuracy"].mean == pytest.approx(0.1 if stress_share else 0.9, abs=0.01)
-    row = results["subjects"][run.worst_subject]
+    row = results["subjects"][run.worst_subjects["accuracy"]]
     assert row["macro_f1"] is row["balanced_accuracy"] is row["auroc"] is None
     for text in (page, printed):
         assert "labels hold one class" in text and not re.search(r"\b(nan|None)\b", text)

@@ -46,7 +46,7 @@ def test_the_worst_subject_is_named_by_both_accuracies():
     scores = RUN.subjects.assign(accuracy=[0.7, 0.8, 0.9], balanced_accuracy=[0.7, 0.8, 0.5])
     run = replace(RUN, subjects=scores)
     assert "the worst is S4, at 0.500. By accuracy it is S2, at 0.700." in Page(run).text
-    assert run.worst_subject == "S2"
+    assert run.worst_subjects == {"balanced_accuracy": "S4", "accuracy": "S2"}
 
 
 def test_importance_is_shown_in_balanced_accuracy_with_what_was_sampled():

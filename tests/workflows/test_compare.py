@@ -102,7 +102,7 @@ def test_runs_that_cannot_be_compared_are_refused(pair, frame, classes, message)
         ("results.json", lambda text: text[:50], "damaged"),
         ("results.json", lambda text: "[]", "damaged"),
         ("results.json", lambda text: '{"format": 1}', "damaged"),
-        ("results.json", lambda text: '{"format": 2}', "format 2.*Upgrade"),
+        ("results.json", lambda text: '{"format": 3}', "format 3.*Upgrade"),
         ("predictions.csv", lambda text: "".join(text.splitlines(True)[:-1]), "cut short"),
         ("predictions.csv", lambda text: text.splitlines(True)[0], "cut short"),
         ("predictions.csv", lambda text: text[:-8], "row 121"),
