@@ -180,8 +180,12 @@ def with_interval(name: str, found: Summary | None, subjects: int) -> dict[str, 
 
 def bootstrap_interval(sample: Float[np.ndarray, " subject"]) -> tuple[float, float]:
     """The 95% percentile interval of the mean. The same sample gives the same interval."""
-    draws = np.random.default_rng(0).choice(sample, (BOOTSTRAP_DRAWS, len(sample))).mean(1)
-    low, high = np.quantile(draws, [0.025, 0.975])
+    from scipy import stats
+
+    if len(sample) == 1:
+        return float(sample[0]), float(sample[0])
+    how = {"n_resamples": BOOTSTRAP_DRAWS, "random_state": np.random.default_rng(0)}
+    low, high = stats.bootstrap([sample], np.mean, method="percentile", **how).confidence_interval
     return float(low), float(high)
 
 
@@ -196,7 +200,10 @@ def _auroc(
 
 
 def _area(positive: Bool[np.ndarray, " slice"], score: Float[np.ndarray, " slice"]) -> float:
-    """The chance that a positive outscores a negative, where a tie counts as half."""
+    """The chance that a positive outscores a negative, where a tie counts as half.
+
+    It equals scikit-learn's `roc_auc_score`, which takes a hundred times as long.
+    """
     positives, negatives = np.sort(score[positive]), np.sort(score[~positive])
     below = negatives.searchsorted(positives, "left") + negatives.searchsorted(positives, "right")
     return float(below.mean() / (2 * len(negatives)))

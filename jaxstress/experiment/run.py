@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from importlib.metadata import version
 from platform import python_version
 from typing import Any
@@ -198,7 +199,7 @@ class Run:
         """The worst subject by each metric of `judged_by`."""
         return {n: str((METRICS[n].sign * self.subjects[n]).idxmin()) for n in self.judged_by}
 
-    @property
+    @cached_property
     def gains(self) -> dict[str, dict[str, Paired]]:
         """The model's paired test against each control, by each metric of `judged_by`."""
         return {
