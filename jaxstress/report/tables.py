@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pandas as pd
+from pylatexenc.latexencode import RULE_REGEX, UnicodeToLatexConversionRule, UnicodeToLatexEncoder
 
 from jaxstress.report.sharing import shareable
 from jaxstress.storage.text_files import csv_bytes
@@ -17,22 +18,19 @@ MISSING = "–"
 # A longer table cannot float on one page of a manuscript.
 FLOATING_ROWS = 40
 
-_LATEX = {
-    **{mark: f"\\{mark}" for mark in "&%$#_{}"},
-    # After a line's end, LaTeX would take these two for its options.
-    **{mark: f"{{{mark}}}" for mark in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
+# What pylatexenc leaves to be misread, or spells in a way that XeLaTeX lacks.
+_OWN_SPELLINGS = {
+    r"[\[\]*]": r"{\g<0>}",  # after a line's end, these would be options
+    r"(?<![^\s(])-(?=\d)": "$-$",
     "–": "--",
-    "µ": r"\textmu{}",
-    "°": r"\textdegree{}",
-    "×": r"\texttimes{}",
+    r"\|": r"\\textbar{}",
+    "`": r"\\textasciigrave{}",
+    "[\u0400-\u052f]": r"\g<0>",  # Cyrillic
 }
+_RULE = UnicodeToLatexConversionRule(
+    RULE_REGEX, [(re.compile(k), v) for k, v in _OWN_SPELLINGS.items()]
+)
+_ENCODER = UnicodeToLatexEncoder(conversion_rules=[_RULE, "defaults"], unknown_char_warning=False)
 
 
 class Column(NamedTuple):
@@ -67,28 +65,24 @@ class Table:
 
     def latex(self) -> str:
         """The table for `\\input`. It needs booktabs, and a long one needs longtable too."""
-        align = "".join("l" if each.form == TEXT else "r" for each in self.columns)
-        head, *body = (
-            " & ".join(map(latex_text, row)) + r" \\"
-            for row in [[each.heading for each in self.columns], *self.cells()]
+        frame = pd.DataFrame(self.cells(), columns=[each.heading for each in self.columns])
+        style = frame.style.hide().format(latex_text).format_index(latex_text, axis=1)
+        if not (is_long := len(frame) > FLOATING_ROWS):
+            style.set_table_styles([{"selector": "footnotesize", "props": ":"}])
+        table = style.to_latex(
+            column_format="".join("l" if each.form == TEXT else "r" for each in self.columns),
+            environment="longtable" if is_long else "table",
+            position_float=None if is_long else "centering",
+            hrules=True,
+            caption=latex_text(self.caption),
+            label=f"tab:{self.name}",
         )
-        caption = f"\\caption{{{latex_text(self.caption)}}}\\label{{tab:{self.name}}}"
-        head = f"\\toprule\n{head}\n\\midrule"
-        if len(body) > FLOATING_ROWS:
-            before = [r"\begingroup\footnotesize", f"\\begin{{longtable}}{{{align}}}"]
-            before += [caption + r" \\", head, r"\endfirsthead", head, r"\endhead"]
-            after = [r"\end{longtable}", r"\endgroup"]
-        else:
-            before = [r"\begin{table}", r"\centering\footnotesize", caption]
-            before += [f"\\begin{{tabular}}{{{align}}}", head]
-            after = [r"\end{tabular}", r"\end{table}"]
-        return "\n".join([*before, *body, r"\bottomrule", *after, ""])
+        return f"\\begingroup\\footnotesize\n{table}\\endgroup\n" if is_long else table
 
 
 def latex_text(text: str) -> str:
     """Text that LaTeX prints as it is, and never runs. A number's hyphen becomes a minus."""
-    escaped = "".join(_LATEX.get(mark, mark) for mark in shareable(text))
-    return re.sub(r"(?<![^\s(])-(?=\d)", "$-$", escaped)
+    return _ENCODER.unicode_to_latex(shareable(text))
 
 
 def shown(value: Any, form: str = ".3f") -> str:

@@ -18,7 +18,7 @@ from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table, latex_t
 from tests.report import builders
 from tests.workflows.builders import save_run
 
-HOSTILE = r"[a] \input{x} 50% & $1 #2 _b ^c ~d <e> |f *g `h"
+HOSTILE = r"[a] \input{x} 50% & $1 #2 _b ^c ~d <e> |f *g `h µS ≥ β"
 
 
 def test_a_cell_has_its_form_and_its_interval():
@@ -33,7 +33,9 @@ def test_a_cell_has_its_form_and_its_interval():
 @given(st.text(r"\{}$&%#_^~[]ab -1", max_size=20))
 def test_latex_gets_no_command_from_users_text(text):
     rest = latex_text(text).replace("$-$", "")
-    for own in ("textbackslash{}", "textasciitilde{}", "textasciicircum{}", *"&%$#_{}"):
+    for own in ("textbackslash", "textasciitilde", "textasciicircum"):
+        rest = rest.replace(f"{{\\{own}}}", "")
+    for own in "&%$#_{}":
         rest = rest.replace(f"\\{own}", "")
     assert not set(rest.replace("{[}", "").replace("{]}", "")) & set(r"\{}$&%#_^~[]")
 
@@ -48,7 +50,7 @@ def test_markdown_prints_users_text_as_it_is(text):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_typesets_every_table_and_the_methods(tmp_path):
     save_run(builders.run([HOSTILE, "S3"], classes=(HOSTILE, "stress"), name=HOSTILE), tmp_path)
-    long = pd.DataFrame({"a": [HOSTILE] * 99})
+    long = pd.DataFrame({"a": [HOSTILE, "*a", "[b"] * 33})
     (tmp_path / "long.tex").write_text(Table("t", "µS", long, [Column("a", "", TEXT)]).latex())
     parts = "".join(f"\\input{{{p.relative_to(tmp_path)}}}" for p in tmp_path.rglob("*.tex"))
     (tmp_path / "all.tex").write_text(
