@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.report.methods import Sentence
+from jaxstress.report.sharing import shorten_path
 from jaxstress.report.tables import TEXT, Column, Table
 
 _ALL, _LISTED = "all", "listed in the study"
@@ -20,12 +21,8 @@ def exclusions_table(exclusions: pd.DataFrame) -> Table:
     caption = (
         f"Who was left out, and why: {'; '.join(counts)}." if counts else "Nobody was left out."
     )
-    rows = exclusions.assign(
-        left_out=[
-            ": ".join(filter(None, each)) or _ALL
-            for each in zip(exclusions["recording"], exclusions["condition"], strict=True)
-        ]
-    )
+    places = zip(map(shorten_path, exclusions["recording"]), exclusions["condition"], strict=True)
+    rows = exclusions.assign(left_out=[": ".join(filter(None, each)) or _ALL for each in places])
     names = {"subject": "Person", "left_out": "Left out", "rule": "Rule", "reason": "Reason"}
     return Table("exclusions", caption, rows, [Column(*each, TEXT) for each in names.items()])
 

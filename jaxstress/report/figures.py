@@ -24,8 +24,8 @@ from numpy.typing import ArrayLike
 from jaxstress.data.recording import Stretch
 from jaxstress.errors import InputError, warn
 from jaxstress.report.colours import COLOURS, INK
-from jaxstress.report.sharing import shareable
 from jaxstress.storage.guard import output
+from jaxstress.terminal import as_text
 
 # Each with the metadata that keeps its files the same from run to run.
 FORMATS: Any = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
@@ -122,7 +122,7 @@ def _rendered(figure: Figure, form: str) -> bytes:
 
 def plain(text: str, longest: int = 200) -> str:
     """Users' text on one line, safe from Matplotlib's reading of dollar signs as formulas."""
-    text = shareable(text)
+    text = as_text(text)
     text = text if len(text) <= longest else f"{text[: longest // 2]}…{text[-longest // 2 + 1 :]}"
     return text.replace("$", r"\$")
 

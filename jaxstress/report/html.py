@@ -9,8 +9,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from jaxstress import ledger
 from jaxstress.evaluation.metrics import METRICS
 from jaxstress.features.schema import SLICE_S
-from jaxstress.report.sharing import shareable
+from jaxstress.report.sharing import hide_folders, shorten_path
 from jaxstress.report.tables import shown
+from jaxstress.terminal import as_text
 
 
 class Exhibit(Protocol):
@@ -26,8 +27,9 @@ def page_files(page: str, exhibits: Iterable[Exhibit], pdf: bool = False) -> dic
 
 
 def render_page(template: str, **facts: Any) -> str:
-    """A page of these facts. Its `warnings` are those of the running job."""
-    return _templates().get_template(template).render(facts, warnings=[*ledger.current().warnings])
+    """A page of these facts. Its `warnings` are by default those of the running job."""
+    warnings = hide_folders(ledger.current().warnings)
+    return _templates().get_template(template).render({"warnings": warnings} | facts)
 
 
 @cache
@@ -35,7 +37,7 @@ def _templates() -> Environment:
     templates = Environment(
         loader=PackageLoader("jaxstress.report"),
         autoescape=True,
-        finalize=_printed,
+        finalize=_spell_out,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -45,12 +47,13 @@ def _templates() -> Environment:
         score=lambda value, metric: shown(value, f".{METRICS[metric].places}f"),
         percent=lambda share: shown(share, ".0%"),
         g="{:g}".format,
+        shorten_path=shorten_path,
         count="{:,}".format,
     )
     templates.globals.update(METRICS=METRICS, SLICE_S=SLICE_S)
     return templates
 
 
-def _printed(value: Any) -> Any:
-    """All that a template prints passes through here. Markup comes from macros, and already has."""
-    return shareable(value) if isinstance(value, str) and not hasattr(value, "__html__") else value
+def _spell_out(value: Any) -> Any:
+    """A value with its control characters spelled out. A macro's markup has been through here."""
+    return as_text(value) if isinstance(value, str) and not hasattr(value, "__html__") else value

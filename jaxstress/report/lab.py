@@ -11,6 +11,7 @@ from jaxstress.lab.scores import Plan
 from jaxstress.lab.tasks import CHANCE, TASKS
 from jaxstress.report.figures import Chart, new_figure, plain, series, styled
 from jaxstress.report.html import page_files, render_page
+from jaxstress.report.sharing import shorten_path
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
 from jaxstress.storage.text_files import csv_bytes
 
@@ -33,8 +34,11 @@ _SWAPS = (
 
 def lab_files(tables: Mapping[str, pd.DataFrame], plan: Plan, study: Any) -> dict[str, bytes]:
     """The page, its exhibits and the tables. `study` is the real one with its settings, if any."""
+    short = {name: shorten_path(name) for name in tables["caches"]["variant"]}
+    short = {name: own for name, own in short.items() if [*short.values()].count(own) == 1}
+    named = {name: rows.replace(short) for name, rows in tables.items()}
     with styled():
-        exhibits: list[Table | Chart] = [*lab_tables(tables), *_charts(tables, plan)]
+        exhibits: list[Table | Chart] = [*lab_tables(named), *_charts(named, plan)]
     shown = {each.name: each for each in exhibits}
     page = render_page("lab.html", shown=shown, tasks=TASKS, plan=plan, study=study)
     names = sorted(tables, key="caches".__eq__)  # last, so a folder that has it is complete

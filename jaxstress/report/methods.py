@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxstress.report.references import REFERENCES
-from jaxstress.report.sharing import shareable
 from jaxstress.report.tables import latex_text
+from jaxstress.terminal import as_text
 
 
 class Sentence(NamedTuple):
@@ -73,7 +73,7 @@ def listed(names: Iterable[object]) -> str:
 
 def _markdown_text(text: str) -> str:
     """An underscore within a word is no markup, and stays bare."""
-    return re.sub(r"[\\`*\[\]<>&$~|@]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", shareable(text))
+    return re.sub(r"[\\`*\[\]<>&$~|@]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", as_text(text))
 
 
 def _entry(key: str) -> str:

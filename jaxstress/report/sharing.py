@@ -2,37 +2,40 @@
 
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
+from jaxstress import ledger
 from jaxstress.features.sets import FEATURE_SETS
 from jaxstress.models import MODELS
 from jaxstress.settings.flat import FEATURE_OPTIONS, OUTPUT_OPTIONS, Settings, options_of
 from jaxstress.settings.resolve import idle_names
-from jaxstress.terminal import as_text
+from jaxstress.settings.values import REGISTRIES
+from jaxstress.storage.guard import at_home
 
-_ROOT = re.compile(r"""(?<![^\s'"(\[=,])(?:/|[A-Za-z]:[\\/]|\\\\)(?=\S)""")
-_SEPARATOR = re.compile(r"[\\/](?=\S)")
-_SENTENCE = re.compile(r"[:,;.] |\.\w+ | $")
+# The settings that name a file or a folder, or may name a user's code as `file.py:Name`.
+_PATHS = {"auxiliary", "start_from", "moment_weights", *REGISTRIES}
 
 
-def shareable(text: str) -> str:
-    """The text with each absolute path cut to its last part, and control characters spelled out."""
-    kept = ""
-    while root := _ROOT.search(text):
-        end = root.end()
-        for separator in _SEPARATOR.finditer(text, end):
-            # A folder's name may read like the sentence after a path. Then only the disk can tell.
-            path = text[root.start() : separator.start()]
-            if _SENTENCE.search(text[end : separator.start()]) and not os.path.exists(path):  # noqa: PTH110
-                break
-            end = separator.end()
-        kept, text = kept + text[: root.start()], text[end:]
-    return as_text(kept + text)
+def shorten_path(name: str) -> str:
+    """A path, or a `file.py:Name`, without its folders if it is absolute."""
+    path, mark, rest = name.partition(".py:")
+    return Path(path).name + mark + rest if Path(path).is_absolute() else name
+
+
+def hide_folders(messages: Iterable[str]) -> list[str]:
+    """The messages without the folders that hold the job's inputs, or the user's home."""
+    known = {*ledger.current().inputs, at_home("~/file"), Path("file").absolute()}
+    folders = {f"{each}{os.sep}" for path in known for each in path.parents[:-1]}
+    any_folder = "|".join(map(re.escape, sorted(folders, key=len, reverse=True)))
+    pattern = re.compile(rf"(?<![\w./\\])(?:{any_folder})")
+    return [pattern.sub("", each) for each in messages]
 
 
 def used_settings(settings: Settings) -> dict[str, Any]:
-    """The settings by name, without those of other models, features and recipes."""
+    """The settings as a page shows them, without those of other models, features and recipes."""
     recipe, taken = settings.recipe, options_of(FEATURE_SETS[settings.features])
     tunes = recipe == "thesis" or (recipe, settings.personal_start) == ("personal", "general")
     tunes = tunes or bool(settings.start_from)
@@ -54,6 +57,5 @@ def used_settings(settings: Settings) -> dict[str, Any]:
         "cache_tune_steps": recipe == "thesis",
     }
     idle = idle_names(MODELS[settings.model])
-    return {
-        n: value for n, value in asdict(settings).items() if used.get(n, True) and n not in idle
-    }
+    values = {n: shorten_path(v) if v and n in _PATHS else v for n, v in asdict(settings).items()}
+    return {n: value for n, value in values.items() if used.get(n, True) and n not in idle}

@@ -11,6 +11,7 @@ from jaxstress.features.screening import screen
 from jaxstress.features.table import RecordingFeatures
 from jaxstress.report.colours import COLOURS, INK
 from jaxstress.report.figures import new_figure, plain, shade, styled
+from jaxstress.report.sharing import shorten_path
 
 COLUMNS = 2000
 MIN_SPAN_S = 1e-6
@@ -41,7 +42,7 @@ def signals_figure(
         axes.set_ylabel(plain(name))
     if handles := shade(rows, recording.stretches):
         figure.legend(handles=handles, loc="outside lower center", ncols=6)
-    rows[0].set_title(plain(f"{recording.subject}: {recording.name}"))
+    rows[0].set_title(plain(f"{recording.subject}: {shorten_path(recording.name)}"))
     rows[-1].set(xlim=(start_s, end_s), xlabel="seconds")
     return figure
 

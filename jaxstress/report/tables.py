@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 from pylatexenc.latexencode import RULE_REGEX, UnicodeToLatexConversionRule, UnicodeToLatexEncoder
 
-from jaxstress.report.sharing import shareable
 from jaxstress.storage.text_files import csv_bytes
+from jaxstress.terminal import as_text
 
 # A column's `form` is one of these, or any format of a number, such as ".1f" or ".0%".
 TEXT, COUNT, P_VALUE = "text", ",.0f", "p"
@@ -82,7 +82,7 @@ class Table:
 
 def latex_text(text: str) -> str:
     """Text that LaTeX prints as it is, and never runs. A number's hyphen becomes a minus."""
-    return _ENCODER.unicode_to_latex(shareable(text))
+    return _ENCODER.unicode_to_latex(as_text(text))
 
 
 def shown(value: Any, form: str = ".3f") -> str:

@@ -98,10 +98,11 @@ def test_one_class_is_scored_with_the_metrics_that_exist(stress_share, tmp_path,
 def test_warnings_are_in_the_results_and_the_report(tmp_path, capsys):
     problem = problem_with(0.2)
     with ledger.keeping(), pytest.warns(InputWarning):
-        for message in ("/data/S1.csv: is odd.", "S2 is odd.", "S2 is odd."):
+        ledger.note_input(tmp_path)
+        for message in (f"{tmp_path}: is odd.", "S2 is odd.", "S2 is odd."):
             warn(message)
         run = run_of(problem, problem.targets.values == 1)
-    results, page, _ = outputs(run, tmp_path, capsys)
-    assert results["warnings"] == ["/data/S1.csv: is odd.", "S2 is odd."]
-    assert "2 warnings" in page and "paths. S1.csv: is odd. S2 is odd." in page
+        results, page, _ = outputs(run, tmp_path, capsys)
+    assert results["warnings"] == [f"{tmp_path}: is odd.", "S2 is odd."]
+    assert "2 warnings" in page and f"paths. {tmp_path.name}: is odd. S2 is odd." in page
     assert run_of(problem, problem.targets.values == 1).warnings == ()

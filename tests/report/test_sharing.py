@@ -1,47 +1,41 @@
 from dataclasses import replace
 
 import pytest
+from pylatexenc.latex2text import LatexNodes2Text
 
-from jaxstress import Settings
-from jaxstress.report.sharing import shareable, used_settings
+from jaxstress import Settings, ledger
+from jaxstress.report.figures import plain
+from jaxstress.report.run.page import Report
+from jaxstress.report.sharing import used_settings
 from tests.report import builders
 from tests.report.builders import render
 
 
-@pytest.mark.parametrize(
-    ("text", "shown"),
-    [
-        ("/home/ada/study/S1.csv: has gaps.", "S1.csv: has gaps."),
-        ("/home/Ada King/my study/S1.csv: is in m/s.", "S1.csv: is in m/s."),
-        ("Both /home/ada/a.csv and '/home/ada/b.csv' match.", "Both a.csv and 'b.csv' match."),
-        ("/home/ada/a.csv repeats rest/b.csv.", "a.csv repeats rest/b.csv."),
-        (r"C:\Users\Ada King\S1.csv: has gaps.", "S1.csv: has gaps."),
-        (r"See (\\server\ada\S1.csv).", "See (S1.csv)."),
-        ("/home/ada/study/", "study/"),
-        ("/home/ada/caf\udce9.csv", r"caf\udce9.csv"),
-    ],
-)
-def test_an_absolute_path_keeps_only_its_last_part(text, shown):
-    assert shareable(text) == shown
-
-
-@pytest.mark.parametrize("text", ["rest / stress", "m/s²", "aerobic/S01.zip", "https://a.org/b/c"])
-def test_other_slashes_stay(text):
-    assert shareable(text) == text
+@pytest.mark.parametrize("text", ["count /7", "/ba/ syllable", "/a/x", r"C:\a\x", "m/s²"])
+def test_users_text_is_never_taken_for_a_path(text):
+    run = builders.run([text, "S3"], classes=(text, "stress"), name=text)
+    report = Report.of(replace(run, warnings=(f"The label {text} is odd.",)))
+    html = report.page()
+    assert f'<td class="text">{text}</td>' in html and f"The label {text} is odd." in html
+    assert f"BCSA on {text}" in html and plain(text) == text
+    latex = LatexNodes2Text().latex_to_text(report.tables["subjects"].latex())
+    assert text.replace("²", "") in latex
 
 
 def test_no_part_of_the_page_names_a_folder(tmp_path):
     folder = tmp_path / "King, Augusta" / "v1.2 final"
-    folder.mkdir(parents=True)
-    run = builders.run([f"{folder}/S2", "S3"], name=f"{folder}/study")
+    (folder / "S2").mkdir(parents=True)
     run = replace(
-        run,
+        builders.run(),
         settings=Settings(auxiliary=folder / "more.csv", cache=f"{folder}/mine.py:Cache"),
-        warnings=(f"{folder}/S2.csv: <b>odd</b>.",),
+        warnings=(f"{folder}/S2: <b>odd</b>, as are rest/b.csv and '{folder}/S3.csv'.",),
     )
-    html = render(run)
+    with ledger.keeping():
+        ledger.note_input(folder / "S2")
+        html = render(run)
     assert not [part for part in (tmp_path.name, "Augusta", "v1.2") if part in html]
-    assert "also trained on more.csv" in html and "<li>S2.csv: &lt;b&gt;odd" in html
+    assert "also trained on more.csv" in html and "<dd>mine.py:Cache</dd>" in html
+    assert "<li>S2: &lt;b&gt;odd&lt;/b&gt;, as are rest/b.csv and &#39;S3.csv&#39;." in html
 
 
 @pytest.mark.parametrize(

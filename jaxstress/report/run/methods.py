@@ -11,7 +11,7 @@ from jaxstress.report.exclusions import exclusion_sentences
 from jaxstress.report.methods import Methods, Sentence, listed
 from jaxstress.report.references import OF_DATASET
 from jaxstress.report.run.scores import CONTROLS
-from jaxstress.report.sharing import used_settings
+from jaxstress.report.sharing import shorten_path, used_settings
 from jaxstress.settings.flat import OUTPUT_OPTIONS, OWN_FEATURES
 from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
 
@@ -140,7 +140,8 @@ def _protocol(run: Run) -> Iterator[Sentence]:
         share = f"nominally {scheme.validation_share:.0%}"
         yield Sentence(f"Each fold set a share of its training data aside to validate ({share})")
     if settings.auxiliary:
-        yield Sentence(f"The model, but no control, also trained on {settings.auxiliary}")
+        auxiliary = shorten_path(settings.auxiliary)
+        yield Sentence(f"The model, but no control, also trained on {auxiliary}")
     if paper:
         yield Sentence(paper.describe().removesuffix("."))
     elif run.inputs and (seen := run.inputs.seen_subjects):

@@ -15,7 +15,7 @@ from jaxstress.report.run.charts import charts_of
 from jaxstress.report.run.methods import methods_of
 from jaxstress.report.run.scores import CONTROLS, metrics_of, published, score_tables
 from jaxstress.report.run.timeline import timeline_charts
-from jaxstress.report.sharing import used_settings
+from jaxstress.report.sharing import hide_folders, used_settings
 from jaxstress.report.tables import Table
 from jaxstress.settings.flat import OWN_FEATURES
 from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
@@ -61,6 +61,7 @@ class Report:
             published=published(run),
             subjects={str(name): row for name, row in run.subjects.to_dict("index").items()},
             versions=versions(),
+            warnings=hide_folders(run.warnings),
         )
 
 
