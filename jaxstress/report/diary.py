@@ -3,26 +3,22 @@
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
-import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.ticker import MultipleLocator
 
 from jaxstress.data.recording import Study
 from jaxstress.features.schema import SLICE_S
 from jaxstress.inference.diary import DAY_S, HOUR_S, Diary
 from jaxstress.inference.model import Model
-from jaxstress.report.colours import COLOURS, INK
-from jaxstress.report.figures import Chart, new_figure, spans, styled, veil_states
+from jaxstress.report.figures import Chart, new_figure, styled
 from jaxstress.report.html import render_page
+from jaxstress.report.timeline import SLICE_MIN, as_strip, draw_line, draw_timeline
 
 MAX_TIMELINES = 62
-LINE_POINTS = 720
 # A longer recording gets a timeline for each day.
 LONGEST_S = 16 * HOUR_S
 TICKS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180)
 TITLES = {
-    "level": "Stress",
     "heart_rate_bpm": "Heart rate\n(bpm)",
     "conductance_us": "Conductance\n(µS)",
     "temperature_c": "Skin\n(°C)",
@@ -41,7 +37,7 @@ def render_diaries(
     for diary in diaries:
         names, days = (diary.recording.subject, diary.recording.name), [*_days(diary)]
         drawn = [
-            (day["time"].iloc[0][:10] if diary.recording.started else "", _timeline(day))
+            (day["time"].iloc[0][:10] if diary.recording.started else "", _draw_day(day))
             for day in islice(days, left)
         ]
         left -= len(drawn)
@@ -60,34 +56,23 @@ def _days(diary: Diary) -> Iterator[pd.DataFrame]:
 
 
 @styled()
-def _timeline(day: pd.DataFrame) -> str:
-    """As the address of an image, so that a long recording's figures are not all held at once."""
-    columns = [name for name in TITLES if name == "level" or day[name].notna().any()]
-    figure = new_figure(1.2 + 0.8 * len(columns), 9)
-    heights = [1.6] + [1] * (len(columns) - 1)
-    strips = figure.subplots(len(columns), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    edges = (day["clock_s"].cummax().to_numpy() / HOUR_S, day["clock_s"].max() + SLICE_S)
-    hours = np.append(edges[0], edges[1] / HOUR_S)
-    shown = day[["clock_s", *columns]].assign(level=day["level"].where(day["state"] == "ok"))
-    points = shown.groupby(np.arange(len(day)) // -(-len(day) // LINE_POINTS)).mean()
-    for axes, name in zip(strips, columns, strict=True):
-        axes.plot(points["clock_s"] / HOUR_S, points[name], color=INK, linewidth=0.8)
+def _draw_day(day: pd.DataFrame) -> str:
+    """A timeline as the address of an image, so that many days' figures are not held at once."""
+    signs = [name for name in TITLES if day[name].notna().any()]
+    figure, heights = new_figure(2 + 0.8 * len(signs), 9), [1.6] + [1] * len(signs)
+    top, *below = figure.subplots(
+        len(heights), sharex=True, squeeze=False, height_ratios=heights
+    ).flat
+    rows = day[["state", "alarm", *signs]].assign(stress=day["level"].where(day["state"] == "ok"))
+    strip = as_strip(rows, day["clock_s"].cummax() // SLICE_S)
+    step = draw_timeline(top, [strip], ["stress"])
+    for axes, name in zip(below, signs, strict=True):
+        draw_line(axes, [strip[name]], step)
         axes.set_ylabel(TITLES[name], rotation=0, ha="right", va="center")
-    keys = veil_states(strips[0], day["state"].to_numpy(), hours)
-    if day["alarm"].any():
-        keys["episode"] = strips[0].broken_barh(
-            spans(day["alarm"], hours), (1.06, 0.1), color=COLOURS[1]
-        )
-    strips[0].set(xlim=hours[[0, -1]], ylim=(-0.02, 1.16), yticks=(0, 0.5, 1))
-    _clock_ticks(strips[-1], 60 * (hours[-1] - hours[0]))
-    if keys:
-        figure.legend(keys.values(), keys, loc="outside upper right", ncols=5)
+    top.set_ylabel("Stress", rotation=0, ha="right", va="center")
+    top.set_yticks((0, 0.5, 1))
+    minutes = len(strip) * SLICE_MIN
+    tick_min = next((each for each in TICKS_MIN if minutes <= 10 * each), TICKS_MIN[-1])
+    top.xaxis.set_major_locator(MultipleLocator(tick_min))
+    top.xaxis.set_major_formatter(lambda at, _: "{:02}:{:02}".format(*divmod(round(at) % 1440, 60)))
     return Chart("timeline", "", figure).address
-
-
-def _clock_ticks(axes: Axes, minutes: float) -> None:
-    step = next((each for each in TICKS_MIN if minutes <= 10 * each), TICKS_MIN[-1])
-    axes.xaxis.set_major_locator(MultipleLocator(step / 60))
-    axes.xaxis.set_major_formatter(
-        lambda hour, _: "{:02}:{:02}".format(*divmod(round(60 * hour) % 1440, 60))
-    )

@@ -1,9 +1,9 @@
-"""What all figures share: their style, shaded labels and states, and their files."""
+"""What all figures share: their style, the shading of labels, and their files."""
 
 import base64
 import io
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,26 +12,18 @@ from threading import RLock
 from typing import Any
 
 import matplotlib
-import numpy as np
-from jaxtyping import Float, Shaped
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
-from numpy.typing import ArrayLike
 
-from jaxstress.data.recording import Stretch
 from jaxstress.errors import InputError, warn
-from jaxstress.report.colours import COLOURS, INK
 from jaxstress.storage.guard import output
 from jaxstress.terminal import as_text
 
 # Each with the metadata that keeps its files the same from run to run.
 FORMATS: Any = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
-# Patterns read in greyscale too.
-HATCHES = {"not-worn": "///", "poor-signal": "...", "active": "xxx", "unfamiliar": "\\" * 3}
-
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777")
+INK = "#1f2933"
 _PATTERNS = ("", "///", "...", "\\" * 3, "|||", "xx", "--")
 MARKERS = "os^DvPX<>p*h"
 DASHES = ("-", "--", ":", "-.")
@@ -56,8 +48,6 @@ _STYLE: Any = {
 }
 _STYLE_LOCK = RLock()  # Matplotlib's settings belong to the whole process
 
-Edges = Float[np.ndarray, " edge"]
-
 
 @dataclass(frozen=True, eq=False)
 class Chart:
@@ -76,17 +66,17 @@ class Chart:
 
     @cached_property
     def svg(self) -> bytes:
-        content = _rendered(self.figure, "svg")
+        content = _render(self.figure, "svg")
         self.figure.set_layout_engine("none")  # laying out is half of the work
         return content
 
     @property
     def pdf(self) -> bytes:
-        return _rendered(self.figure, "pdf")
+        return _render(self.figure, "pdf")
 
     @property
     def address(self) -> str:
-        """For an image in a page."""
+        """The SVG as the source of an image in a page."""
         return f"data:image/svg+xml;base64,{base64.b64encode(self.svg).decode()}"
 
 
@@ -111,7 +101,7 @@ def series(index: int) -> dict[str, Any]:
 
 
 @styled()
-def _rendered(figure: Figure, form: str) -> bytes:
+def _render(figure: Figure, form: str) -> bytes:
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
         figure.savefig(content := io.BytesIO(), format=form, dpi=130, metadata=FORMATS[form])
@@ -148,35 +138,8 @@ def _tint(colour: str, strength: float) -> tuple[float, ...]:
     return tuple(1 - strength * (1 - each) for each in to_rgb(colour))
 
 
-def shade(axes: Iterable[Axes], stretches: Sequence[Stretch]) -> list[Patch]:
-    """Shade each stretch by its label, and return the legend's entries."""
-    looks = label_looks([each.label for each in stretches if each.label])
-    for each in axes:
-        for stretch in (stretch for stretch in stretches if stretch.label):
-            each.axvspan(stretch.start_s, stretch.end_s, **looks[stretch.label])
-    return [Patch(label=plain(label), **look) for label, look in looks.items()]
-
-
-def spans(marked: ArrayLike, edges: Edges) -> list[tuple[float, float]]:
-    """The start and the length of each run of marked slices, which lie between those `edges`."""
-    ends = edges[np.flatnonzero(np.diff(np.asarray(marked), prepend=False, append=False))]
-    return [*zip(ends[::2], ends[1::2] - ends[::2], strict=True)]
-
-
-def veil_states(
-    axes: Axes, states: Shaped[np.ndarray, " slice"], edges: Edges
-) -> dict[str, Artist]:
-    """Cover the slices whose state is not `ok`, and return the legend's entries."""
-    veil: dict = {"facecolor": (0.95, 0.95, 0.95, 0.8), "edgecolor": "0.6", "linewidth": 0}
-    veil |= {"transform": axes.get_xaxis_transform(), "zorder": 3}
-    return {
-        name: axes.broken_barh(found, (0, 1), hatch=hatch, **veil)
-        for name, hatch in HATCHES.items()
-        if (found := spans(states == name, edges))
-    }
-
-
 def format_of(path: Path) -> str:
+    """The format that a figure's name asks for."""
     suffix = path.suffix.lower().removeprefix(".")
     if suffix not in FORMATS:
         raise InputError(f"{path}: a figure's name must end in .{', .'.join(FORMATS)}.")
@@ -184,6 +147,6 @@ def format_of(path: Path) -> str:
 
 
 def save(figure: Figure, path: Path) -> None:
-    content = _rendered(figure, format_of(path))
+    content = _render(figure, format_of(path))
     with output(path) as file:
         file.write(content)

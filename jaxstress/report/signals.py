@@ -9,8 +9,7 @@ from jaxstress.errors import InputError
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.screening import screen
 from jaxstress.features.table import RecordingFeatures
-from jaxstress.report.colours import COLOURS, INK
-from jaxstress.report.figures import new_figure, plain, shade, styled
+from jaxstress.report.figures import COLOURS, INK, label_looks, new_figure, plain, styled
 from jaxstress.report.sharing import shorten_path
 
 COLUMNS = 2000
@@ -32,6 +31,8 @@ def signals_figure(
         raise InputError(f"{recording.name} of {recording.subject} has no sensor to draw.")
     figure = new_figure(1 + 1.4 * len(found.sensors), 12)
     rows = figure.subplots(len(found.sensors), sharex=True, squeeze=False)[:, 0]
+    labelled = [each for each in recording.stretches if each.label]
+    looks, shades = label_looks([each.label for each in labelled]), {}
     for axes, (name, features) in zip(rows, found.sensors.items(), strict=True):
         _trace(axes, recording.signals[name], start_s, end_s)
         for index, (event, times_s) in enumerate(features.events.items()):
@@ -40,15 +41,16 @@ def signals_figure(
             axes.plot(times_s, height, "|", markersize=5, label=event, **style)
             axes.legend(loc="lower right", fontsize="small")
         axes.set_ylabel(plain(name))
-    if handles := shade(rows, recording.stretches):
-        figure.legend(handles=handles, loc="outside lower center", ncols=6)
+        shades |= {s.label: axes.axvspan(s.start_s, s.end_s, **looks[s.label]) for s in labelled}
+    if shades:
+        figure.legend(shades.values(), map(plain, shades), loc="outside lower center", ncols=6)
     rows[0].set_title(plain(f"{recording.subject}: {shorten_path(recording.name)}"))
     rows[-1].set(xlim=(start_s, end_s), xlabel="seconds")
     return figure
 
 
 def _trace(axes: Axes, signal: Signal, start_s: float, end_s: float) -> None:
-    """Each column of the figure shows the extremes of its samples, so no spike is lost."""
+    """Draw a signal. Each column of the figure shows its samples' extremes, so no spike is lost."""
     first, last = (max(round((s - signal.start_s) * signal.rate_hz), 0) for s in (start_s, end_s))
     values = screen(KINDS[signal.kind], signal.values[first:last])
     if not len(values):

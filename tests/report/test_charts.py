@@ -3,15 +3,17 @@ from itertools import combinations
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.colors import to_rgb
 
 from jaxstress import InputWarning
-from jaxstress.report.figures import label_looks, series
+from jaxstress.report.figures import label_looks, new_figure, series
 from jaxstress.report.prediction import prediction_figure
 from jaxstress.report.run.attention import attention_charts, shrunk
 from jaxstress.report.run.page import Report
-from jaxstress.report.run.timeline import GAP_SLICES, averaged, places_of
+from jaxstress.report.run.timeline import GAP_SLICES, places_of
+from jaxstress.report.timeline import as_strip, draw_line
 from tests.report import builders
 
 
@@ -21,8 +23,21 @@ def test_a_second_recording_follows_the_first_after_a_gap():
 
 
 def test_a_long_recording_is_averaged_and_breaks_where_nothing_is_known():
-    found = averaged(np.array([0, 1, 2, 3, 6]), np.array([0, 1, np.nan, 0.25, 1]), 2)
-    np.testing.assert_array_equal(found, [0.5, 0.25, np.nan, 1, np.nan])
+    strip = as_strip(pd.DataFrame({"p": [0, 1, np.nan, 0.25, 1]}), [0, 1, 2, 3, 6])
+    line = draw_line(new_figure(1).add_subplot(), [strip["p"]], 2)
+    np.testing.assert_array_equal(line.get_ydata(), [0.5, 0.25, np.nan, 1, np.nan])
+    np.testing.assert_allclose(line.get_xdata()[:4], [0.1, 0.3, 0.5, 0.7])
+    assert np.flatnonzero(line.get_markevery()).tolist() == [3]
+
+
+def test_labels_states_and_episodes_are_marked_at_their_minutes():
+    rows = pd.DataFrame({"subject": "a", "recording": "r", "start_s": 6.0 * np.arange(40)})
+    rows = rows.assign(p_stress=0.5, label=np.repeat(["", "stress"], 20), state="ok")
+    rows.loc[5:9, "state"] = "not-worn"
+    episodes = rows[:1].assign(start_s=150, end_s=180)
+    *marks, _ = prediction_figure(rows, builders.BINARY, episodes).axes[0].collections
+    minutes = [path.get_extents().intervalx for each in marks for path in each.get_paths()]
+    np.testing.assert_allclose(minutes, [(2, 4), (0.5, 1), (2.5, 3)])
 
 
 def test_a_long_context_is_averaged_apart_from_its_summary():
@@ -48,7 +63,8 @@ def test_lines_and_labels_differ_without_colour():
 
 def test_no_shading_hides_a_prediction():
     rows = builders.run(["S2"]).timeline.assign(state="ok")
-    line, *shades = prediction_figure(rows, builders.BINARY, None).axes[0].patches
+    axes = prediction_figure(rows, builders.BINARY, None).axes[0]
+    (line,), shades = axes.lines, axes.collections
     assert shades and all(each.zorder < line.zorder for each in shades)
 
 

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxstress.evaluation.metrics import METRICS
 from jaxstress.experiment.run import Run
-from jaxstress.report.colours import COLOURS, INK
-from jaxstress.report.figures import Chart, new_figure, plain, series
+from jaxstress.report.figures import COLOURS, INK, Chart, new_figure, plain, series
 from jaxstress.report.tables import Table
 
 ROW_IN = 0.19
