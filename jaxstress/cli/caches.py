@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import tyro
 
 import jaxstress
 from jaxstress.cli.options import parse, start_jax
-from jaxstress.cli.printing import console, new_table
+from jaxstress.cli.printing import console, print_table
 from jaxstress.errors import InputError
 from jaxstress.settings.files import read_settings
 
-if TYPE_CHECKING:
-    import pandas as pd
+# The tables that a terminal shows, and the columns that it has no room for.
+TITLES = {"lab-tasks": "Accuracy on simulated tasks; chance is 0.5", "lab-study": "On the study"}
+UNPRINTED = ("flops", "restarted_accuracy")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,24 +54,10 @@ def run(arguments: Sequence[str]) -> None:
         name: getattr(options, name) for name in ("out", "data", "seeds", "steps", "difficulty")
     }
     tables = jaxstress.cache_lab(*options.variants, settings=settings, contexts=contexts, **plan)
-    console().print(
-        "Accuracy on simulated tasks, where chance is 0.5, with state and step", style="bold"
-    )
-    _print_tasks(tables["caches"])
-    if "studies" in tables:
-        console().print(f"\nOn {options.data}", style="bold", soft_wrap=True)
-        table = new_table("variant", "accuracy", "balanced", "over none", "p", "over mean", "p")
-        for name, *row in (
-            tables["studies"].drop(columns="restarted_accuracy").itertuples(index=False)
-        ):
-            table.add_row(name, *("" if each != each else f"{each:.3f}" for each in row))
-        console().print(table)
+    from jaxstress.report.lab import lab_tables
+
+    for table in lab_tables(tables):
+        if title := TITLES.get(table.name):
+            console().print(title, style="bold")
+            print_table(table.rows, [each for each in table.columns if each.name not in UNPRINTED])
     console().print(f"Results are in {options.out}", soft_wrap=True)
-
-
-def _print_tasks(caches: "pd.DataFrame") -> None:
-    table = new_table("variant", *caches["task"].unique(), "kB", "µs")
-    for name, own in caches.groupby("variant", sort=False):
-        costs = f"{own.state_bytes.iloc[0] / 1e3:.1f}", f"{own.step_us.iloc[0]:.0f}"
-        table.add_row(name, *(f"{each:.2f}" for each in own["accuracy"]), *costs)
-    console().print(table)

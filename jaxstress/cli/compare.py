@@ -8,9 +8,14 @@ import tyro
 
 import jaxstress
 from jaxstress.cli.options import parse
-from jaxstress.cli.printing import console, heading, new_table
+from jaxstress.cli.printing import console, print_table
 from jaxstress.evaluation.metrics import METRICS
 from jaxstress.evaluation.paired import ENOUGH_SUBJECTS
+from jaxstress.report.tables import P_VALUE, TEXT, Column, metric_column
+from jaxstress.storage.guard import check_files
+from jaxstress.storage.text_files import write_table
+
+_TEST = (Column("effect_size", "Effect", "+.2f"), Column("p_holm", "p", P_VALUE))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,9 +30,6 @@ class Options:
 
 def run(arguments: Sequence[str]) -> None:
     options = parse("compare", Options, arguments)
-    from jaxstress.storage.guard import check_files
-    from jaxstress.storage.text_files import write_table
-
     rows = jaxstress.compare(*options.runs)
     check_files(options.out)
     if options.out:
@@ -35,20 +37,18 @@ def run(arguments: Sequence[str]) -> None:
     first = rows.iloc[0]
     title = f"Against {first.reference} on {first['data']}: {first.subjects} subjects"
     console().print(f"{title}, {first.slices} slices", style="bold", soft_wrap=True)
-    for metric, tests in rows.groupby("metric", sort=False):
-        table = new_table(heading(metric), "mean", "gain", "95% interval", "effect", "p")
-        text = METRICS[metric].text
-        table.add_row(first.reference, text(tests.reference_mean.iloc[0]))
-        for row in tests.itertuples():
-            gain = (text(row.difference, "+"), f"{text(row.low, '+')} to {text(row.high, '+')}")
-            test = (f"{row.effect_size:+.2f}", f"{row.p_holm:.2g}")
-            table.add_row(row.run, text(row.mean), *gain, *test)
-        console().print("", table)
-    console().print("\neffect: rank-biserial. p: Wilcoxon signed-rank, with Holm's correction.")
+    gains = rows.rename(columns={"low": "difference_low", "high": "difference_high"})
+    for metric, tests in gains.groupby("metric", sort=False):
+        reference = {"run": first.reference, "mean": tests.reference_mean.iloc[0]}
+        columns = [
+            Column("run", METRICS[metric].title, TEXT),
+            metric_column(metric, "mean", "Mean"),
+        ]
+        columns += [metric_column(metric, "difference", "Gain (95% interval)", "+"), *_TEST]
+        print_table([reference, *tests.to_dict("records")], columns)
+    console().print("Effect: rank-biserial. p: Wilcoxon signed-rank, with Holm's correction.")
     if METRICS[first.metric].sign < 0:
-        console().print(
-            "gain: the reference's error minus the run's, so a positive gain is better."
-        )
+        console().print("Gain: the reference's error minus the run's. A positive gain is better.")
     if first.subjects < ENOUGH_SUBJECTS:
         console().print(f"With fewer than {ENOUGH_SUBJECTS} subjects, p cannot fall below 0.05.")
     if options.out:

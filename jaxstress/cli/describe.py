@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxstress
 from jaxstress.cli.options import DataPaths, parse, start_jax
-from jaxstress.cli.printing import console, new_table
+from jaxstress.cli.printing import SIMULATED, console, print_table
 from jaxstress.errors import InputError
 from jaxstress.settings.files import read_settings
 from jaxstress.settings.flat import Reading, Settings
@@ -47,11 +47,8 @@ def run(arguments: Sequence[str]) -> None:
     people = found.conditions["subject"].nunique()
     console().print(f"{found.name}: {people} people, from {found.reference}", style="bold")
     if len(found.effects):
-        shown = new_table(*(each.heading for each in tables.responders.columns))
-        for row in tables.responders.cells():
-            shown.add_row(*row)
-        console().print(shown)
+        print_table(tables.responders.rows, tables.responders.columns)
     console().print(tables.exclusions.caption)
     if found.simulated:
-        console().print("These signals are simulated. The figures say nothing about real people.")
+        console().print(SIMULATED)
     console().print(f"Results are in {options.out}", soft_wrap=True)

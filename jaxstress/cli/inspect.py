@@ -10,10 +10,19 @@ from typing import Any
 import tyro
 
 from jaxstress.cli.options import DataPath, Reading, parse, start_jax
-from jaxstress.cli.printing import console, new_table
+from jaxstress.cli.printing import console, print_table
 from jaxstress.errors import InputError
+from jaxstress.report.tables import TEXT, Column
 
 MAX_PRINTED = 40
+_FROM, _FOR = Column("start_s", "From s", ".1f"), Column("duration_s", "For s", ".0f")
+_SENSORS = (
+    *(Column("name", "Sensor", TEXT), Column("kind", "Kind", TEXT), Column("rate_hz", "Hz", ".5g")),
+    *(_FROM, _FOR, Column("gaps", "Gaps", ".0f"), Column("gap_s", "Gaps s", ".0f")),
+    *(Column("usable_share", "Usable", ".0%"), Column("beats_share", "Beats cover", ".0%")),
+)
+_NAMES = (Column("condition", "Condition", TEXT), Column("label", "Label", TEXT))
+_STRETCHES = (*_NAMES, _FROM, Column("end_s", "To s", ".1f"), _FOR)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,12 +45,14 @@ def run(arguments: Sequence[str]) -> None:
     options = parse("inspect", Options, arguments)
     start_jax()
     from jaxstress.storage.guard import check_files
-    from jaxstress.workflows.inspect import draw, inspect
+    from jaxstress.workflows.inspect import draw_recording, inspect
 
     check_files(options.figure)
     study = inspect(options.data, options.settings)
     if options.figure:
-        draw(options.data, options.settings, options.figure, options.recording, options.span)
+        draw_recording(
+            options.data, options.settings, options.figure, options.recording, options.span
+        )
     if options.json:
         print(json.dumps(study, indent=2))
     else:
@@ -69,7 +80,7 @@ def _print_study(study: dict[str, Any]) -> None:
 
 
 def _print_remarks(title: str, rows: Sequence[Sequence[str]]) -> None:
-    """Each row has the names of what it is about, and then the remark."""
+    """Print remarks. Each row has the names of what it is about, and then the remark."""
     if rows:
         console().print(f"\n{title}", style="bold")
     for *names, remark in rows:
@@ -84,19 +95,7 @@ def _print_recording(recording: dict[str, Any]) -> None:
     names = ", ".join(dict.fromkeys([recording["subject"], recording["recording"]]))
     since = f" from {recording['time']}" if recording["time"] else ""
     console().print(f"\n{names}: {recording['duration_s']:.0f} s{since}", style="bold")
-    table = new_table("sensor", "kind", "Hz", "from s", "for s", "gaps", "usable", "beats cover")
-    for name, sensor in recording["sensors"].items():
-        table.add_row(
-            name,
-            sensor["kind"],
-            f"{sensor['rate_hz']:.5g}",
-            f"{sensor['start_s']:.1f}",
-            f"{sensor['duration_s']:.0f}",
-            f"{sensor['gaps']} ({sensor['gap_s']:.0f} s)",
-            f"{sensor['usable_share']:.0%}",
-            f"{sensor['beats_share']:.0%}" if "beats_share" in sensor else "",
-        )
-    console().print(table)
+    print_table([{"name": name, **each} for name, each in recording["sensors"].items()], _SENSORS)
     _print_design(recording)
     seconds: Counter[str] = Counter()
     for stretch in recording["labels"]:
@@ -107,14 +106,11 @@ def _print_recording(recording: dict[str, Any]) -> None:
 
 
 def _print_design(recording: dict[str, Any]) -> None:
-    """Its tags by number, and its stretches if they have conditions or may rest on those tags."""
+    """Print its tags by number, and its stretches if they have conditions or may rest on tags."""
     tags, stretches = recording["tags"], recording["labels"]
     if stretches and (tags or any(each["condition"] for each in stretches)):
-        table = new_table("condition", "label", "from s", "to s", "for s")
-        for each in stretches:
-            times_s = (each["start_s"], each["end_s"], each["end_s"] - each["start_s"])
-            table.add_row(each["condition"], each["label"], *(f"{s:.0f}" for s in times_s))
-        console().print(table)
+        rows = [each | {"duration_s": each["end_s"] - each["start_s"]} for each in stretches]
+        print_table(rows, _STRETCHES)
     if tags:
         listed = (
             f"{number}{f' ({name})' if (name := tag['name']) else ''} at {tag['time_s']:.0f} s"

@@ -1,22 +1,24 @@
 """Results as tables on a terminal."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 from rich import box
+from rich import table as rich_table
 from rich.console import Console
-from rich.table import Column, Table
 from rich.text import Text
 
-from jaxstress.evaluation.metrics import DETECTION_METRICS, METRICS
+from jaxstress.evaluation.metrics import DETECTION_METRICS, METRICS, with_interval
+from jaxstress.report.tables import COUNT, MISSING, TEXT, Column, format_row, metric_column
 from jaxstress.terminal import as_text
 
 if TYPE_CHECKING:
     from jaxstress.experiment.run import Run
 
 ERRORS = "MAE and RMSE are errors in points of the index. Lower is better."
+SIMULATED = "These signals are simulated. The figures say nothing about real people."
 
 
 class _TextConsole(Console):
@@ -37,9 +39,11 @@ def console() -> Console:
     return _TextConsole(markup=False, highlight=False, emoji=False)
 
 
-def new_table(first: str, *numbers: str) -> Table:
-    columns = (Column(name, justify="right") for name in numbers)
-    return Table(Column(first, overflow="fold"), *columns, box=box.SIMPLE_HEAD, show_edge=False)
+def new_table(first: str, *numbers: str) -> rich_table.Table:
+    """An empty table with these headings."""
+    columns = [rich_table.Column(first, overflow="fold")]
+    columns += [rich_table.Column(name, justify="right", overflow="fold") for name in numbers]
+    return rich_table.Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1))
 
 
 def heading(metric: str) -> str:
@@ -50,88 +54,75 @@ def span(metric: str, low: float, high: float) -> str:
     return ("-" if low >= 0 else " to ").join(map(METRICS[metric].text, (low, high)))
 
 
+def print_table(rows: pd.DataFrame | Iterable[Mapping], columns: Sequence[Column]) -> None:
+    """Print rows in the forms of a report's table. The first column names them."""
+    table = new_table(*(each.heading for each in columns))
+    for row in rows.to_dict("records") if isinstance(rows, pd.DataFrame) else rows:
+        table.add_row(*(each.replace(MISSING, "-") for each in format_row(row, columns)))
+    console().print(table, "")
+
+
 def print_run(run: "Run", out: Path) -> None:
-    names = (run.headline, *run.main_metrics)
-    shown = {name: METRICS[name] for name in names if name in run.metrics}
-
-    def cells(scores: Mapping[str, float]) -> list[str]:
-        return [metric.text(scores.get(name, math.nan)) for name, metric in shown.items()]
-
-    table = new_table("subject", "slices", *map(heading, shown))
-    for subject, row in run.subjects.iterrows():
-        table.add_row(str(subject), f"{row['slices']:.0f}", *cells(row))
-    table.add_section()
-    table.add_row("mean", "", *cells({n: s.mean for n, s in run.metrics.items()}), style="bold")
-    if len(run.subjects) > 1:
-        spans = (span(name, *run.metrics[name].ci95) for name in shown)
-        table.add_row("95% interval", "", *spans)
-    table.add_section()
-    for control, metrics in run.controls.items():
-        table.add_row(f"{control} control", "", *cells({n: s.mean for n, s in metrics.items()}))
-
-    task = run.objective.title
-    console().print(f"{run.settings.model_title} on {run.data.name}: {task}", style="bold")
-    console().print(table)
-    if rates := [n for n in DETECTION_METRICS if n in run.metrics]:
-        scores = (f"{name} {METRICS[name].text(run.metrics[name].mean)}" for name in rates)
-        of = getattr(run.objective, "positive", None) or "a class, on average"
-        console().print(f"For {of}: {', '.join(scores)}.")
-    _print_groups(run)
-    for control, words in run.verdicts.items():
-        console().print(f"{control.capitalize()} control: {words}")
-    if run.withheld:
-        console().print(run.withheld.describe(run.judged_by[0]))
-    if len(run.subjects) > 1:
-        for name, subject in run.worst_subjects.items():
-            score = METRICS[name].text(run.subjects.loc[subject, name])
-            console().print(f"Worst fold by {heading(name)}: {subject}, at {score}.")
-    if found := run.identification:
-        console().print(
-            f"Subject identification: {found.accuracy:.3f}, where chance is {found.chance:.3f}."
-        )
-    _print_notes(run)
-    for line in time_taken(run.seconds).splitlines():
+    """Print a run's scores, and what a reader must know about them."""
+    names = [
+        name for name in dict.fromkeys([run.headline, *run.main_metrics]) if name in run.metrics
+    ]
+    scores, people = [*map(metric_column, names)], len(run.subjects)
+    title = f"{run.settings.model_title} on {run.data.name}: {run.objective.title}"
+    console().print(title, style="bold")
+    mean = {k: v for n in names for k, v in with_interval(n, run.metrics[n], people).items()}
+    rows = [{"": subject, **row} for subject, row in run.subjects.to_dict("index").items()]
+    print_table(rows, [Column("", "Subject", TEXT), Column("slices", "Slices", COUNT), *scores])
+    rows = [{"": "mean", **mean}]
+    for name, own in run.controls.items():
+        rows.append({"": f"{name} control"} | {metric: each.mean for metric, each in own.items()})
+    print_table(rows, [Column("", "", TEXT), *scores])
+    for name in run.settings.by if run.breakdown is not None else ():
+        groups = [Column("value", name, TEXT), Column("subjects", "Subjects", COUNT), scores[0]]
+        print_table(run.breakdown[run.breakdown["by"] == name], groups)
+    for line in (*_describe_scores(run), *_describe_limits(run)):
         console().print(line)
-    console().print(f"Results are in {out}", soft_wrap=True)
-
-
-def _print_groups(run: "Run") -> None:
-    """Those of `--by`."""
-    metric, groups = METRICS[name := run.headline], run.breakdown
-    if groups is None:
-        return
-    for column in run.settings.by:
-        table = new_table(column, "subjects", heading(name), "95% interval")
-        for row in groups[groups["by"] == column].to_dict("records"):
-            mean, low, high = (row.get(name + end, math.nan) for end in ("", "_low", "_high"))
-            interval = span(name, low, high) if math.isfinite(low) else "-"
-            table.add_row(row["value"], str(row["subjects"]), metric.text(mean), interval)
-        console().print("", table, "")
+    for line in (*time_taken(run.seconds).splitlines(), f"Results are in {out}"):
+        console().print(line, soft_wrap=True)
 
 
 def time_taken(seconds: Mapping[str, float]) -> str:
-    """Tracing and compiling happen within the stages, so they do not add to them."""
+    """The time of each stage. Tracing and compiling happen within them, and so stand apart."""
     texts = {name: f"{name} {spent:.1f} s" for name, spent in seconds.items()}
     within = ", ".join(texts.pop(name) for name in ("tracing", "compiling") if name in texts)
     return ", ".join(texts.values()) + (f"\nof that, {within}" if within else "")
 
 
-def _print_notes(run: "Run") -> None:
+def _describe_scores(run: "Run") -> Iterator[str]:
+    if rates := [n for n in DETECTION_METRICS if n in run.metrics]:
+        scores = (f"{name} {METRICS[name].text(run.metrics[name].mean)}" for name in rates)
+        of = getattr(run.objective, "positive", None) or "a class, on average"
+        yield f"For {of}: {', '.join(scores)}."
+    for control, words in run.verdicts.items():
+        yield f"{control.capitalize()} control: {words}"
+    if run.withheld:
+        yield run.withheld.describe(run.judged_by[0])
+    for name, subject in run.worst_subjects.items() if len(run.subjects) > 1 else ():
+        score = METRICS[name].text(run.subjects.loc[subject, name])
+        yield f"Worst fold by {METRICS[name].noun}: {subject}, at {score}."
+    if found := run.identification:
+        yield f"Subject identification: {found.accuracy:.3f}, where chance is {found.chance:.3f}."
+
+
+def _describe_limits(run: "Run") -> Iterator[str]:
     from jaxstress.settings.resolve import calibration_of, scheme_of
 
     if "mae" in run.metrics:
-        console().print(ERRORS)
+        yield ERRORS
     elif "balanced_accuracy" not in run.metrics:
-        console().print("The labels hold one class, so metrics that need two are left out.")
+        yield "The labels hold one class, so metrics that need two are left out."
     if run.paper_protocol:
-        console().print(run.paper_protocol.describe(), style="bold")
+        yield run.paper_protocol.describe()
     if not run.protocol.endswith(("leave-one-subject-out", "saved-model")):
-        console().print(f"This is not leave-one-subject-out. {scheme_of(run.settings).describe()}")
+        yield f"This is not leave-one-subject-out. {scheme_of(run.settings).describe()}"
     if run.settings.auxiliary:
-        console().print(f"Auxiliary training data, not for the controls: {run.settings.auxiliary}")
+        yield f"Auxiliary training data, not for the controls: {run.settings.auxiliary}"
     if calibration_of(run.settings):
-        console().print(
-            f"Calibrated on each person's first {run.settings.calibration:g} s of rest."
-        )
+        yield f"Calibrated on each person's first {run.settings.calibration:g} s of rest."
     if run.data.simulated:
-        console().print("These signals are simulated. The figures say nothing about real people.")
+        yield SIMULATED

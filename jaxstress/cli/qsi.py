@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import tyro
-from rich.table import Table
 
 import jaxstress
 from jaxstress.cli.options import DataPath, parse
-from jaxstress.cli.printing import console, new_table
+from jaxstress.cli.printing import console, print_table
+from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, format_value
 
 # What a terminal shows. analysis.json has everything.
 _LEAST_LOADING = 0.3
@@ -54,9 +54,8 @@ def run(arguments: Sequence[str]) -> None:
         linear=options.linear,
     ).analysis
     _print_adequacy(analysis)
-    for table in (_retention, _loadings, _conditions, *([_anova] if analysis["anova"] else [])):
-        console().print("", table(analysis))
-    console().print()
+    _print_factors(analysis)
+    _print_conditions(analysis)
     for line in (*analysis["notes"], f"Results are in {out}"):
         console().print(line, soft_wrap=True)
 
@@ -64,55 +63,42 @@ def run(arguments: Sequence[str]) -> None:
 def _print_adequacy(analysis: dict[str, Any]) -> None:
     title = f"{analysis['data']}: {analysis['rows']} rows, {len(analysis['items'])} items"
     console().print(title, style="bold", soft_wrap=True)
-    alpha, raw, kmo = (_shown(analysis[name], ".3f") for name in ("alpha", "alpha_raw", "kmo"))
+    alpha, raw, kmo = (format_value(analysis[name]) for name in ("alpha", "alpha_raw", "kmo"))
     console().print(f"Cronbach's alpha {alpha} (raw {raw}), KMO {kmo}")
     chi2, df, p = (analysis[f"bartlett_{name}"] for name in ("chi2", "df", "p"))
-    console().print(f"Bartlett's test: chi-square {chi2:.1f}, df {df}, p {_p(p)}")
+    console().print(
+        f"Bartlett's test: chi-square {chi2:.1f}, df {df}, p {format_value(p, P_VALUE)}"
+    )
     if opposed := ", ".join(analysis["opposed"]):
         console().print(f"These fall as the index rises, which lowers alpha: {opposed}")
 
 
-def _retention(analysis: dict[str, Any]) -> Table:
-    table = new_table("factors", "eigenvalue", "chi-square", "df", "p", "RMSEA")
-    for row in analysis["retention"]:
-        name = f"{row['factors']}{' (kept)' * (row['factors'] == analysis['factors'])}"
-        test = (f"{row['chi2']:.1f}", str(row["df"]), _p(row["p"]), _shown(row["rmsea"], ".3f"))
-        table.add_row(name, f"{row['eigenvalue']:.3f}", *test)
-    return table
+def _print_factors(analysis: dict[str, Any]) -> None:
+    kept = {analysis["factors"]: " (kept)"}
+    rows = [r | {"": f"{r['factors']}{kept.get(r['factors'], '')}"} for r in analysis["retention"]]
+    columns = [Column("", "Factors", TEXT), Column("eigenvalue", "Eigenvalue")]
+    columns += [Column("chi2", "Chi-square", ".1f"), Column("df", "df", COUNT)]
+    print_table(rows, [*columns, Column("p", "p", P_VALUE), Column("rmsea", "RMSEA")])
 
-
-def _loadings(analysis: dict[str, Any]) -> Table:
-    names = (f"F{number + 1}" for number in range(analysis["factors"]))
-    table = new_table(f"loadings from {_LEAST_LOADING}", *names)
+    names, rows = [f"F{number + 1}" for number in range(analysis["factors"])], []
     for item, loadings in analysis["loadings"].items():
-        cells = (f"{each:.2f}" if abs(each) >= _LEAST_LOADING else "" for each in loadings)
-        table.add_row(item + " (R)" * (item in analysis["reversed"]), *cells)
-    table.add_row("weight", *(f"{each:.2f}" for each in analysis["weights"]), style="bold")
-    return table
+        pairs = zip(names, loadings, strict=True)
+        large = {name: each for name, each in pairs if abs(each) >= _LEAST_LOADING}
+        rows.append({"": item + " (R)" * (item in analysis["reversed"]), **large})
+    rows.append({"": "weight", **dict(zip(names, analysis["weights"], strict=True))})
+    first = Column("", f"Loadings from {_LEAST_LOADING}", TEXT)
+    print_table(rows, [first, *(Column(name, name, ".2f") for name in names)])
 
 
-def _conditions(analysis: dict[str, Any]) -> Table:
-    columns = ("mean", "sd", "min", "max")
-    table = new_table("index by condition", "rows", *columns)
-    for name, row in list(analysis["conditions"].items())[:_MOST_ROWS]:
-        table.add_row(name, str(row["rows"]), *(_shown(row[each], ".1f") for each in columns))
-    if len(analysis["conditions"]) > _MOST_ROWS:
-        table.add_row("...")
-    return table
+def _print_conditions(analysis: dict[str, Any]) -> None:
+    rows = [{"": name, **row} for name, row in analysis["conditions"].items()]
+    columns = [Column("", "Index by condition", TEXT), Column("rows", "rows", COUNT)]
+    columns += [Column(name, name, ".1f") for name in ("mean", "sd", "min", "max")]
+    print_table(rows[:_MOST_ROWS] + [{"": "..."}] * (len(rows) > _MOST_ROWS), columns)
 
-
-def _anova(analysis: dict[str, Any]) -> Table:
-    f = {(row["scale"], row["contrast"]): row["f"] for row in analysis["anova"]}
-    contrasts = list(dict.fromkeys(contrast for _, contrast in f))[:_MOST_CONTRASTS]
-    table = new_table("ANOVA F", *contrasts)
-    for scale in dict.fromkeys(scale for scale, _ in f):
-        table.add_row(scale, *(_shown(f[scale, contrast], ".1f") for contrast in contrasts))
-    return table
-
-
-def _shown(value: float | None, form: str) -> str:
-    return "-" if value is None else format(value, form)
-
-
-def _p(value: float | None) -> str:
-    return "<0.001" if value is not None and value < 0.001 else _shown(value, ".3f")
+    by_scale: dict[str, dict[str, Any]] = {}
+    for row in analysis["anova"]:
+        by_scale.setdefault(row["scale"], {"": row["scale"]})[row["contrast"]] = row["f"]
+    if contrasts := [*dict.fromkeys(row["contrast"] for row in analysis["anova"])]:
+        columns = [Column(name, name, ".1f") for name in contrasts[:_MOST_CONTRASTS]]
+        print_table(by_scale.values(), [Column("", "ANOVA F", TEXT), *columns])

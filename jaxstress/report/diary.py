@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 from matplotlib.ticker import MultipleLocator
 
 from jaxstress.data.recording import Study
 from jaxstress.features.schema import SLICE_S
-from jaxstress.inference.diary import DAY_S, HOUR_S, Diary
+from jaxstress.inference.diary import DAY_S, HOUR_S, Diary, Row
 from jaxstress.inference.model import Model
 from jaxstress.report.figures import Chart, new_figure, styled
 from jaxstress.report.html import render_page
+from jaxstress.report.tables import COUNT, TEXT, Column, Table
 from jaxstress.report.timeline import SLICE_MIN, as_strip, draw_line, draw_timeline
 
 MAX_TIMELINES = 62
@@ -24,6 +26,14 @@ TITLES = {
     "temperature_c": "Skin\n(°C)",
     "movement_g": "Movement\n(g)",
 }
+_SUMMARY = (
+    Column("from", "From", TEXT),
+    *(Column(f"{n}_min", f"{n.title()} (min)", COUNT) for n in ("worn", "active", "scorable")),
+    Column("stress_share", "Stress", ".0%"),
+    Column("episodes", "Episodes", COUNT),
+    Column("heart_rate_bpm", "Heart rate (bpm)", ".0f"),
+    Column("conductance_us", "Conductance (µS)", ".2f"),
+)
 
 
 def render_diaries(
@@ -34,20 +44,34 @@ def render_diaries(
 ) -> str:
     people: dict[str, list[dict]] = {}
     left, rows = MAX_TIMELINES, {name: table.to_dict("records") for name, table in tables.items()}
-    for diary in diaries:
+    for number, diary in enumerate(diaries, 1):
         names, days = (diary.recording.subject, diary.recording.name), [*_days(diary)]
         drawn = [
             (day["time"].iloc[0][:10] if diary.recording.started else "", _draw_day(day))
             for day in islice(days, left)
         ]
         left -= len(drawn)
-        own = {
+        own: dict[str, Any] = {
             name: [row for row in each if (row["subject"], row["recording"]) == names]
             for name, each in rows.items()
         }
+        own |= {n: _summary_table(f"{n}-{number}", own[n]) for n in ("hourly", "windows")}
         part = {"whole": diary.whole(), "days": drawn, "undrawn": len(days) - len(drawn), **own}
         people.setdefault(names[0], []).append(part)
-    return render_page("diary.html", study=study, model=model, people=people, isna=pd.isna)
+    return render_page("diary.html", study=study, model=model, people=people, clock=_clock)
+
+
+def _summary_table(name: str, rows: Sequence[Row]) -> Table:
+    """A recording's hours or windows."""
+    frame = pd.DataFrame([row | {"from": _clock(row, "start")} for row in rows])
+    window = [Column("window", "Window", TEXT)] * ("window" in frame)
+    return Table(name, "", frame, [*window, *_SUMMARY])
+
+
+def _clock(row: Row, edge: str) -> str:
+    """A span's `start` or `end` to the minute: on its clock, or since the recording began."""
+    hours, minutes = divmod(int(row[f"{edge}_s"]) // 60, 60)
+    return row[edge][:16].replace("T", " ") or f"{hours}:{minutes:02}"
 
 
 def _days(diary: Diary) -> Iterator[pd.DataFrame]:

@@ -10,7 +10,7 @@ from jaxstress import ledger
 from jaxstress.evaluation.metrics import METRICS
 from jaxstress.features.schema import SLICE_S
 from jaxstress.report.sharing import hide_folders, shorten_path
-from jaxstress.report.tables import shown
+from jaxstress.report.tables import format_value, metric_column
 from jaxstress.terminal import as_text
 
 
@@ -43,9 +43,9 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(
-        number=lambda value, places=3: shown(value, f".{places}f"),
-        score=lambda value, metric: shown(value, f".{METRICS[metric].places}f"),
-        percent=lambda share: shown(share, ".0%"),
+        number=lambda value, places=3: format_value(value, f".{places}f"),
+        score=lambda value, metric: format_value(value, metric_column(metric).form),
+        percent=lambda share: format_value(share, ".0%"),
         g="{:g}".format,
         shorten_path=shorten_path,
         count="{:,}".format,

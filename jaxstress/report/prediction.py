@@ -1,5 +1,6 @@
 """The output of `predict` over time, with labels and episodes: a strip per recording."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -11,6 +12,12 @@ from jaxstress.report.timeline import PITCH, draw_timeline, levels_of
 
 MAX_STRIPS = 40
 _NAMES = ["subject", "recording"]
+_TITLE: dict = {
+    "textcoords": "offset points",
+    "va": "top",
+    "bbox": {"color": "white", "pad": 1},
+    "zorder": 4,
+}
 
 
 @styled()
@@ -33,10 +40,9 @@ def prediction_figure(
     draw_timeline(axes, strips, [*levels])
     for number, strip in enumerate(strips):
         names = dict.fromkeys([strip["subject"][0], shorten_path(strip["recording"][0])])
-        axes.text(0, 1.14 - PITCH * number, " " + plain(": ".join(names)), va="bottom")
-    ticks = [
-        (level - PITCH * n, f"{level * top:g}") for n in range(len(strips)) for level in (0, 1)
-    ]
-    axes.set_yticks(*zip(*ticks, strict=True))
+        axes.annotate(plain(": ".join(names)), (0, 1 - PITCH * number), (4, -3), **_TITLE)
+    marks = np.tile([0, 0.5, 1], len(strips))
+    feet = -PITCH * np.arange(len(strips)).repeat(3)
+    axes.set_yticks(feet + marks, [f"{each:g}" for each in top * marks])
     axes.set_ylabel("probability" if top == 1 else "stress index")
     return figure

@@ -1,14 +1,15 @@
-"""A table of results, which a page shows and a folder holds as CSV and as LaTeX."""
+"""A table of results, which a page or a terminal shows, and a folder holds as CSV and LaTeX."""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pandas as pd
 from pylatexenc.latexencode import RULE_REGEX, UnicodeToLatexConversionRule, UnicodeToLatexEncoder
 
+from jaxstress.evaluation.metrics import METRICS
 from jaxstress.storage.text_files import csv_bytes
 from jaxstress.terminal import as_text
 
@@ -41,6 +42,12 @@ class Column(NamedTuple):
     form: str = ".3f"
 
 
+def metric_column(metric: str, name: str = "", heading: str = "", sign: str = "") -> Column:
+    """A column in a metric's form, and by default with its name and its title."""
+    form = f"{sign}.{METRICS[metric].places}f"
+    return Column(name or metric, heading or METRICS[metric].title, form)
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """The CSV file has all of the `rows`, unrounded. The page and LaTeX have the `columns`.
@@ -60,8 +67,7 @@ class Table:
 
     def cells(self) -> list[list[str]]:
         """The text of each row."""
-        rows = self.rows.to_dict("records")
-        return [[_cell(row, column) for column in self.columns] for row in rows]
+        return [format_row(row, self.columns) for row in self.rows.to_dict("records")]
 
     def latex(self) -> str:
         """The table for `\\input`. It needs booktabs, and a long one needs longtable too."""
@@ -85,7 +91,7 @@ def latex_text(text: str) -> str:
     return _ENCODER.unicode_to_latex(as_text(text))
 
 
-def shown(value: Any, form: str = ".3f") -> str:
+def format_value(value: Any, form: str = ".3f") -> str:
     """A value in a `Column`'s form, or a dash if it is missing."""
     if value is None or value is pd.NA or (isinstance(value, float) and not math.isfinite(value)):
         return MISSING
@@ -96,9 +102,14 @@ def shown(value: Any, form: str = ".3f") -> str:
     return format(value, re.sub(r"^(\+?)", r"\1z", form))
 
 
-def _cell(row: dict[Any, Any], column: Column) -> str:
+def format_row(row: Mapping[Any, Any], columns: Sequence[Column]) -> list[str]:
+    """The text of a row's cells."""
+    return [_format_cell(row, each) for each in columns]
+
+
+def _format_cell(row: Mapping[Any, Any], column: Column) -> str:
     value, low, high = (
-        shown(row.get(column.name + end), column.form) for end in ("", "_low", "_high")
+        format_value(row.get(column.name + end), column.form) for end in ("", "_low", "_high")
     )
     if MISSING in (value, low, high):
         return value

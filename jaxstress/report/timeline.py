@@ -72,7 +72,7 @@ def draw_timeline(axes: Axes, strips: Sequence[pd.DataFrame], lines: Sequence[st
     axes.hlines([*feet, *feet + 1], *np.tile(ends.T, 2), color="0.85", linewidth=0.4, zorder=0)
     axes.set(xlim=(ends.min(), ends.max()), ylim=(feet[-1] - 0.05, 1.15))
     titles = [plain(name, 30) for name in keys]
-    axes.figure.legend(keys.values(), titles, loc="outside upper center", ncols=5)
+    axes.figure.legend(keys.values(), titles, loc="outside upper center", ncols=int(width_in / 1.6))
     return step
 
 

@@ -35,8 +35,8 @@ def inspect(data: Data, settings: InputSettings | None = None) -> dict[str, Any]
     Its `faults` are the rows that do not fit its tags, which stop every other command.
     """
     settings = settings or InputSettings()
-    study, faults = _tolerant(as_study(data, settings))
-    recordings, courses = zip(*_each(study, settings, _describe), strict=True)
+    study, faults = _skip_faulty_rows(as_study(data, settings))
+    recordings, courses = zip(*_map_recordings(study, settings, _describe), strict=True)
     for each, flags in zip(recordings, check_courses(courses), strict=True):
         each |= {"flags": flags, "faults": faults.get((each["subject"], each["recording"]), [])}
     return {
@@ -49,42 +49,42 @@ def inspect(data: Data, settings: InputSettings | None = None) -> dict[str, Any]
     }
 
 
-def draw(
+def draw_recording(
     data: Data,
     settings: InputSettings,
     path: Path,
     name: str | None,
     span_s: tuple[float, float] | None,
 ) -> None:
-    """Signals, events and labels of the recording or subject of that name, or of the first."""
+    """Draw the signals, events and labels of the recording or subject so named, or of the first."""
     from jaxstress.report.figures import save
     from jaxstress.report.signals import signals_figure
 
     seen: dict[str, None] = {}
-    for recording in _tolerant(as_study(data, settings))[0]:
+    for recording in _skip_faulty_rows(as_study(data, settings))[0]:
         names = (recording.subject, recording.name, f"{recording.subject}/{recording.name}")
         if name is None or name in names:
-            (figure,) = _each(recording, settings, partial(signals_figure, span_s=span_s))
+            (figure,) = _map_recordings(recording, settings, partial(signals_figure, span_s=span_s))
             return save(figure, path)
         seen[names[2]] = None
     choose("recording", str(name), seen)
 
 
-def _tolerant(study: Study) -> tuple[Study, dict[tuple[str, str], list[str]]]:
+def _skip_faulty_rows(study: Study) -> tuple[Study, dict[tuple[str, str], list[str]]]:
     """The study without the rows that do not fit its tags, and their faults, once it has loaded."""
     faults = {}
 
-    def tolerant(load: Callable[[], Recording]) -> Recording:
+    def load_rest(load: Callable[[], Recording]) -> Recording:
         try:
             return load()
         except TagError as error:
             faults[error.recording.subject, error.recording.name] = list(error.faults)
             return error.recording
 
-    return replace(study, loaders=[partial(tolerant, load) for load in study.loaders]), faults
+    return replace(study, loaders=[partial(load_rest, load) for load in study.loaders]), faults
 
 
-def _each(data: Data, settings: InputSettings, keep: Keep) -> list[Any]:
+def _map_recordings(data: Data, settings: InputSettings, keep: Keep) -> list[Any]:
     study = as_study(data, settings)
     return map_chosen(study, feature_set(settings), settings.sensors, keep, skip_unfit=True)
 

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ def test_inspect_reports_gaps_quality_and_ignored_columns(table, tmp_path, capsy
     assert (tmp_path / "signals.png").read_bytes().startswith(b"\x89PNG")
     assert call("inspect", *table) == 0
     printed = capsys.readouterr().out
-    assert "1 (10 s)" in printed and "1 subject, 1 recording\n\none: 120 s" in printed
+    assert re.search(r" 120 +1 +10 ", printed) and "1 subject, 1 recording\n\none: 120 s" in printed
 
 
 @pytest.mark.parametrize("kind", ["bvp", "ibi"])

@@ -7,8 +7,7 @@ import pandas as pd
 
 from jaxstress.evaluation.onset import Onset
 from jaxstress.experiment.run import ByPosition, Explanation, Run
-from jaxstress.report.run.scores import column_of
-from jaxstress.report.tables import COUNT, TEXT, Column, Table
+from jaxstress.report.tables import COUNT, TEXT, Column, Table, metric_column
 
 MAX_SUBSETS = 100
 # The fields of an `Explanation` that rank what the model relies on.
@@ -60,7 +59,7 @@ def _onset(onset: Onset) -> Table:
 def _position(found: ByPosition) -> Table:
     rows = pd.DataFrame(map(asdict, found.spans)).dropna(axis=1, how="all")
     columns = [Column("start", "From slice", COUNT), Column("end", "Up to", COUNT)]
-    columns += [Column("slices", "Scored slices", COUNT), column_of("accuracy")]
+    columns += [Column("slices", "Scored slices", COUNT), metric_column("accuracy")]
     if "restarted_accuracy" in rows:
         heading = f"With the cache emptied every {found.trained_slices}"
         columns.append(Column("restarted_accuracy", heading))
@@ -86,7 +85,7 @@ def _subsets(found: Explanation, sensors: Sequence[str]) -> Table:
     caption = "The same trained models, given only some of their sensors."
     if len(best) < len(found.subsets):
         caption += f" These are the best {len(best)} of {len(found.subsets):,} subsets."
-    scores = map(column_of, ("balanced_accuracy", "accuracy", "macro_f1"))
+    scores = map(metric_column, ("balanced_accuracy", "accuracy", "macro_f1"))
     return Table("subsets", caption, rows, [Column("sensors", "Sensors", TEXT), *scores])
 
 

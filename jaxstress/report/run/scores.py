@@ -15,7 +15,7 @@ from jaxstress.experiment.breakdown import CONDITION, LABEL, LOOK_BACK
 from jaxstress.experiment.run import Run
 from jaxstress.models.published import BEST_INDEX, Published
 from jaxstress.report.levels import drawn
-from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
+from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table, metric_column
 from jaxstress.settings.resolve import model_of
 
 CONTROLS = {
@@ -43,12 +43,12 @@ def score_tables(run: Run) -> Iterator[Table]:
 
 
 def metrics_of(run: Run) -> list[str]:
-    """The headline comes first."""
+    """The run's metrics, with the headline first."""
     return [*dict.fromkeys([run.headline, *(name for name in METRICS if name in run.metrics)])]
 
 
 def published(run: Run) -> Published | None:
-    """None unless the model's paper has this study, this task and exactly these sensors."""
+    """The figures of the model's paper, if it has this study, task and exactly these sensors."""
     if run.settings.regresses and run.settings.linear_index:
         return None  # the paper's errors are on a wider scale
     data, figures = run.data, {**BEST_INDEX, **model_of(run.settings).published}
@@ -56,13 +56,9 @@ def published(run: Run) -> Published | None:
     return None if data.simulated or data.origin or run.settings.classes else figures.get(case)
 
 
-def column_of(metric: str, name: str = "", heading: str = "") -> Column:
-    return Column(name or metric, heading or METRICS[metric].title, f".{METRICS[metric].places}f")
-
-
-def _shown(run: Run, *names: str) -> list[Column]:
-    """The headline, and those of the `names` that the run has."""
-    return [column_of(each) for each in metrics_of(run) if each in (run.headline, *names)]
+def _columns(run: Run, *names: str) -> list[Column]:
+    """Columns for the headline, and for those of the `names` that the run has."""
+    return [metric_column(each) for each in metrics_of(run) if each in (run.headline, *names)]
 
 
 def _scores(run: Run) -> Table:
@@ -75,7 +71,7 @@ def _scores(run: Run) -> Table:
     ]
     tail = {"worst_quarter": "Worst quarter", "worst_tenth": "Worst tenth", "worst": "Worst"}
     numbers = {"mean": "Mean", "sd": "SD"} | tail if len(run.subjects) > 1 else {"mean": "Score"}
-    columns = [column_of(run.headline, *each) for each in numbers.items()]
+    columns = [metric_column(run.headline, *each) for each in numbers.items()]
     caption = f"{_OVER_SUBJECTS} A quarter and a tenth of the subjects do worse than those scores."
     caption = caption if len(run.subjects) > 1 else "The scores of the one subject."
     if "sensitivity" in run.metrics and isinstance(objective := run.objective, Classes):
@@ -94,7 +90,7 @@ def _beside_controls(run: Run) -> Table:
     rows += [row(CONTROLS.get(name, name), "control", each) for name, each in run.controls.items()]
     if paper := published(run):
         rows.append({"method": f"Published {paper.model}", "kind": "published", **paper.scores})
-    columns = [Column("method", "Method", TEXT), *_shown(run, *run.main_metrics)]
+    columns = [Column("method", "Method", TEXT), *_columns(run, *run.main_metrics)]
     return Table("scores-controls", "The model beside its controls.", pd.DataFrame(rows), columns)
 
 
@@ -107,7 +103,7 @@ def _tests(run: Run) -> Table:
     ).rename(columns={"difference": "gain", "low": "gain_low", "high": "gain_high"})
     rows["p_holm"] = rows.groupby("metric")["p"].transform(lambda p: holm(p.tolist()))
     columns = [Column("control", "Control", TEXT), Column("metric", "Metric", TEXT)]
-    columns += [Column("gain", "Gain", f"+.{METRICS[run.headline].places}f")]
+    columns += [metric_column(run.headline, "gain", "Gain", "+")]
     columns += [Column("effect_size", "Effect size", "+.2f"), Column("p", "p", P_VALUE)]
     caption = (
         "The model's mean gain over each control, with its 95% interval, the rank-biserial effect "
@@ -119,7 +115,7 @@ def _tests(run: Run) -> Table:
 def _subjects(run: Run) -> Table:
     rising = METRICS[run.headline].sign > 0
     rows = run.subjects.sort_values(run.headline, ascending=rising, kind="stable")
-    columns = _shown(run, *run.main_metrics, "auroc", "sensitivity", "specificity")
+    columns = _columns(run, *run.main_metrics, "auroc", "sensitivity", "specificity")
     columns = [Column("subject", "Subject", TEXT), _SIZES[1], *columns]
     rows = rows.rename_axis("subject").reset_index()
     return Table("subjects", "Each subject's scores, the worst first.", rows, columns)
@@ -133,7 +129,7 @@ def _groups(run: Run, rows: pd.DataFrame) -> Iterator[Table]:
             yield Table(name, f"Scores {of}. {_OVER_SUBJECTS}", own, [*names, *columns])
 
     # A label has one class, so only the plain metric means anything there.
-    plain, usual = [column_of(run.main_metrics[0])], _shown(run, "sensitivity", "specificity")
+    plain, usual = [metric_column(run.main_metrics[0])], _columns(run, "sensitivity", "specificity")
     yield from table("by-condition", "by original label and condition", (LABEL, CONDITION), plain)
     own = [each for each in run.settings.by if each not in (LABEL, CONDITION)]
     yield from table("by-covariate", "by covariate", own, usual)
