@@ -2,8 +2,8 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,18 +11,21 @@ import numpy as np
 import pandas as pd
 
 from jaxstress.errors import InputError
-from jaxstress.evaluation.metrics import Summary
 from jaxstress.evaluation.objectives import Objective, objective_of
 from jaxstress.experiment.run import Run, versions
 from jaxstress.ledger import note_input
 from jaxstress.storage.guard import at_home
-from jaxstress.storage.text_files import csv_bytes, json_bytes, read_table
+from jaxstress.storage.text_files import csv_bytes, json_bytes, read_table, to_json_types
 
 # Every format so far has the fields that `_read` takes.
 FORMAT = 2
 SLICE = ["subject", "recording", "start_s"]
 DECISION = ["label", "predicted"]
 MAX_RESULTS_MB = 100
+# What `results.json` has of a run as it is: its small fields, and what follows from them.
+_APART = ("settings", "subjects", "predictions", "timeline", "curves", "embeddings")
+_IN_RESULTS = ["protocol", "headline", *(f.name for f in fields(Run) if f.name not in _APART)]
+_IN_RESULTS += ["worst_subjects", "tails", "gains"]
 
 
 class Decisions(NamedTuple):
@@ -39,54 +42,16 @@ def run_files(run: Run) -> dict[str, bytes]:
     """A run's own files. `results.json` comes last, so a folder that has it is complete."""
     tables = {"embeddings.csv": run.embeddings, "predictions.csv": run.predictions}
     files = {name: csv_bytes(rows) for name, rows in tables.items() if rows is not None}
-    return files | {"results.json": json_bytes(_results(run))}
-
-
-def _results(run: Run) -> dict[str, Any]:
-    def summaries(metrics: Mapping[str, Summary]) -> dict[str, Any]:
-        return {name: {"mean": s.mean, "sd": s.sd, "ci95": s.ci95} for name, s in metrics.items()}
-
-    def with_nulls(frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.astype(object).where(frame.notna(), None)
-
-    return {
-        "format": FORMAT,
-        "protocol": run.protocol,
-        "config": asdict(run.settings),
-        "versions": versions(),
-        "data": asdict(run.data),
-        "metrics": summaries(run.metrics),
-        "subjects": with_nulls(run.subjects).to_dict("index"),
-        "controls": {name: summaries(metrics) for name, metrics in run.controls.items()},
-        "identification": run.identification and asdict(run.identification),
-        "confusion": run.confusion,
-        "onset": run.onset and asdict(run.onset),
-        "explanation": run.explanation and asdict(run.explanation),
-        "parameters": run.parameters,
-        "seconds": dict(run.seconds),
-        "worst_subjects": run.worst_subjects,
-        "gains": {
-            control: {name: asdict(gain) for name, gain in gains.items()}
-            for control, gains in run.gains.items()
-        },
-        "warnings": run.warnings,
-        "devices": run.devices and asdict(run.devices),
-        "by_position": run.by_position and asdict(run.by_position),
-        "withheld": run.withheld
-        and asdict(run.withheld)
-        | {name: summaries(getattr(run.withheld, name)) for name in ("answered", "as_calm")},
-        "headline": run.headline,
-        "tails": run.tails,
-        "exclusions": with_nulls(run.exclusions).to_dict("records"),
-        "inputs": run.inputs and asdict(run.inputs),
-        "breakdown": [] if run.breakdown is None else with_nulls(run.breakdown).to_dict("records"),
-    }
+    results = {"format": FORMAT, "config": asdict(run.settings), "versions": versions()}
+    results |= {name: getattr(run, name) for name in _IN_RESULTS}
+    results["subjects"] = run.subjects.to_dict("index")
+    return files | {"results.json": json_bytes(to_json_types(results))}
 
 
 def decisions_of(run: Run | str | Path, name: str) -> list[Decisions]:
-    """Those of a run, of its folder, or of each seed in the folder of a sweep's case."""
+    """The decisions of a run, of its folder, or of each seed in the folder of a sweep's case."""
     if isinstance(run, Run):
-        found = _decisions(name, run.data.name, run.data.classes, run.predictions)
+        found = _parse_decisions(name, run.data.name, run.data.classes, run.predictions)
         return [found._replace(protocol=run.protocol) if run.settings else found]
     folder = at_home(run)
     note_input(folder)
@@ -126,7 +91,7 @@ def _read(folder: Path) -> Decisions:
             f"{path} has format {results['format']}, and this version reads format {FORMAT}. "
             "Upgrade jaxstress."
         )
-    decisions = _decisions(str(table), data, classes, read_table(table))
+    decisions = _parse_decisions(str(table), data, classes, read_table(table))
     if decisions.slices.groupby("subject").size().to_dict() != counts:
         raise InputError(
             f"{table} does not hold the slices that results.json counts: it is cut short, edited, "
@@ -135,7 +100,9 @@ def _read(folder: Path) -> Decisions:
     return decisions._replace(name=str(folder), protocol=str(results.get("protocol")))
 
 
-def _decisions(name: str, data: str, classes: Sequence[Any], frame: pd.DataFrame) -> Decisions:
+def _parse_decisions(
+    name: str, data: str, classes: Sequence[Any], frame: pd.DataFrame
+) -> Decisions:
     objective = objective_of(sorted(map(str, classes)))
     if len(classes) < 2 and objective.kind == "classes":
         raise InputError(f"{name} predicts neither classes nor the stress index. Run it again.")

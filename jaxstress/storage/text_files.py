@@ -2,9 +2,12 @@
 
 import csv
 import json
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxstress.errors import InputError
@@ -63,6 +66,24 @@ def write_json(content: Any, path: Path) -> None:
 
 def json_bytes(content: Any) -> bytes:
     return json.dumps(content, indent=2, allow_nan=False).encode() + b"\n"
+
+
+def to_json_types(value: Any) -> Any:
+    """The value in JSON's types, with None for what is undefined.
+
+    A table is a list of rows, and a dataclass has the fields that its `repr` shows.
+    """
+    if is_dataclass(value):
+        value = {each.name: getattr(value, each.name) for each in fields(value) if each.repr}
+    elif isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    elif isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: to_json_types(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(to_json_types, value)]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def _escape_formula(cell: Any) -> Any:

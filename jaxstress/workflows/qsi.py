@@ -1,7 +1,6 @@
 """A stress index from questionnaires, with the analysis that justifies it."""
 
 import hashlib
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +22,7 @@ from jaxstress.psychometrics.index import Index, fit_index
 from jaxstress.psychometrics.retention import retention_table
 from jaxstress.storage.guard import out_folder
 from jaxstress.storage.output_folder import FOLDER, claim, write_files
-from jaxstress.storage.text_files import csv_bytes, json_bytes
+from jaxstress.storage.text_files import csv_bytes, json_bytes, to_json_types
 
 FORMAT = 1
 
@@ -84,7 +83,7 @@ def qsi(
     if factors is not None and (not isinstance(factors, int) or factors < 1):
         raise InputError(f"There cannot be {factors!r} factors. Give a whole number from 1.")
     questionnaire = _questionnaire_of(data).choose(
-        _listed(items), _listed(drop), _listed(reverse), factors
+        _split_names(items), _split_names(drop), _split_names(reverse), factors
     )
     index = fit_index(questionnaire, linear=linear)
     refuse_unfit(questionnaire, index)
@@ -110,7 +109,7 @@ def qsi(
         "notes": questionnaire.notes,
         "warnings": found,
     }
-    result = StressIndex(scores, _plain(analysis))
+    result = StressIndex(scores, to_json_types(analysis))
     if out := out_folder(out):
         with claim(out, {"command": "qsi", "data": _digest(questionnaire), **settings}):
             files = {"qsi.csv": csv_bytes(scores), "analysis.json": json_bytes(result.analysis)}
@@ -129,8 +128,8 @@ def _questionnaire_of(data: Study | str | Path) -> Questionnaire:
     return data.questionnaire()
 
 
-def _listed(names: Sequence[str]) -> Sequence[str]:
-    """One string holds names between commas."""
+def _split_names(names: Sequence[str]) -> Sequence[str]:
+    """The names, of which one string may hold several between commas."""
     return [name for name in names.split(",") if name.strip()] if isinstance(names, str) else names
 
 
@@ -176,14 +175,3 @@ def _by_condition(questionnaire: Questionnaire, scores: pd.DataFrame) -> dict[st
 def _digest(questionnaire: Questionnaire) -> str:
     answers = questionnaire.keyed(questionnaire.items).tolist()
     return hashlib.sha256(repr((questionnaire.reports, answers)).encode()).hexdigest()
-
-
-def _plain(value: Any) -> Any:
-    """In JSON's types, with None for what is undefined."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
