@@ -12,7 +12,7 @@ import tyro
 from jaxstress.cli.options import DataPath, Reading, parse, start_jax
 from jaxstress.cli.printing import console, print_table
 from jaxstress.errors import InputError
-from jaxstress.report.tables import TEXT, Column
+from jaxstress.report.tables import TEXT, Column, count_noun
 
 MAX_PRINTED = 40
 _FROM, _FOR = Column("start_s", "From s", ".1f"), Column("duration_s", "For s", ".0f")
@@ -64,7 +64,7 @@ def run(arguments: Sequence[str]) -> None:
 
 def _print_study(study: dict[str, Any]) -> None:
     subjects = {recording["subject"] for recording in study["recordings"]}
-    counts = _count(len(subjects), "subject"), _count(len(study["recordings"]), "recording")
+    counts = count_noun(len(subjects), "subject"), count_noun(len(study["recordings"]), "recording")
     console().print(f"{study['name']}: {', '.join(counts)}", style="bold")
     for name, classes in study["tasks"].items():
         console().print(f"task {name}: {' / '.join(classes)}")
@@ -85,10 +85,6 @@ def _print_remarks(title: str, rows: Sequence[Sequence[str]]) -> None:
         console().print(f"\n{title}", style="bold")
     for *names, remark in rows:
         console().print(f" {', '.join(filter(None, dict.fromkeys(names)))}: {remark}")
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _print_recording(recording: dict[str, Any]) -> None:

@@ -37,7 +37,7 @@ COMMANDS = {
 
 
 def program() -> int:
-    """`main`, in a process that ends after it."""
+    """Run `main`, in a process that ends after it."""
     # Tracing makes millions of objects that live on. Looking among them for cycles, now and again
     # at the exit, would take a tenth of a run.
     gc.set_threshold(200_000, 20, 20)
@@ -91,7 +91,7 @@ def _usage() -> str:
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
-    """Once each. Python forgets what it has shown whenever a library changes the filters."""
+    """Show a warning once. Python forgets what it has shown when a library changes the filters."""
     if str(message) not in shown:
         shown.add(str(message))
         tell(f"warning: {message}")

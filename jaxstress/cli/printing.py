@@ -23,7 +23,7 @@ SIMULATED = "These signals are simulated. The figures say nothing about real peo
 
 class _TextConsole(Console):
     def render_str(self, text: str, **options: Any) -> Text:
-        """Rich sends every string through here, a table's cells and headings included."""
+        """Spell out control characters. Rich sends every string here, a table's cells included."""
         line = text.lstrip("\n")
         return super().render_str(text.removesuffix(line) + as_text(line), **options)
 
@@ -64,9 +64,7 @@ def print_table(rows: pd.DataFrame | Iterable[Mapping], columns: Sequence[Column
 
 def print_run(run: "Run", out: Path) -> None:
     """Print a run's scores, and what a reader must know about them."""
-    names = [
-        name for name in dict.fromkeys([run.headline, *run.main_metrics]) if name in run.metrics
-    ]
+    names = [n for n in dict.fromkeys([run.headline, *run.main_metrics]) if n in run.metrics]
     scores, people = [*map(metric_column, names)], len(run.subjects)
     title = f"{run.settings.model_title} on {run.data.name}: {run.objective.title}"
     console().print(title, style="bold")
@@ -77,9 +75,10 @@ def print_run(run: "Run", out: Path) -> None:
     for name, own in run.controls.items():
         rows.append({"": f"{name} control"} | {metric: each.mean for metric, each in own.items()})
     print_table(rows, [Column("", "", TEXT), *scores])
-    for name in run.settings.by if run.breakdown is not None else ():
-        groups = [Column("value", name, TEXT), Column("subjects", "Subjects", COUNT), scores[0]]
-        print_table(run.breakdown[run.breakdown["by"] == name], groups)
+    for name, groups in () if run.breakdown is None else run.breakdown.groupby("by", sort=False):
+        if name in run.settings.by:
+            columns = [Column("value", name, TEXT), Column("subjects", "Subjects", COUNT)]
+            print_table(groups, [*columns, scores[0]])
     for line in (*_describe_scores(run), *_describe_limits(run)):
         console().print(line)
     for line in (*time_taken(run.seconds).splitlines(), f"Results are in {out}"):

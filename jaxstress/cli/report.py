@@ -32,13 +32,13 @@ def run(arguments: Sequence[str]) -> None:
     start_jax()
     from jaxstress.experiment.featurise import as_study
     from jaxstress.storage.guard import at_home
-    from jaxstress.workflows.overview import fitting_model, table_paths
+    from jaxstress.workflows.overview import pick_shipped_model, table_paths
 
     reading, baseline = options.reading(), None
     inputs = InputSettings(**reading)
     study, model = as_study(options.data, inputs), options.load() if options.model else None
     if options.baseline:
-        model = model or fitting_model(study, inputs.sensors)
+        model = model or pick_shipped_model(study, inputs.sensors)
         baseline = jaxstress.measure_baseline(model, options.baseline, **reading)
     tables = jaxstress.overview(
         study,

@@ -12,7 +12,7 @@ CALIBRATION_BINS = 10
 
 
 class Metric(NamedTuple):
-    """`sign` is 1 where higher is better, and -1 for an error. A unit is `points` points."""
+    """How a score reads: `sign` is 1 where higher is better, and a unit is `points` points."""
 
     title: str
     sign: int = 1
@@ -95,7 +95,7 @@ def class_scores(
 def decision_scores(
     truth: Int[np.ndarray, " slice"], predicted: Int[np.ndarray, " slice"], classes: int
 ) -> dict[str, float]:
-    """Macro F1 is over classes that occur or are predicted; recall over those that occur."""
+    """Accuracy, macro F1 over the classes that occur or are predicted, and balanced accuracy."""
     counts = confusion(truth, predicted, classes)
     hits, true, called = np.diag(counts), counts.sum(1), counts.sum(0)
     seen = true + called > 0
@@ -192,7 +192,7 @@ def bootstrap_interval(sample: Float[np.ndarray, " subject"]) -> tuple[float, fl
 def _auroc(
     truth: Int[np.ndarray, " slice"], probabilities: Float[np.ndarray, "slice class"]
 ) -> float:
-    """Each class that occurs against the rest, averaged."""
+    """The mean AUROC of each class that occurs against the rest."""
     occurring = np.flatnonzero(np.bincount(truth))
     if len(occurring) < 2:
         return np.nan

@@ -19,7 +19,7 @@ COUNTED_SUBJECTS = 13
 
 @dataclass(frozen=True)
 class Paired:
-    """`difference` is the mean gain over the reference, and `low` to `high` its 95% interval.
+    """A paired test. `difference` is the mean gain, and `low` to `high` its 95% interval.
 
     `effect_size` is the rank-biserial correlation: 1 if everyone who changes gains, -1 if they all
     lose. `p` is from Wilcoxon's two-sided signed-rank test.
@@ -53,11 +53,12 @@ def paired_test(scores: Scores, reference: Scores) -> Paired:
         ranks = stats.rankdata(np.abs(changes))
         effect_size = float(np.average(np.sign(changes), weights=ranks))
         few = len(changes) <= COUNTED_SUBJECTS
-        p = _counted_p(ranks, changes) if few else float(stats.wilcoxon(changes).pvalue)
+        p = _count_exact_p(ranks, changes) if few else float(stats.wilcoxon(changes).pvalue)
     return Paired(float(gains.mean()), *bootstrap_interval(gains), effect_size, p)
 
 
-def _counted_p(ranks: Scores, changes: Scores) -> float:
+def _count_exact_p(ranks: Scores, changes: Scores) -> float:
+    """Wilcoxon's two-sided p, by trying every choice of signs."""
     signs = 1 - 2 * (np.arange(2 ** len(ranks))[:, None] >> np.arange(len(ranks)) & 1)
     return float(np.mean(abs(signs @ ranks) >= abs(np.sign(changes) @ ranks)))
 

@@ -32,7 +32,7 @@ def covariates(problem: Problem, by: Sequence[str]) -> dict[str, pd.Categorical]
     for name in by:
         choose("column for --by", name, offered)
         if name not in (LABEL, CONDITION):
-            found[name] = _grouped(index[name].where(index["scored"]), index["subject"])
+            found[name] = _group_values(index[name].where(index["scored"]), index["subject"])
             if (count := len(found[name].categories)) > MAX_GROUPS:
                 raise InputError(
                     f"The column {name} of {problem.study.name} has {count} values, and --by takes "
@@ -73,20 +73,20 @@ def crosses_a_change(
 
 def _groupings(problem: Problem, by: Sequence[str]) -> Iterator[tuple[str, pd.Categorical]]:
     table = problem.table
-    yield LABEL, _in_order(table.label)
+    yield LABEL, _group_in_order(table.label)
     if CONDITION in table.details:
-        yield CONDITION, _in_order(table.condition)
+        yield CONDITION, _group_in_order(table.condition)
     if not problem.preparation.paper_protocol.trims:
         crossing = crosses_a_change(table.label, table.recording, problem.index[LOOK_BACK].max())
         yield LOOK_BACK, pd.Categorical.from_codes(crossing * 1, [STEADY, CROSSING])
     yield from covariates(problem, by).items()
 
 
-def _in_order(names: Names) -> pd.Categorical:
+def _group_in_order(names: Names) -> pd.Categorical:
     return pd.Categorical(names, pd.unique(names))
 
 
-def _grouped(values: pd.Series, subject: pd.Series) -> pd.Categorical:
+def _group_values(values: pd.Series, subject: pd.Series) -> pd.Categorical:
     values = values.mask(values == "")
     if not pd.api.types.is_numeric_dtype(values):
         groups = pd.Categorical(values)

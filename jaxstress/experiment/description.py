@@ -52,7 +52,7 @@ class Leading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """`conditions`, `effects`, `quality` and `exclusions` are the tables of those names.
+    """A study by condition, in the tables `conditions`, `effects`, `quality` and `exclusions`.
 
     `reference` is the condition that changes are counted from, and `stressors` are those with the
     class stress. `kinds` are by sensor, and `units` by feature. `notes` are the questionnaire's.
@@ -85,7 +85,8 @@ class Description:
         return [each.name for each in self.leading if each.must_rise and self.stressors]
 
 
-def described(study: Study, settings: Settings, reference: str | None) -> Description:
+def describe_study(study: Study, settings: Settings, reference: str | None) -> Description:
+    """Measure each person in each condition, and test the changes from the reference."""
     rules, thresholds = rules_of(settings.exclude), Thresholds.of(settings.thresholds)
 
     def keep(whole: Recording, found: RecordingFeatures) -> tuple[RecordingFeatures, list]:
@@ -107,13 +108,13 @@ def described(study: Study, settings: Settings, reference: str | None) -> Descri
     questionnaire = study.questionnaire() if study.questionnaire else None
     ratings = ratings_of(recordings, questionnaire)
     conditions = features.join(ratings, on=["subject", "condition"])
-    reference = _reference(study, recordings, reference)
+    reference = _choose_reference(study, recordings, reference)
     left = are_left_out(exclusions, conditions["subject"], conditions["condition"])
     conditions = conditions[~left].reset_index(drop=True)
     _check_pairs(study, conditions, reference)
 
-    leading = _leading(conditions, kinds, first_ratings(ratings, questionnaire))
-    stressors = _stressors(study, recordings, reference)
+    leading = _choose_leading(conditions, kinds, first_ratings(ratings, questionnaire))
+    stressors = _find_stressors(study, recordings, reference)
     rising = {(each.name, name) for each in leading if each.must_rise for name in stressors}
     in_order = features[["condition"]].drop_duplicates().merge(conditions)
     effects = effects_of(in_order, [*conditions.columns[len(KEYS) :]], reference, rising)
@@ -142,7 +143,7 @@ def _features(
     rows: dict[tuple[str, str], dict] = {}
     gathered = defaultdict(list)
     for recording, own in zip(recordings, spans, strict=True):
-        for each in _in_order(recording):
+        for each in _sorted_stretches(recording):
             key = (recording.subject, condition_of(each))
             row = rows.setdefault(key, dict(zip(KEYS, (*key, 0.0), strict=True)))
             row["seconds"] += each.end_s - each.start_s
@@ -162,13 +163,15 @@ def _units(kinds: Mapping[str, str]) -> dict[str, str]:
     }
 
 
-def _in_order(recording: RecordingFeatures) -> list[Stretch]:
+def _sorted_stretches(recording: RecordingFeatures) -> list[Stretch]:
     return sorted(filter(condition_of, recording.stretches), key=lambda each: each.start_s)
 
 
-def _reference(study: Study, recordings: Sequence[RecordingFeatures], given: str | None) -> str:
-    """The one that is given, or else the condition of most people's first rest."""
-    known = {condition_of(each): None for own in recordings for each in _in_order(own)}
+def _choose_reference(
+    study: Study, recordings: Sequence[RecordingFeatures], given: str | None
+) -> str:
+    """The reference condition: the one given, or else that of most people's first rest."""
+    known = {condition_of(each): None for own in recordings for each in _sorted_stretches(own)}
     if given is not None:
         alike = [each for each in known if spelling_key(each) == spelling_key(str(given))]
         name = alike[0] if alike and given not in known else str(given)
@@ -176,7 +179,9 @@ def _reference(study: Study, recordings: Sequence[RecordingFeatures], given: str
         return name
     firsts: dict[str, list[str]] = defaultdict(list)
     for recording in recordings:
-        rests = [s for s in _in_order(recording) if _is_rest(s.label) or _is_rest(s.condition)]
+        rests = [
+            s for s in _sorted_stretches(recording) if _is_rest(s.label) or _is_rest(s.condition)
+        ]
         firsts[recording.subject] += map(condition_of, rests[:1])
     # The order of a person's recordings is only that of a list, so a rest by name goes first.
     votes = Counter(next(filter(_is_rest, own), own[0]) for own in firsts.values() if own)
@@ -208,26 +213,26 @@ def _check_pairs(study: Study, conditions: pd.DataFrame, reference: str) -> None
         )
 
 
-def _stressors(
+def _find_stressors(
     study: Study, recordings: Sequence[RecordingFeatures], reference: str
 ) -> tuple[str, ...]:
-    """None if the reference is one itself, since nothing need rise from one to the next."""
+    """The conditions of the class stress. None count if the reference is one of them."""
     class_of = study.tasks["binary"].class_of if "binary" in study.tasks else {}
     found = {
         condition_of(each): None
         for recording in recordings
-        for each in _in_order(recording)
+        for each in _sorted_stretches(recording)
         if spelling_key(class_of.get(each.label, each.label)) == STRESS
     }
     return () if reference in found else tuple(found)
 
 
-def _leading(
+def _choose_leading(
     conditions: pd.DataFrame,
     kinds: Mapping[str, str],
     ratings: Sequence[str],
 ) -> tuple[Leading, ...]:
-    """Those of each sensor, and then the first ratings. Each has a value in some row."""
+    """The measures to lead with: each sensor's, then the first ratings, if they have a value."""
     counts, leading = conditions.count(), []
     places = {kind: place for place, kind in enumerate(LEADING)}
     for sensor, kind in sorted(kinds.items(), key=lambda each: places.get(each[1], len(places))):

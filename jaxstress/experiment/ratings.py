@@ -49,7 +49,7 @@ def ratings_of(
 
 
 def first_ratings(ratings: pd.DataFrame, questionnaire: Questionnaire | None) -> list[str]:
-    """Those to lead with: `rating`, the form's scales and its index's items, then any others."""
+    """The ratings to lead with: `rating`, the form's scales and index items, then any others."""
     own = [name for name in ratings.columns if not name.startswith(PREFIX)]
     names = [name for name in own if name.startswith(RATING)]
     if questionnaire is not None:

@@ -129,8 +129,9 @@ class Usage:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`metrics` summarise the rows of `subjects`, which score the rows of `predictions`.
+    """The result of an evaluation.
 
+    `metrics` summarise the rows of `subjects`, which score the rows of `predictions`.
     `timeline` has every streamed slice, scored or not: `subject, recording, start_s, label` (the
     recording's own, or ""), and `p_<class>`, or `predicted` for the index. Both tables end with
     `state`, and then `time`, `condition` and the user's own columns, where the study has them.
@@ -174,7 +175,7 @@ class Run:
 
     @property
     def main_metrics(self) -> tuple[str, ...]:
-        """Those that tables of runs show."""
+        """The metrics that tables of runs show."""
         return self.objective.main_metrics
 
     @property
@@ -213,7 +214,7 @@ class Run:
 
     @property
     def verdicts(self) -> dict[str, str]:
-        """Those tests in words."""
+        """The tests of `gains` in words, by control."""
         gains = self.gains.items()
         return {name: verdict(tests, len(self.subjects)) for name, tests in gains if tests}
 

@@ -51,7 +51,7 @@ def scored_run(
 ) -> Run:
     """The `Run` of these outcomes, with `found` as its further fields."""
     table, objective = problem.table, problem.targets.objective
-    estimates, scored = _gather(problem, outcomes), _scored(problem, outcomes)
+    estimates, scored = _gather_estimates(problem, outcomes), _collect_scored(problem, outcomes)
     scores, own = _score_subjects(problem, scored), _own_outcomes(problem, scored, outcomes)
     validation = pd.DataFrame([each.validation for each in own], scores.index)
     chosen = pd.DataFrame([each.chosen for each in own], scores.index)
@@ -83,7 +83,7 @@ def scored_run(
         timeline=table.with_details(timeline[~table.extra]),
         confusion=counts,
         onset=None if scheme_of(settings).shares_subjects else _onset(problem, estimates),
-        withheld=_withheld(problem, scored),
+        withheld=_score_withheld(problem, scored),
         breakdown=groups,
         exclusions=problem.exclusions,
         curves=_curves(outcomes),
@@ -94,11 +94,11 @@ def scored_run(
 
 def summaries_of(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Summary]:
     """The `metrics` of a run with these outcomes."""
-    return _summaries(_score_subjects(problem, _scored(problem, outcomes)))
+    return _summaries(_score_subjects(problem, _collect_scored(problem, outcomes)))
 
 
-def _gather(problem: Problem, outcomes: Sequence[Outcome]) -> Estimates:
-    """From the last fold that tested each slice. NaN for untested slices and absent sensors."""
+def _gather_estimates(problem: Problem, outcomes: Sequence[Outcome]) -> Estimates:
+    """Each slice's estimate by the last fold that tested it. NaN if untested or without sensors."""
     table = problem.table
     estimates = np.full((len(table), len(problem.targets.objective.names)), np.nan, np.float32)
     for outcome in outcomes:
@@ -106,7 +106,7 @@ def _gather(problem: Problem, outcomes: Sequence[Outcome]) -> Estimates:
     return np.where(table.present.any(1, keepdims=True), estimates, np.nan)
 
 
-def _scored(problem: Problem, outcomes: Sequence[Outcome]) -> _Scored:
+def _collect_scored(problem: Problem, outcomes: Sequence[Outcome]) -> _Scored:
     parts = []
     for fold, outcome in enumerate(outcomes):
         truth = problem.targets.of_fold(outcome.tested)[outcome.tested]
@@ -171,7 +171,7 @@ def _curves(outcomes: Sequence[Outcome]) -> pd.DataFrame | None:
     return rows.assign(part=np.take(curves.PARTS, rows["part"]))
 
 
-def _withheld(problem: Problem, scored: _Scored) -> Withheld:
+def _score_withheld(problem: Problem, scored: _Scored) -> Withheld:
     objective, states = problem.targets.objective, problem.table.state[scored.slices]
     is_ok, names = states == OK, objective.names
     answered, as_calm, by_class = {}, {}, {}
@@ -187,7 +187,7 @@ def _withheld(problem: Problem, scored: _Scored) -> Withheld:
 
 
 def _onset(problem: Problem, probabilities: Estimates) -> Onset | None:
-    """An episode counts only if the model was already watching when the stressor began.
+    """How alarms meet the episodes of stress that began while the model was already watching.
 
     A study without any stress still has its false alarms measured.
     """

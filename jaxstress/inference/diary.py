@@ -72,7 +72,7 @@ class Diary:
 
     @classmethod
     def of(cls, recording: RecordingFeatures, predictions: pd.DataFrame) -> "Diary":
-        """`predictions` already have `level` and `is_stress`."""
+        """A recording's diary, from `predictions` that already have `level` and `is_stress`."""
         slices, sensors = predictions.reset_index(drop=True), recording.sensors.values()
         arrived = np.any([0 * slices.start_s, *(each.signs["valid"] for each in sensors)], 0)
         slices["worn"] = arrived & (slices["state"] != "not-worn")
@@ -94,13 +94,13 @@ class Diary:
                 yield self._span(own)
 
     def hours(self, least_coverage: float) -> Iterator[Row]:
-        """An hour that comes twice, as clocks go back, has two rows."""
+        """A row for each hour of the clock. One that comes twice, as clocks go back, has two."""
         hour, back = self.slices["clock_s"] // HOUR_S, self.slices["clock_s"].diff() < 0
         for own in _runs(self.slices, hour + 0.5 * back.cumsum()):
             yield self._span(own) | self._summary(own, least_coverage * HOUR_S)
 
     def windows(self, windows: Sequence[Window], least_coverage: float) -> Iterator[Row]:
-        """Those on each day, and then the recording's own conditions or labels."""
+        """A row for each window on each day, and then for each condition or label."""
         for name, start_s, end_s in windows:
             days, since_s = np.divmod(self.slices["clock_s"] - start_s, DAY_S)
             for _, own in self.slices[since_s < end_s - start_s].groupby(days):
@@ -123,7 +123,7 @@ class Diary:
         return dict(zip(SPAN, (*names, start_s, end_s, end_s - start_s, *times), strict=True))
 
     def _summary(self, own: pd.DataFrame, least_s: float) -> Row:
-        """A figure is missing if less than `least_s` of time lies behind it."""
+        """The figures of some slices. One is missing if less than `least_s` lies behind it."""
 
         def covered(figure: float, known: pd.Series) -> float:
             return figure if known.sum() * SLICE_S >= max(least_s, SLICE_S) else np.nan

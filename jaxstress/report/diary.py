@@ -11,7 +11,7 @@ from jaxstress.data.recording import Study
 from jaxstress.features.schema import SLICE_S
 from jaxstress.inference.diary import DAY_S, HOUR_S, Diary, Row
 from jaxstress.inference.model import Model
-from jaxstress.report.figures import Chart, new_figure, styled
+from jaxstress.report.figures import Chart, apply_style, new_figure
 from jaxstress.report.html import render_page
 from jaxstress.report.tables import COUNT, TEXT, Column, Table
 from jaxstress.report.timeline import SLICE_MIN, as_strip, draw_line, draw_timeline
@@ -79,7 +79,7 @@ def _days(diary: Diary) -> Iterator[pd.DataFrame]:
     return (day for _, day in diary.slices.groupby(is_long * (diary.slices["clock_s"] // DAY_S)))
 
 
-@styled()
+@apply_style()
 def _draw_day(day: pd.DataFrame) -> str:
     """A timeline as the address of an image, so that many days' figures are not held at once."""
     signs = [name for name in TITLES if day[name].notna().any()]

@@ -7,15 +7,15 @@ import pandas as pd
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.report.methods import Sentence
 from jaxstress.report.sharing import shorten_path
-from jaxstress.report.tables import TEXT, Column, Table
+from jaxstress.report.tables import TEXT, Column, Table, count_noun
 
 _ALL, _LISTED = "all", "listed in the study"
 
 
 def exclusions_table(exclusions: pd.DataFrame) -> Table:
-    """A row per reason. The caption counts the people and conditions of each rule."""
+    """The table of exclusions. Its caption counts the people and conditions of each rule."""
     counts = [
-        f"{rule or _LISTED}, {_counted(own)}"
+        f"{rule or _LISTED}, {_count_exclusions(own)}"
         for rule, own in exclusions.groupby("rule", sort=False)
     ]
     caption = (
@@ -31,23 +31,21 @@ def exclusion_sentences(exclude: Sequence[str], exclusions: pd.DataFrame) -> lis
     """For a methods paragraph: each rule of the setting `exclude`, and what it left out."""
     sentences = []
     if len(own := exclusions[exclusions["rule"] == ""]):
-        sentences.append(Sentence(f"For reasons noted in the study, we left out {_counted(own)}"))
+        sentences.append(
+            Sentence(f"For reasons noted in the study, we left out {_count_exclusions(own)}")
+        )
     for rule in rules_of(exclude):
-        found = _counted(exclusions[exclusions["rule"] == rule.text]) or "nobody"
+        found = _count_exclusions(exclusions[exclusions["rule"] == rule.text]) or "nobody"
         sentences.append(Sentence(f"We left out {rule.describe()}, which applied to {found}"))
     return sentences
 
 
-def counted(number: int, one: str, many: str = "") -> str:
-    return f"{number} {one if number == 1 else many or f'{one}s'}"
-
-
-def _counted(exclusions: pd.DataFrame) -> str:
+def _count_exclusions(exclusions: pd.DataFrame) -> str:
     places = exclusions[["subject", "recording", "condition"]].drop_duplicates()
     is_whole = (places["recording"] == "") & (places["condition"] == "")
-    parts = [counted(is_whole.sum(), "person", "people")] if is_whole.any() else []
+    parts = [count_noun(is_whole.sum(), "person", "people")] if is_whole.any() else []
     if len(some := places[~is_whole]):
         noun = "condition" if (some["condition"] != "").all() else "part"
-        people = counted(some["subject"].nunique(), "person", "people")
-        parts.append(f"{counted(len(some), noun)} of {people}")
+        people = count_noun(some["subject"].nunique(), "person", "people")
+        parts.append(f"{count_noun(len(some), noun)} of {people}")
     return " and ".join(parts)

@@ -53,7 +53,7 @@ _STYLE_LOCK = RLock()  # Matplotlib's settings belong to the whole process
 class Chart:
     """A figure of results, which a page shows and a folder holds in `figures/`.
 
-    Draw it within `styled()`.
+    Draw it within `apply_style()`.
     """
 
     name: str
@@ -81,7 +81,7 @@ class Chart:
 
 
 @contextmanager
-def styled() -> Iterator[None]:
+def apply_style() -> Iterator[None]:
     """The style of every `Chart`, as a context or a decorator."""
     with _STYLE_LOCK, matplotlib.rc_context(_STYLE):
         yield
@@ -100,7 +100,7 @@ def series(index: int) -> dict[str, Any]:
     }
 
 
-@styled()
+@apply_style()
 def _render(figure: Figure, form: str) -> bytes:
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
@@ -110,7 +110,7 @@ def _render(figure: Figure, form: str) -> bytes:
     return content.getvalue()
 
 
-def plain(text: str, longest: int = 200) -> str:
+def escape_text(text: str, longest: int = 200) -> str:
     """Users' text on one line, safe from Matplotlib's reading of dollar signs as formulas."""
     text = as_text(text)
     text = text if len(text) <= longest else f"{text[: longest // 2]}…{text[-longest // 2 + 1 :]}"

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxstress.lab.scores import Plan
 from jaxstress.lab.tasks import CHANCE, TASKS
-from jaxstress.report.figures import Chart, new_figure, plain, series, styled
+from jaxstress.report.figures import Chart, apply_style, escape_text, new_figure, series
 from jaxstress.report.html import page_files, render_page
 from jaxstress.report.sharing import shorten_path
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
@@ -37,7 +37,7 @@ def lab_files(tables: Mapping[str, pd.DataFrame], plan: Plan, study: Any) -> dic
     short = {name: shorten_path(name) for name in tables["caches"]["variant"]}
     short = {name: own for name, own in short.items() if [*short.values()].count(own) == 1}
     named = {name: rows.replace(short) for name, rows in tables.items()}
-    with styled():
+    with apply_style():
         exhibits: list[Table | Chart] = [*lab_tables(named), *_charts(named, plan)]
     shown = {each.name: each for each in exhibits}
     page = render_page("lab.html", shown=shown, tasks=TASKS, plan=plan, study=study)
@@ -109,7 +109,7 @@ def _figure(rows: pd.DataFrame, x: str, y: str, title: str, mark: float | None =
         _draw(axes, own, x, y)
         if mark:
             axes.axvline(mark, color="0.5", linestyle=":")
-    names = map(plain, rows["variant"].unique())
+    names = map(escape_text, rows["variant"].unique())
     figure.legend(axes.lines[: rows["variant"].nunique()], names, loc="outside right center")
     return figure
 

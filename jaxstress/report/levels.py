@@ -7,8 +7,8 @@ from jaxtyping import Float
 from jaxstress.evaluation.objectives import Classes, Index
 
 
-def drawn(classes: tuple[str, ...]) -> tuple[str, ...]:
-    """Of two classes only one is drawn, since the other is its mirror image."""
+def choose_drawn_classes(classes: tuple[str, ...]) -> tuple[str, ...]:
+    """The classes to draw. Of two it is one, since the other is its mirror image."""
     if len(classes) == 2:
         return (str(Classes(classes).positive),)
     return classes

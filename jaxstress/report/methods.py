@@ -34,7 +34,7 @@ class Methods:
 
     @property
     def paragraph(self) -> str:
-        """In plain text, with authors and years."""
+        """The paragraph in plain text, with authors and years."""
         return " ".join(
             f"{text} ({'; '.join(REFERENCES[key].short for key in cites)})."
             if cites
@@ -65,14 +65,14 @@ class Methods:
         return "\n".join(map(_entry, self.cited))
 
 
-def listed(names: Iterable[object]) -> str:
-    """As in "a, b and c"."""
+def join_names(names: Iterable[object]) -> str:
+    """The names as in "a, b and c"."""
     *first, last = map(str, names)
     return f"{', '.join(first)} and {last}" if first else last
 
 
 def _markdown_text(text: str) -> str:
-    """An underscore within a word is no markup, and stays bare."""
+    """Text that Markdown prints as it is. An underscore within a word needs no escape."""
     return re.sub(r"[\\`*\[\]<>&$~|@]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", as_text(text))
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxstress.errors import warn
-from jaxstress.report.figures import new_figure, plain, styled
+from jaxstress.report.figures import apply_style, escape_text, new_figure
 from jaxstress.report.levels import outputs
 from jaxstress.report.sharing import shorten_path
 from jaxstress.report.timeline import PITCH, draw_timeline, levels_of
@@ -20,7 +20,7 @@ _TITLE: dict = {
 }
 
 
-@styled()
+@apply_style()
 def prediction_figure(
     predictions: pd.DataFrame, classes: tuple[str, ...], episodes: pd.DataFrame | None
 ) -> Figure:
@@ -40,7 +40,7 @@ def prediction_figure(
     draw_timeline(axes, strips, [*levels])
     for number, strip in enumerate(strips):
         names = dict.fromkeys([strip["subject"][0], shorten_path(strip["recording"][0])])
-        axes.annotate(plain(": ".join(names)), (0, 1 - PITCH * number), (4, -3), **_TITLE)
+        axes.annotate(escape_text(": ".join(names)), (0, 1 - PITCH * number), (4, -3), **_TITLE)
     marks = np.tile([0, 0.5, 1], len(strips))
     feet = -PITCH * np.arange(len(strips)).repeat(3)
     axes.set_yticks(feet + marks, [f"{each:g}" for each in top * marks])

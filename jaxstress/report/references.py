@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Reference(NamedTuple):
-    """`authors` are family names joined by commas, of which a last `others` means et al."""
+    """A work. Its `authors` are family names between commas, and a last `others` means et al."""
 
     authors: str
     year: str

@@ -9,14 +9,14 @@ from jaxstress.errors import InputError
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.screening import screen
 from jaxstress.features.table import RecordingFeatures
-from jaxstress.report.figures import COLOURS, INK, label_looks, new_figure, plain, styled
+from jaxstress.report.figures import COLOURS, INK, apply_style, escape_text, label_looks, new_figure
 from jaxstress.report.sharing import shorten_path
 
 COLUMNS = 2000
 MIN_SPAN_S = 1e-6
 
 
-@styled()
+@apply_style()
 def signals_figure(
     recording: Recording, found: RecordingFeatures, span_s: tuple[float, float] | None
 ) -> Figure:
@@ -40,11 +40,13 @@ def signals_figure(
             style = {"color": COLOURS[1 + index], "transform": axes.get_xaxis_transform()}
             axes.plot(times_s, height, "|", markersize=5, label=event, **style)
             axes.legend(loc="lower right", fontsize="small")
-        axes.set_ylabel(plain(name))
+        axes.set_ylabel(escape_text(name))
         shades |= {s.label: axes.axvspan(s.start_s, s.end_s, **looks[s.label]) for s in labelled}
     if shades:
-        figure.legend(shades.values(), map(plain, shades), loc="outside lower center", ncols=6)
-    rows[0].set_title(plain(f"{recording.subject}: {shorten_path(recording.name)}"))
+        figure.legend(
+            shades.values(), map(escape_text, shades), loc="outside lower center", ncols=6
+        )
+    rows[0].set_title(escape_text(f"{recording.subject}: {shorten_path(recording.name)}"))
     rows[-1].set(xlim=(start_s, end_s), xlabel="seconds")
     return figure
 

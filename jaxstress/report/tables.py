@@ -50,7 +50,7 @@ def metric_column(metric: str, name: str = "", heading: str = "", sign: str = ""
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The CSV file has all of the `rows`, unrounded. The page and LaTeX have the `columns`.
+    """A table of results. CSV has all of the `rows`, unrounded, and other forms the `columns`.
 
     The files are `folder/name.csv` and `.tex`.
     """
@@ -114,3 +114,8 @@ def _format_cell(row: Mapping[Any, Any], column: Column) -> str:
     if MISSING in (value, low, high):
         return value
     return f"{value} ({low}{' to ' if low[0] in '+-' else '–'}{high})"
+
+
+def count_noun(number: int, one: str, many: str = "") -> str:
+    """A number with its noun, as in "2 people"."""
+    return f"{number} {one if number == 1 else many or f'{one}s'}"

@@ -12,8 +12,8 @@ from matplotlib.collections import PolyCollection
 from numpy.typing import ArrayLike
 
 from jaxstress.features.schema import SLICE_S
-from jaxstress.report.figures import COLOURS, INK, label_looks, plain, series
-from jaxstress.report.levels import drawn, outputs
+from jaxstress.report.figures import COLOURS, INK, escape_text, label_looks, series
+from jaxstress.report.levels import choose_drawn_classes, outputs
 
 SLICE_MIN = SLICE_S / 60
 # Neighbouring slices are averaged until a line has no more points than this to the inch.
@@ -28,7 +28,10 @@ _ALARM = {"facecolor": COLOURS[1], "linewidth": 0}
 
 def levels_of(predictions: pd.DataFrame, classes: tuple[str, ...]) -> pd.DataFrame:
     """The lines to draw, from 0 to 1, under their names in a legend."""
-    titles = {n: f"p({n})" if f"p_{n}" in predictions else "predicted" for n in drawn(classes)}
+    titles = {
+        n: f"p({n})" if f"p_{n}" in predictions else "predicted"
+        for n in choose_drawn_classes(classes)
+    }
     levels = {title: np.divide(*outputs(predictions, name)) for name, title in titles.items()}
     return pd.DataFrame(levels, predictions.index)
 
@@ -71,7 +74,7 @@ def draw_timeline(axes: Axes, strips: Sequence[pd.DataFrame], lines: Sequence[st
     ends = SLICE_MIN * np.array([(each.index[0], each.index[-1] + 1) for each in strips])
     axes.hlines([*feet, *feet + 1], *np.tile(ends.T, 2), color="0.85", linewidth=0.4, zorder=0)
     axes.set(xlim=(ends.min(), ends.max()), ylim=(feet[-1] - 0.05, 1.15))
-    titles = [plain(name, 30) for name in keys]
+    titles = [escape_text(name, 30) for name in keys]
     axes.figure.legend(keys.values(), titles, loc="outside upper center", ncols=int(width_in / 1.6))
     return step
 

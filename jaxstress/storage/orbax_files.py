@@ -16,7 +16,7 @@ from jaxstress.storage.atomic import writing
 
 
 def to_files(arrays: Mapping[str, np.ndarray]) -> dict[str, bytes]:
-    """Contents by relative path. No array may be empty."""
+    """The checkpoint's files by relative path. No array may be empty."""
     with writing(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch, "weights")
         try:
@@ -46,7 +46,7 @@ def from_files(files: Mapping[str, bytes], names: Iterable[str]) -> dict[str, np
 
 
 def _checkpointer() -> Any:
-    """One that works alone, where Orbax would wait for every host of a run."""
+    """A checkpointer that works alone, where Orbax would wait for every host of a run."""
     import orbax.checkpoint as ocp
 
     own = jax.process_index()

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from jaxstress import ledger
 from jaxstress.errors import InputError
-from jaxstress.experiment.description import Description, described
+from jaxstress.experiment.description import Description, describe_study
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.experiment.featurise import Data, as_study
-from jaxstress.report.description.page import description_files
+from jaxstress.report.description import description_files
 from jaxstress.settings.flat import Settings
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder
@@ -39,7 +39,7 @@ def describe(
         )
     rules_of(settings.exclude)  # so that a wrong one fails before any data is read
     study, folder = as_study(data, settings), OutFolder(out_folder(out))
-    description = described(study, settings, reference)
+    description = describe_study(study, settings, reference)
     identity = {
         "command": "describe",
         "reference": description.reference,

@@ -62,13 +62,15 @@ def overview(
     """
     if not 0 <= least_coverage <= 1:
         raise InputError(f"least_coverage must be from 0 to 1, not {least_coverage}.")
-    named = [Window.of(part) for each in _listed(windows) for part in each.split(",")]
-    reading = InputSettings(sensors=_listed(sensors), rate=rate, columns=columns, timezone=timezone)  # type: ignore[arg-type]
+    windows = [windows] if isinstance(windows, str) else windows
+    named = [Window.of(part) for each in windows for part in each.split(",")]
+    options: dict = {"sensors": sensors, "rate": rate, "columns": columns, "timezone": timezone}
+    reading = InputSettings(**options)
     study, page = as_study(data, reading), None if out is None else at_home(out)
     if page:
         check_files(page, *table_paths(page).values(), owner=page.name)
     study = replace(study, loaders=[cache(study.loaders[0])]) if len(study) == 1 else study
-    model = as_model(model or fitting_model(study, reading.sensors), baseline is not None)
+    model = as_model(model or pick_shipped_model(study, reading.sensors), baseline is not None)
     model = model.with_thresholds(thresholds)
     start = init_deciding(model, baseline=baseline)
     watched = choose("class", model.watched, {name: name for name in model.classes})
@@ -103,7 +105,7 @@ def table_paths(page: Path) -> dict[str, Path]:
     return {name: page.parent / f"{prefix}{name}.csv" for name in TABLES}
 
 
-def fitting_model(study: Study, terms: Sequence[str] = ()) -> Model:
+def pick_shipped_model(study: Study, terms: Sequence[str] = ()) -> Model:
     """The shipped model for the first recording that has a sensor for one."""
     for recording in study:
         kinds = {name: signal.kind for name, signal in recording.signals.items()}
@@ -117,10 +119,6 @@ def fitting_model(study: Study, terms: Sequence[str] = ()) -> Model:
         "acceleration, an ECG, or beat intervals. Name its sensors with --columns, or give your "
         "own --model."
     )
-
-
-def _listed(terms: Sequence[str]) -> tuple[str, ...]:
-    return (terms,) if isinstance(terms, str) else tuple(terms)
 
 
 def _tables(

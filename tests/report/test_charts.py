@@ -10,9 +10,8 @@ from matplotlib.colors import to_rgb
 from jaxstress import InputWarning
 from jaxstress.report.figures import label_looks, new_figure, series
 from jaxstress.report.prediction import prediction_figure
-from jaxstress.report.run.attention import attention_charts, shrunk
+from jaxstress.report.run.charts import GAP_SLICES, attention_charts, places_of, shrink_maps
 from jaxstress.report.run.page import Report
-from jaxstress.report.run.timeline import GAP_SLICES, places_of
 from jaxstress.report.timeline import as_strip, draw_line
 from tests.report import builders
 
@@ -42,7 +41,7 @@ def test_labels_states_and_episodes_are_marked_at_their_minutes():
 
 def test_a_long_context_is_averaged_apart_from_its_summary():
     weights = np.array([[[[0.0, 0.04] * 4 + [0.1, 0.04] * 4 + [0.22]]]])
-    np.testing.assert_allclose(shrunk(weights, 16).ravel(), [0.02] * 4 + [0.07] * 4 + [0.22])
+    np.testing.assert_allclose(shrink_maps(weights, 16).ravel(), [0.02] * 4 + [0.07] * 4 + [0.22])
 
 
 def test_a_summary_key_is_named():

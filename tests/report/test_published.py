@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from jaxstress.experiment.run import Source
-from jaxstress.report.run import scores
+from jaxstress.report.run import tables
 from jaxstress.settings.flat import Settings
 from tests.report.builders import BINARY, WRIST, run
 
@@ -11,7 +11,7 @@ WESAD = Source("WESAD", False, WRIST, BINARY)
 
 
 def published(data, settings):
-    return scores.published(replace(run(), data=data, settings=settings))
+    return tables.find_published(replace(run(), data=data, settings=settings))
 
 
 @pytest.mark.parametrize(

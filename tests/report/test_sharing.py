@@ -4,7 +4,7 @@ import pytest
 from pylatexenc.latex2text import LatexNodes2Text
 
 from jaxstress import Settings, ledger
-from jaxstress.report.figures import plain
+from jaxstress.report.figures import escape_text
 from jaxstress.report.run.page import Report
 from jaxstress.report.sharing import used_settings
 from tests.report import builders
@@ -17,7 +17,7 @@ def test_users_text_is_never_taken_for_a_path(text):
     report = Report.of(replace(run, warnings=(f"The label {text} is odd.",)))
     html = report.page()
     assert f'<td class="text">{text}</td>' in html and f"The label {text} is odd." in html
-    assert f"BCSA on {text}" in html and plain(text) == text
+    assert f"BCSA on {text}" in html and escape_text(text) == text
     latex = LatexNodes2Text().latex_to_text(report.tables["subjects"].latex())
     assert text.replace("²", "") in latex
 

@@ -25,7 +25,7 @@ from jaxstress.inference.diary import Window
 from jaxstress.inference.shipped import SHIPPED
 from jaxstress.settings.files import read_settings
 from jaxstress.settings.flat import resolve_defaults
-from jaxstress.workflows.overview import fitting_model
+from jaxstress.workflows.overview import pick_shipped_model
 from tests.cli.builders import call, e4_files
 from tests.data.builders import write
 from tests.streaming.live import assert_same, detector_for, recording
@@ -106,7 +106,7 @@ def test_a_detector_with_a_baseline_is_restored_under_the_plain_name(tmp_path):
 def test_the_model_that_fits_is_picked():
     def picked(*kinds):
         study = Study.of([recording(**{kind: Signal(kind, np.ones(60), 4) for kind in kinds})])
-        return fitting_model(study).provenance["shipped"]
+        return pick_shipped_model(study).provenance["shipped"]
 
     assert [picked("eda", "ecg"), picked("ibi", "temp")] == ["pretrained:wrist", "pretrained:heart"]
     with pytest.raises(InputError, match="No shipped model fits"):

@@ -1,17 +1,20 @@
-"""The charts of a run, each drawn from the table of the same name."""
+"""The charts of a run. Most are drawn from the table of the same name."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxstress.evaluation.metrics import METRICS
 from jaxstress.experiment.run import Run
-from jaxstress.report.figures import COLOURS, INK, Chart, new_figure, plain, series
+from jaxstress.features.schema import SLICE_S
+from jaxstress.report.figures import COLOURS, INK, Chart, escape_text, new_figure, series
 from jaxstress.report.tables import Table
+from jaxstress.report.timeline import PITCH, as_strip, draw_timeline, levels_of
 
 ROW_IN = 0.19
 MAX_ROWS = 40
@@ -20,6 +23,13 @@ NAME_LETTERS = 36
 
 # It returns the figure and its caption, or None if there is nothing to draw.
 Draw = Callable[[Run, Table], tuple[Figure, str] | None]
+SUBJECTS_A_CHART = 20
+MAX_CHARTS = 3
+GAP_SLICES = 5  # between a subject's recordings
+MAX_SENSORS = 16
+MAP_SIDE = 8
+
+Weights = Float[np.ndarray, "sensor source query key"]
 
 
 def charts_of(run: Run, tables: Mapping[str, Table]) -> Iterator[Chart]:
@@ -34,14 +44,14 @@ def _rows_figure(rows: int) -> tuple[Figure, Axes]:
 
 
 def _name_rows(axes: Axes, names: Sequence[object]) -> None:
-    axes.set_yticks(range(len(names)), [plain(str(name), NAME_LETTERS) for name in names])
+    axes.set_yticks(range(len(names)), [escape_text(str(name), NAME_LETTERS) for name in names])
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.tick_params("y", length=0)
     axes.grid(axis="x")
 
 
 def _dots(axes: Axes, rows: pd.DataFrame, name: str, places: Any, **look: Any) -> None:
-    """A column's values, and their intervals where they have any."""
+    """Draw a column's values, and their intervals where they have any."""
     value, low, high = rows.reindex(columns=[name, f"{name}_low", f"{name}_high"]).to_numpy(float).T
     look = {"color": COLOURS[0], "marker": "o"} | look | {"linestyle": ""}
     axes.hlines(places, low, high, color=look["color"], clip_on=False)
@@ -102,7 +112,7 @@ def _index(run: Run, table: Table) -> tuple[Figure, str]:
 
 
 def _confusion(run: Run, table: Table) -> tuple[Figure, str]:
-    names = [plain(name, NAME_LETTERS // 2) for name in run.data.classes]
+    names = [escape_text(name, NAME_LETTERS // 2) for name in run.data.classes]
     side_in = min(1.2 + 0.6 * len(names), 7)
     axes = (figure := new_figure(side_in, side_in + 1)).add_subplot()
     shares = table.rows["share"].to_numpy().reshape(len(names), -1)
@@ -125,7 +135,7 @@ def _roc(run: Run, table: Table) -> tuple[Figure, str]:
         band = (own["lower_quartile"], own["upper_quartile"])
         axes.fill_between(across, *band, color=look["color"], alpha=0.15, linewidth=0)
         axes.plot(across, own["true_positive_rate"], markevery=(10, 20), clip_on=False, **look)
-    names = [plain(name, NAME_LETTERS // 2) for name in table.rows["of"].unique()]
+    names = [escape_text(name, NAME_LETTERS // 2) for name in table.rows["of"].unique()]
     axes.legend(axes.lines[:], names, loc="lower right")
     axes.plot((0, 1), (0, 1), color="0.7", linewidth=0.6)
     axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="1 − specificity", ylabel="Sensitivity")  # noqa: RUF001
@@ -192,3 +202,81 @@ _DRAWN: dict[str, Draw] = {
     "onset": _onset,
     "importance": _importance,
 }
+
+
+def timeline_charts(run: Run) -> Iterator[Chart]:
+    """Each subject's probabilities or index over time, with their labels."""
+    frame, levels = run.timeline, levels_of(run.timeline, run.data.classes)
+    if "predicted" in levels:
+        keys = ["subject", "recording", "start_s"]
+        reported = run.predictions.groupby(keys)["label"].last().rename("reported")
+        levels["reported"] = frame[keys].join(reported, on=keys)["reported"] / run.objective.top
+    people = [*levels.join(frame[["start_s", "label"]]).groupby(frame["subject"], sort=False)]
+    shown = people[: SUBJECTS_A_CHART * MAX_CHARTS]
+    for number, first in enumerate(range(0, len(shown), SUBJECTS_A_CHART), 1):
+        names, rows = zip(*shown[first : first + SUBJECTS_A_CHART], strict=True)
+        axes = (figure := new_figure(0.9 + 0.36 * len(names))).add_subplot(xlabel="Minutes")
+        strips = [as_strip(own, places_of(own["start_s"].to_numpy(float))) for own in rows]
+        step = draw_timeline(axes, strips, [*levels])
+        middles = 0.5 - PITCH * np.arange(len(names))
+        axes.set_yticks(middles, [escape_text(str(each), 24) for each in names])
+        axes.tick_params("y", length=0)
+        caption = (
+            f"Each strip runs from 0 to {run.objective.top:g}. Shading is the recording's own "
+            "label, white is unlabelled, and a gap has no prediction. A subject's recordings "
+            "follow each other."
+        )
+        caption += f" A point is the mean of {step * SLICE_S:g} s." * (step > 1)
+        caption += f" Only the first {len(shown)} subjects are drawn." * (len(shown) < len(people))
+        yield Chart("timeline" if number == 1 else f"timeline-{number}", caption, figure)
+
+
+def places_of(start_s: Float[np.ndarray, " slice"]) -> Int[np.ndarray, " slice"]:
+    """Each slice's place on its subject's strip, in slices."""
+    number = np.rint(start_s / SLICE_S).astype(int)
+    steps = np.diff(number, prepend=-1)
+    return np.where(steps > 0, steps, GAP_SLICES + 1 + number).cumsum() - 1
+
+
+def attention_charts(run: Run) -> Iterator[Chart]:
+    """The mean attention between each pair of sensors, if there is any and it fits a chart."""
+    names, context = [escape_text(name, 24) for name in run.data.sensors], run.settings.context
+    if not (run.explanation and run.explanation.attention) or len(names) > MAX_SENSORS:
+        return
+    weights = np.nan_to_num(np.array(run.explanation.attention, float))
+    shown = shrink_maps(weights, context)
+    # A row and a column of NaN part the maps.
+    parted = np.pad(shown, [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=np.nan)
+    image = parted.swapaxes(1, 2).reshape(len(names) * parted.shape[2], -1)[:-1, :-1]
+    side_in = min(1.4 + 0.55 * len(names), 6)
+    axes = (figure := new_figure(side_in, side_in + 1)).add_subplot(frameon=False)
+    drawn = axes.imshow(image, cmap="Blues", aspect="auto", interpolation="none")
+    figure.colorbar(drawn, label="Mean weight", shrink=0.7)
+    down, across = (np.arange(len(names)) * size + size / 2 - 1 for size in parted.shape[2:])
+    axes.set_yticks(down, names)
+    axes.set_xticks(across, names, rotation=30, ha="right")
+    axes.tick_params(length=0)
+    yield Chart("attention", _attention_caption(weights, shown, context), figure)
+
+
+def shrink_maps(weights: Weights, context: int) -> Float[np.ndarray, "sensor source row column"]:
+    """Average a long context down to `MAP_SIDE`. A summary key keeps its own column."""
+    slices, summary = weights[..., :context], weights[..., context:]
+    return _shrink(np.concatenate([_shrink(slices, 3), summary], axis=3), 2)
+
+
+def _shrink(weights: Float[np.ndarray, "..."], axis: int) -> Float[np.ndarray, "..."]:
+    groups = np.array_split(weights, min(weights.shape[axis], MAP_SIDE), axis)
+    return np.stack([group.mean(axis) for group in groups], axis)
+
+
+def _attention_caption(weights: Weights, shown: Float[np.ndarray, "..."], context: int) -> str:
+    queries, keys = weights.shape[2:]
+    summary = ", then the summary of all earlier slices" if keys > context else ""
+    rows = "queries run from the newest at the top" if queries > 1 else "the query is the newest"
+    return (
+        "Mean weights in the first module: the sensor of each row attends to that of each column. "
+        f"In a map, keys run from the newest slice on the left to the oldest{summary}; {rows}. "
+        f"Even attention would be {1 / keys:.3f}."
+        + (" Neighbouring slices are averaged." if shown.shape != weights.shape else "")
+    )

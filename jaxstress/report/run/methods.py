@@ -8,9 +8,9 @@ from jaxstress.experiment.run import Run, versions
 from jaxstress.features.schema import SLICE_S
 from jaxstress.models.spec import NetworkSpec
 from jaxstress.report.exclusions import exclusion_sentences
-from jaxstress.report.methods import Methods, Sentence, listed
+from jaxstress.report.methods import Methods, Sentence, join_names
 from jaxstress.report.references import OF_DATASET
-from jaxstress.report.run.scores import CONTROLS
+from jaxstress.report.run.tables import CONTROLS
 from jaxstress.report.sharing import shorten_path, used_settings
 from jaxstress.settings.flat import OUTPUT_OPTIONS, OWN_FEATURES
 from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
@@ -43,10 +43,10 @@ def methods_of(run: Run) -> Methods:
 
 def _data(run: Run) -> Iterator[Sentence]:
     studies = run.inputs.studies if run.inputs else [run.data.name]
-    source = "a simulated study" if run.data.simulated else listed(studies)
+    source = "a simulated study" if run.data.simulated else join_names(studies)
     people = f"{len(run.subjects)} {'person' if len(run.subjects) == 1 else 'people'}"
     cites = [] if run.data.simulated else [OF_DATASET[n] for n in studies if n in OF_DATASET]
-    text = f"We analysed {people} from {source}, with the signals {listed(run.data.sensors)}"
+    text = f"We analysed {people} from {source}, with the signals {join_names(run.data.sensors)}"
     yield Sentence(text, cites)
     yield from exclusion_sentences(run.settings.exclude, run.exclusions)
     if run.settings.regresses:
@@ -54,8 +54,8 @@ def _data(run: Run) -> Iterator[Sentence]:
     else:
         class_of = run.inputs.class_of if run.inputs else {}
         labels = {n: [each for each in class_of if class_of[each] == n] for n in run.data.classes}
-        named = (n if own in ([], [n]) else f"{n} ({listed(own)})" for n, own in labels.items())
-        yield Sentence(f"The classes were {listed(named)}")
+        named = (n if own in ([], [n]) else f"{n} ({join_names(own)})" for n, own in labels.items())
+        yield Sentence(f"The classes were {join_names(named)}")
 
 
 def _features(run: Run) -> Iterator[Sentence]:
@@ -91,9 +91,9 @@ def _model(run: Run) -> Iterator[Sentence]:
         raised = f" to the power of {power}" * (power != "1")
         yield Sentence(f"{groups} were weighted by their inverse frequency{raised}")
     if chosen and not run.paper_protocol.chooses_on_test:
-        yield Sentence(f"Each fold chose its own {listed(chosen)} by its validation loss")
+        yield Sentence(f"Each fold chose its own {join_names(chosen)} by its validation loss")
     pairs = (f"{name} = {value}" for name, value in used.items() if name not in _TOLD)
-    yield Sentence(f"The further settings were {listed([*pairs, f'seed = {settings.seed}'])}")
+    yield Sentence(f"The further settings were {join_names([*pairs, f'seed = {settings.seed}'])}")
 
 
 def _training(run: Run, used: dict[str, str]) -> Iterator[Sentence]:
@@ -115,7 +115,7 @@ def _training(run: Run, used: dict[str, str]) -> Iterator[Sentence]:
     parts = [f"a focal loss with an exponent of {used['focal_gamma']}"] if focal else parts
     parts += [text.format(used[name]) for name, text in _REGULARISERS.items() if name in used]
     how = "Training was set to use" if own or is_staged else "Training used"
-    yield Sentence(f"{how} {listed(parts)}", ["focal"] * focal)
+    yield Sentence(f"{how} {join_names(parts)}", ["focal"] * focal)
     if "dann" in used:
         text = f"An adversary of strength {used['dann']} trained it not to tell people apart"
         yield Sentence(text, ["dann"])
@@ -158,10 +158,10 @@ def _scoring(run: Run) -> Iterator[Sentence]:
         "bootstrap samples" * (len(run.subjects) > 1)
     )
     if run.settings.by:
-        yield Sentence(f"Scores were also taken by {listed(run.settings.by)}")
+        yield Sentence(f"Scores were also taken by {join_names(run.settings.by)}")
     if controls := [CONTROLS.get(name, name).lower() for name, t in run.gains.items() if t]:
         yield Sentence(
-            f"The model was compared with controls ({listed(controls)}) by two-sided Wilcoxon "
+            f"The model was compared with controls ({join_names(controls)}) by two-sided Wilcoxon "
             "signed-rank tests over subjects, with p values before and after Holm's correction",
             ["wilcoxon", "holm"],
         )

@@ -6,15 +6,18 @@ from jaxstress.evaluation.objectives import Index
 from jaxstress.evaluation.splits import LeaveOneSubjectOut
 from jaxstress.experiment.run import Run, versions
 from jaxstress.report.exclusions import exclusions_table
-from jaxstress.report.figures import Chart, styled
-from jaxstress.report.html import page_files, render_page
+from jaxstress.report.figures import Chart, apply_style
+from jaxstress.report.html import Exhibit, page_files, render_page
 from jaxstress.report.methods import Methods
-from jaxstress.report.run.attention import attention_charts
-from jaxstress.report.run.behaviour import behaviour_tables
-from jaxstress.report.run.charts import charts_of
+from jaxstress.report.run.charts import attention_charts, charts_of, timeline_charts
 from jaxstress.report.run.methods import methods_of
-from jaxstress.report.run.scores import CONTROLS, metrics_of, published, score_tables
-from jaxstress.report.run.timeline import timeline_charts
+from jaxstress.report.run.tables import (
+    CONTROLS,
+    behaviour_tables,
+    find_published,
+    metrics_of,
+    score_tables,
+)
 from jaxstress.report.sharing import hide_folders, used_settings
 from jaxstress.report.tables import Table
 from jaxstress.settings.flat import OWN_FEATURES
@@ -37,7 +40,7 @@ class Report:
         return cls(run, tables, _charts(run, tables), methods_of(run))
 
     def files(self) -> dict[str, bytes]:
-        exhibits = (*self.tables.values(), *self.charts.values(), self.methods)
+        exhibits: list[Exhibit] = [*self.tables.values(), *self.charts.values(), self.methods]
         return page_files(self.page(), exhibits, self.run.settings.pdf)
 
     def page(self) -> str:
@@ -58,14 +61,14 @@ class Report:
             metrics=metrics_of(run),
             controls={name: CONTROLS.get(name, name) for name in run.controls},
             verdicts=run.verdicts,
-            published=published(run),
+            published=find_published(run),
             subjects={str(name): row for name, row in run.subjects.to_dict("index").items()},
             versions=versions(),
             warnings=hide_folders(run.warnings),
         )
 
 
-@styled()
+@apply_style()
 def _charts(run: Run, tables: dict[str, Table]) -> dict[str, Chart]:
     charts = (*charts_of(run, tables), *timeline_charts(run), *attention_charts(run))
     return {each.name: each for each in charts}

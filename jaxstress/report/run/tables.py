@@ -1,4 +1,4 @@
-"""The tables of a run's scores: beside the controls, by subject and by group of slices."""
+"""The tables of a run: its scores, and how its models behave in training and over time."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
@@ -9,12 +9,13 @@ import pandas as pd
 
 from jaxstress.evaluation.metrics import METRICS, Summary, summarise, with_interval
 from jaxstress.evaluation.objectives import Classes
+from jaxstress.evaluation.onset import Onset
 from jaxstress.evaluation.paired import holm
 from jaxstress.evaluation.roc import mean_roc
 from jaxstress.experiment.breakdown import CONDITION, LABEL, LOOK_BACK
-from jaxstress.experiment.run import Run
+from jaxstress.experiment.run import ByPosition, Explanation, Run
 from jaxstress.models.published import BEST_INDEX, Published
-from jaxstress.report.levels import drawn
+from jaxstress.report.levels import choose_drawn_classes
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table, metric_column
 from jaxstress.settings.resolve import model_of
 
@@ -28,6 +29,14 @@ CONTROLS = {
 }
 _SIZES = (Column("subjects", "n", COUNT), Column("slices", "Slices", COUNT))
 _OVER_SUBJECTS = "Means over subjects, with 95% bootstrap intervals."
+MAX_SUBSETS = 100
+# The fields of an `Explanation` that rank what the model relies on.
+IMPORTANCES = {
+    "balanced_sensor_importance": "Balanced accuracy lost without a sensor",
+    "balanced_lost_midstream": "Lost when it drops out in mid-stream",
+    "balanced_feature_importance": "Balanced accuracy lost without a feature",
+    "feature_importance": "Probability moved without a feature",
+}
 
 
 def score_tables(run: Run) -> Iterator[Table]:
@@ -47,7 +56,7 @@ def metrics_of(run: Run) -> list[str]:
     return [*dict.fromkeys([run.headline, *(name for name in METRICS if name in run.metrics)])]
 
 
-def published(run: Run) -> Published | None:
+def find_published(run: Run) -> Published | None:
     """The figures of the model's paper, if it has this study, task and exactly these sensors."""
     if run.settings.regresses and run.settings.linear_index:
         return None  # the paper's errors are on a wider scale
@@ -88,7 +97,7 @@ def _beside_controls(run: Run) -> Table:
 
     rows = [row(model_of(run.settings).title, "model", run.metrics)]
     rows += [row(CONTROLS.get(name, name), "control", each) for name, each in run.controls.items()]
-    if paper := published(run):
+    if paper := find_published(run):
         rows.append({"method": f"Published {paper.model}", "kind": "published", **paper.scores})
     columns = [Column("method", "Method", TEXT), *_columns(run, *run.main_metrics)]
     return Table("scores-controls", "The model beside its controls.", pd.DataFrame(rows), columns)
@@ -150,7 +159,7 @@ def _roc(run: Run) -> Table:
     subject, label = (run.predictions[name].to_numpy(object) for name in ("subject", "label"))
     curves = [
         mean_roc(subject, label == name, run.predictions[f"p_{name}"].to_numpy()).assign(of=name)
-        for name in drawn(run.data.classes)
+        for name in choose_drawn_classes(run.data.classes)
     ]
     columns = [Column("of", "Class", TEXT), Column("false_positive_rate", "1 - specificity", ".2f")]
     columns += [Column("true_positive_rate", "Sensitivity")]
@@ -169,3 +178,85 @@ def _reported(run: Run) -> Table:
     columns += [Column("reported", "Reported", ".1f"), Column("predicted", "Predicted", ".1f")]
     caption = f"The index from the questionnaires, and the predicted one. {_OVER_SUBJECTS}"
     return Table("index", caption, pd.DataFrame(rows), columns)
+
+
+def behaviour_tables(run: Run) -> Iterator[Table]:
+    if run.curves is not None:
+        yield _curves(run.curves)
+    if run.onset:
+        yield _onset(run.onset)
+    if run.by_position:
+        yield _position(run.by_position)
+    if run.explanation:
+        yield from (_subsets(run.explanation, run.data.sensors), _importance(run.explanation))
+
+
+def _curves(curves: pd.DataFrame) -> Table:
+    points = curves.groupby(["stage", "part", "point"])
+    rows = points["loss"].agg(folds="count", loss="mean", loss_low="min", loss_high="max")
+    rows = rows.assign(step=points["step"].mean()).reset_index().drop(columns="point")
+    columns = [Column("stage", "Stage", COUNT), Column("part", "Slices", TEXT)]
+    columns += [Column("step", "Step", COUNT), Column("folds", "Folds", COUNT)]
+    caption = "The loss during training: its mean and its range over the folds."
+    return Table("curves", caption, rows, [*columns, Column("loss", "Loss")])
+
+
+def _onset(onset: Onset) -> Table:
+    columns = [
+        Column("threshold", "Threshold", ".2f"),
+        Column("false_alarms_per_hour", "False alarms an hour", ".1f"),
+        Column("alarmed_share", "Calm time under alarm", ".0%"),
+    ]
+    of_episodes = [
+        Column("fresh", "Episodes begun with the alarm off", COUNT),
+        Column("fresh_caught", "Caught, of those", ".0%"),
+        Column("fresh_delay_s", "Their median delay (s)", ".0f"),
+    ]
+    columns += of_episodes if onset.episodes else []
+    rows = pd.DataFrame(map(asdict, onset.curve))
+    return Table("onset", "Alarms at each threshold.", rows, columns)
+
+
+def _position(found: ByPosition) -> Table:
+    rows = pd.DataFrame(map(asdict, found.spans)).dropna(axis=1, how="all")
+    columns = [Column("start", "From slice", COUNT), Column("end", "Up to", COUNT)]
+    columns += [Column("slices", "Scored slices", COUNT), metric_column("accuracy")]
+    if "restarted_accuracy" in rows:
+        heading = f"With the cache emptied every {found.trained_slices}"
+        columns.append(Column("restarted_accuracy", heading))
+    caption = (
+        f"Accuracy by position in the stream, for training sequences of {found.trained_slices} "
+        "slices. Conditions follow the clock, so some positions are harder for any model."
+    )
+    return Table("position", caption, rows, columns)
+
+
+def _subsets(found: Explanation, sensors: Sequence[str]) -> Table:
+    def named(names: Sequence[str]) -> str:
+        titles = (title for title, members in found.groups.items() if [*members] == [*names])
+        return next(titles, ", ".join(names))
+
+    def title(given: Sequence[str]) -> str:
+        if not (absent := [name for name in sensors if name not in given]):
+            return "all sensors"
+        return f"all but {named(absent)}" if len(given) > max(len(absent), 2) else named(given)
+
+    best = sorted(found.subsets, key=lambda each: -each.balanced_accuracy)[:MAX_SUBSETS]
+    rows = pd.DataFrame(asdict(each) | {"sensors": title(each.sensors)} for each in best)
+    caption = "The same trained models, given only some of their sensors."
+    if len(best) < len(found.subsets):
+        caption += f" These are the best {len(best)} of {len(found.subsets):,} subsets."
+    scores = map(metric_column, ("balanced_accuracy", "accuracy", "macro_f1"))
+    return Table("subsets", caption, rows, [Column("sensors", "Sensors", TEXT), *scores])
+
+
+def _importance(found: Explanation) -> Table:
+    rows = [
+        {"measure": measure, "of": name, "points": 100 * value}
+        for field, measure in IMPORTANCES.items()
+        for name, value in pd.Series(getattr(found, field), dtype=float).nlargest(10**6).items()
+    ]
+    columns = [Column("measure", "Measure", TEXT), Column("of", "Sensor or feature", TEXT)]
+    caption = "What the models rely on, in percentage points."
+    frame = pd.DataFrame(rows).dropna()
+    return Table("importance", caption, frame, [*columns, Column("points", "Points", ".1f")])

@@ -1,1 +1,0 @@
-"""The report of `describe`: its tables, its charts, its methods and its page."""
