@@ -1,5 +1,6 @@
 """Released run folders, stored features and settings files serve today's code."""
 
+import shutil
 import tomllib
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import Settings, compare, extract_features
-from tests.released.stored import FOLDERS, INPUTS, V1, command, copy, read_json
+from tests.released.stored import FOLDERS, INPUTS, V1, V2, command, copy, read_json
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
 
@@ -38,6 +39,30 @@ def test_a_command_is_refused_in_a_released_folder_and_loses_nothing(name, tmp_p
     status, _, message = command(f"{line} --out {name}", tmp_path)
     assert status == 2 and "earlier jaxstress" in message and "another --out" in message
     assert contents(tmp_path / name) == released
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("loso study.zip --model logistic --sensors temp --out k-fold", "another --out"),
+        ("describe study.zip --sensors temp --out described", "another --out"),
+        ("report visitor.zip --model models/bcsa --out day/report.html", "Move or remove it"),
+    ],
+)
+def test_files_without_a_manifest_are_never_replaced(line, remedy, tmp_path):
+    copy(tmp_path, *INPUTS)
+    shutil.copytree(V2 / "folders", tmp_path, dirs_exist_ok=True)
+    released = contents(tmp_path)
+    status, _, message = command(line, tmp_path)
+    assert status == 2 and remedy in message
+    assert contents(tmp_path) == released
+
+
+def test_a_run_of_the_last_release_opens_whole():
+    results = read_json(V2 / "folders/k-fold/results.json")
+    rows = compare(V2 / "folders/k-fold", V2 / "folders/k-fold")
+    assert list(rows["mean"]) == pytest.approx([results["metrics"][n]["mean"] for n in rows.metric])
+    assert set(rows.slices) == {sum(each["slices"] for each in results["subjects"].values())}
 
 
 def test_finished_runs_compare_as_they_did(workplace, monkeypatch):
