@@ -63,7 +63,7 @@ class Resuming:
         validation = json.loads(entry["validation"].item())
         weights = unflatten_dict(part_of("weights", entry), "/") or None
         outcome = Outcome.of(table, trial, entry["estimates"], validation, weights)
-        return replace(outcome, **{name: entry.get(name) for name in _OPTIONAL})
+        return replace(outcome, **{name: entry[name] for name in _OPTIONAL if name in entry})
 
     def _write(self, table: FeatureTable, trial: Trial, outcome: Outcome) -> Outcome:
         if hosts.leads():

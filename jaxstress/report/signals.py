@@ -1,5 +1,7 @@
 """One recording's signals with their events and labels."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -32,7 +34,7 @@ def signals_figure(
     figure = new_figure(1 + 1.4 * len(found.sensors), 12)
     rows = figure.subplots(len(found.sensors), sharex=True, squeeze=False)[:, 0]
     labelled = [each for each in recording.stretches if each.label]
-    looks, shades = label_looks([each.label for each in labelled]), {}
+    looks, shades = label_looks([each.label for each in labelled]), dict[str, Any]()
     for axes, (name, features) in zip(rows, found.sensors.items(), strict=True):
         _trace(axes, recording.signals[name], start_s, end_s)
         for index, (event, times_s) in enumerate(features.events.items()):
@@ -44,7 +46,7 @@ def signals_figure(
         shades |= {s.label: axes.axvspan(s.start_s, s.end_s, **looks[s.label]) for s in labelled}
     if shades:
         figure.legend(
-            shades.values(), map(escape_text, shades), loc="outside lower center", ncols=6
+            shades.values(), [*map(escape_text, shades)], loc="outside lower center", ncols=6
         )
     rows[0].set_title(escape_text(f"{recording.subject}: {shorten_path(recording.name)}"))
     rows[-1].set(xlim=(start_s, end_s), xlabel="seconds")

@@ -88,7 +88,7 @@ def draw_line(axes: Axes, parts: Sequence[pd.Series], step: int, **look: Any) ->
         down += [*means, np.nan]
     known = np.isfinite(down)
     alone = known & ~np.roll(known, 1) & ~np.roll(known, -1)  # which a line would not show
-    dots = {"marker": ".", "markersize": 1.5, "markevery": alone, "linewidth": 0.8}
+    dots: dict = {"marker": ".", "markersize": 1.5, "markevery": alone, "linewidth": 0.8}
     return axes.plot(across, down, **{"color": INK} | look | dots)[0]
 
 

@@ -32,6 +32,7 @@ def test_a_long_recording_is_averaged_and_breaks_where_nothing_is_known():
 def test_labels_states_and_episodes_are_marked_at_their_minutes():
     rows = pd.DataFrame({"subject": "a", "recording": "r", "start_s": 6.0 * np.arange(40)})
     rows = rows.assign(p_stress=0.5, label=np.repeat(["", "stress"], 20), state="ok")
+    rows["p_non-stress"] = 0.5
     rows.loc[5:9, "state"] = "not-worn"
     episodes = rows[:1].assign(start_s=150, end_s=180)
     *marks, _ = prediction_figure(rows, builders.BINARY, episodes).axes[0].collections
