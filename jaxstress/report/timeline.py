@@ -89,7 +89,8 @@ def draw_line(axes: Axes, parts: Sequence[pd.Series], step: int, **look: Any) ->
     known = np.isfinite(down)
     alone = known & ~np.roll(known, 1) & ~np.roll(known, -1)  # which a line would not show
     dots: dict = {"marker": ".", "markersize": 1.5, "markevery": alone, "linewidth": 0.8}
-    return axes.plot(across, down, **{"color": INK} | look | dots)[0]
+    look.setdefault("color", INK)
+    return axes.plot(across, down, **look | dots)[0]
 
 
 def _spans(marked: pd.Series) -> list[list[float]]:
