@@ -13,6 +13,7 @@ from benchmarks.timing import Contender, interleave
 from jaxstress import Settings, configure
 from jaxstress.caches.builtin import VARIANTS
 from jaxstress.nn.cost import cost_of
+from jaxstress.settings.flat import resolve_defaults
 from jaxstress.storage.atomic import replacing
 from jaxstress.streaming.stepper import NetworkStepper
 
@@ -44,7 +45,7 @@ def context_rows(context: int, names: Sequence[str], bursts: int) -> Iterator[Ro
 def rows(contexts: Sequence[int], accuracy: Mapping[str, float], bursts: int) -> Iterator[Row]:
     """All variants, and their accuracy, at the default context; fewer at the others."""
     for context in contexts:
-        default = context == Settings.context
+        default = context == resolve_defaults(Settings()).context
         names = [name for name in (*VARIANTS, "encoder") if default or name in SWEPT]
         for row in context_rows(context, names, bursts):
             scored = default and row["cache"] in accuracy

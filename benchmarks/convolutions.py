@@ -26,11 +26,12 @@ from jaxstress.features.windows.raw import Raw
 from jaxstress.models.attx import convolution
 from jaxstress.models.attx.convolution import Kernel, Waves, banded, by_products, native
 from jaxstress.nn.network import variable_shapes
+from jaxstress.settings.flat import resolve_defaults
 from jaxstress.settings.resolve import model_of
 
 CASES = {
-    "vgg-reduced": Settings(model="attx"),
-    "vgg-full": Settings(model="attx", raw_rate=256, attx_width=1, batch=8),
+    "vgg-reduced": resolve_defaults(Settings(model="attx")),
+    "vgg-full": resolve_defaults(Settings(model="attx", raw_rate=256, attx_width=1, batch=8)),
 }
 LEARNING_RATE, TURN_S, TURNS = 1e-4, 0.5, 3
 

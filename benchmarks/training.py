@@ -28,6 +28,7 @@ from jaxstress.backend.process import cores
 from jaxstress.features.table import FeatureTable
 from jaxstress.nn.cost import cost_of
 from jaxstress.nn.network import Network
+from jaxstress.settings.flat import resolve_defaults
 from jaxstress.training.batches import Lengths
 from jaxstress.training.learner import Trial
 from jaxstress.training.runner import Runner
@@ -81,7 +82,7 @@ def case_rows(
         return seconds(trainers[name], trials_of(table, own_steps)) * steps / own_steps
 
     times_s = np.median([[*map(scaled_s, trainers)] for _ in range(turns)], axis=0).tolist()
-    flops = len(table.subjects) * steps * step_flops(network, Settings().batch)
+    flops = len(table.subjects) * steps * step_flops(network, resolve_defaults(Settings()).batch)
     for peer, peer_s in zip(peers, times_s[1:], strict=True):
         yield {
             "case": f"m{sensors}-score",

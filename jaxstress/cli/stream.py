@@ -14,7 +14,7 @@ import tyro
 from jaxstress.cli.options import parse, start_jax
 from jaxstress.cli.saved import Opening
 from jaxstress.errors import InputError
-from jaxstress.settings.flat import InputSettings, filled
+from jaxstress.settings.flat import InputSettings, Reading, filled
 from jaxstress.terminal import tell
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(Opening):
+class Options(Reading, Opening):
     """Write a line of JSON for every 6 s of a live stream. Give --replay or --lsl."""
 
     replay: Path | None = None
@@ -45,14 +45,6 @@ class Options(Opening):
     """It goes off below this one. Default: the model's, as a rule 0.3."""
     watch: str | None = None
     """The class that it follows. Default: stress, or the stress index."""
-    sensors: tuple[str, ...] = ()
-    """Names, kinds or groups, joined by commas. Default: all that the model knows."""
-    rate: float | None = None
-    """Hz of a table with no time column."""
-    columns: tuple[str, ...] = ()
-    """Meanings of a table's columns, or of LSL streams or channels, as NAME=KIND."""
-    timezone: str = ""
-    """Europe/Paris or +01:00: the zone that lines show times in, and of times that name none."""
 
 
 def run(arguments: Sequence[str]) -> None:

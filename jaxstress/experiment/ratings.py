@@ -3,13 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
-from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.recording import Stretch
 from jaxstress.errors import warn
+from jaxstress.experiment.targets import find_rating
 from jaxstress.features.details import details_frame
 from jaxstress.features.quality import condition_of
 from jaxstress.features.table import RecordingFeatures
@@ -71,11 +70,5 @@ def _answers(questionnaire: Questionnaire, rated: Sequence[tuple[str, Stretch]])
         {_column_of(n): v for n, v in (scores | {**questionnaire.answers}).items()}
     )
     seen: Counter[tuple[str, str]] = Counter()
-    rows = np.full(len(rated), -1)
-    for place, (subject, stretch) in enumerate(rated):
-        # The condition comes last, since its own answers go before those of its label.
-        for name in dict.fromkeys(map(spelling_key, (stretch.label, condition_of(stretch)))):
-            if (row := questionnaire.row_of(subject, name, seen[subject, name])) is not None:
-                rows[place] = row
-            seen[subject, name] += 1
+    rows = [find_rating(questionnaire, subject, stretch, seen) for subject, stretch in rated]
     return table.reindex(rows).reset_index(drop=True)

@@ -17,7 +17,7 @@ from jaxstress.evaluation.paired import Paired, gain_over, verdict
 from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.evaluation.withheld import Withheld
 from jaxstress.experiment.exclusions import exclusions_frame
-from jaxstress.settings.flat import Settings
+from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import scheme_of
 
 # The largest class may be this many times the smallest.
@@ -168,6 +168,9 @@ class Run:
     curves: pd.DataFrame | None = None
     embeddings: pd.DataFrame | None = None
     exclusions: pd.DataFrame = field(default_factory=exclusions_frame)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", resolve_defaults(self.settings))
 
     @property
     def objective(self) -> Objective:

@@ -6,9 +6,9 @@ A saved model is a folder:
   provenance, and SHA-256 checksums of itself and of every other file. The provenance names the
   training subjects.
 - `weights-<id>/` is an Orbax checkpoint of the weights and the scaler. Nothing is pickled.
-- A changed, truncated or missing file is an error. Settings that an older model lacks take their
-  defaults. Features are matched by name, unit and look-back, and one that this release does not
-  compute is an error.
+- A changed, truncated or missing file is an error. Settings that an older model lacks take the
+  values that it was trained with. Features are matched by name, unit and look-back, and one that
+  this release does not compute is an error.
 - A save writes new weights, syncs them to disk, and then replaces `model.json`. So after a crash or
   a full disk, the folder holds the old model or the new one. Saves to one folder take turns, except
   on Windows and on file systems without locks.
@@ -36,7 +36,7 @@ from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.features.windows.base import Extractor
 from jaxstress.nn.bcsa.swap import swapped
 from jaxstress.nn.network import Network
-from jaxstress.settings.flat import Settings, feature_set
+from jaxstress.settings.flat import Settings, feature_set, resolve_defaults
 from jaxstress.settings.resolve import calibration_of, model_of
 from jaxstress.storage.guard import at_home
 from jaxstress.storage.model_folder import write_folder
@@ -62,6 +62,9 @@ class Model(WithSensors):
     variables: dict[str, Any] = field(repr=False)
     provenance: Mapping[str, Any] = field(repr=False)
     untrained: tuple[str, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", resolve_defaults(self.settings))
 
     @cached_property
     def network(self) -> Network:

@@ -25,9 +25,8 @@ from jaxstress.lab.tables import tables_of
 from jaxstress.progress import track
 from jaxstress.registry import is_own, source_of
 from jaxstress.report.lab import lab_files
-from jaxstress.settings.flat import Settings
+from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import with_own_defaults
-from jaxstress.settings.unchosen import is_chosen
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder
 
@@ -70,7 +69,7 @@ def cache_lab(
         "variants": names,
         **plan._asdict(),
         "contexts": contexts,
-        "study": problem and asdict(settings),
+        "study": problem and asdict(resolve_defaults(settings)),
     }
     sources = {each.name: is_own(each.cache) and source_of(each.cache) for each in entrants}
     rows: dict[str, list[Any]] = defaultdict(list)
@@ -94,15 +93,17 @@ def cache_lab(
                 work = partial(on_study, problem, seeded, each, entrants, learner)
                 measure(place, [sources, seed, problem.digest()], work, seed=seed)
         tables = tables_of(rows)
-        folder.write(lambda: lab_files(tables, plan, problem and (problem.study, settings)))
+        folder.write(
+            lambda: lab_files(tables, plan, problem and (problem.study, resolve_defaults(settings)))
+        )
     return tables
 
 
 def _study_settings(settings: Settings | None, data: Data | None) -> Settings:
     if data is None and settings is not None:
         raise InputError("Settings describe a study. Give its data too, or leave them out.")
-    settings = with_own_defaults(Settings() if settings is None else settings)
-    if not is_chosen(settings.look_back):
+    settings = with_own_defaults(settings)
+    if settings.look_back is None:
         settings = replace(settings, look_back=LOOK_BACK_S)
     if settings.model != "bcsa" or settings.regresses:
         raise InputError("The lab trains BCSA on classes. Leave out the model, and the qsi task.")

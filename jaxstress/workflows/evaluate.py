@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -24,7 +25,8 @@ from jaxstress.inference.model import Model
 from jaxstress.models.spec import weights_of
 from jaxstress.pipeline.scan import decide_table
 from jaxstress.pipeline.stages import init_deciding
-from jaxstress.settings.flat import Settings
+from jaxstress.settings.flat import resolve_defaults
+from jaxstress.settings.relevance import adapt_to_study
 from jaxstress.settings.resolve import Preparation, preparation_of
 from jaxstress.storage.guard import out_folder
 from jaxstress.training.learner import Outcome
@@ -53,13 +55,11 @@ def evaluate(
     as in `Settings`, and describe `data`. With `out`, the results are also written to that folder.
     """
     model, started = as_model(model).with_thresholds(thresholds), time.perf_counter()
-    reading: dict = {"sensors": sensors, "rate": rate, "columns": columns}
-    reading |= {"classes": classes, "timezone": timezone, "ignore": (), "by": by, "pdf": pdf}
-    reading |= {"explain": False, "embeddings": False, "exclude": ()}
-    settings = replace(model.settings, **reading, test_subjects=1, split="subject")
+    reading = {"sensors": sensors, "rate": rate, "columns": columns, "timezone": timezone}
+    settings = adapt_to_study(model.settings, **reading, classes=classes, by=by, pdf=pdf)
     study = as_study(data, settings)
     task = task or preparation_of(settings).for_study(study).task
-    settings, folder = replace(settings, task=task or Settings.task), OutFolder(out_folder(out))
+    settings, folder = replace(settings, task=cast(str, task)), OutFolder(out_folder(out))
     how = preparation_of(settings)
     if own := own_task(study, how):
         check_classes(model.classes, own.classes, study)
@@ -67,7 +67,7 @@ def evaluate(
     decisions, _ = decide_table(model, init_deciding(model), table)
     table = replace(table, present=decisions.sensors, reasons=decisions.reasons)
     problem = _prepare(model, study, how, table)
-    with folder.held(asdict(settings) | {"saved model": model.digest()}, problem):
+    with folder.held(asdict(resolve_defaults(settings)) | {"saved model": model.digest()}, problem):
         outcomes = _by_subject(problem, decisions.p)
         seconds = {"features": featurised - started, "predicting": time.perf_counter() - featurised}
         origin, weights = _origin(model, problem), weights_of(model.network)

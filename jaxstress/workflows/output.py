@@ -13,10 +13,9 @@ from jaxstress.experiment.checkpoints import Resuming, run_once
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Run
 from jaxstress.experiment.run_folder import run_files
-from jaxstress.models import MODELS
 from jaxstress.report.run.page import Report
-from jaxstress.settings.flat import OUTPUT_OPTIONS
-from jaxstress.settings.resolve import Job, idle_names
+from jaxstress.settings.relevance import select_binding
+from jaxstress.settings.resolve import Job
 from jaxstress.storage.output_folder import FOLDER, claim, write_files
 from jaxstress.storage.store import key_of
 from jaxstress.storage.text_files import csv_bytes
@@ -70,8 +69,6 @@ def _drop_idle_settings(identity: Any) -> Any:
     """The identity without the settings that change no result, so that a run may change them."""
     if not isinstance(identity, dict):
         return identity
-    if not isinstance(name := identity.get("model"), str):
+    if not isinstance(identity.get("model"), str):
         return {key: _drop_idle_settings(each) for key, each in identity.items()}
-    idle = idle_names(spec) if (spec := MODELS.if_loaded(name)) else ()
-    free = (*idle, "folds_per_device", *OUTPUT_OPTIONS)
-    return {key: each for key, each in identity.items() if key not in free}
+    return select_binding(identity)

@@ -8,7 +8,8 @@ import pytest
 import jaxstress
 from jaxstress import InputError, Settings, Signal, extract_features
 from jaxstress.features import FeatureSet
-from jaxstress.report.sharing import used_settings
+from jaxstress.settings.flat import resolve_defaults
+from jaxstress.settings.relevance import select_used
 from tests.features.signals import recording
 from tests.workflows.builders import SMALL, small_study
 
@@ -43,9 +44,10 @@ def test_a_set_is_a_class_an_object_or_a_name_and_has_its_own_defaults():
     assert span(features=f"{__name__}:Span") == 11.75
     assert span(features=Span, window=30) == span(features=Span(window=30.0)) == 29.75
     assert span(features=Scaled(window=6.0, gain=2.0)) == 11.5
-    assert Settings(features=Span(window=30.0)).window == 30
-    assert [Settings(features=n).window for n in ("qsi", "indices", "raw")] == [50, 50, 10]
-    used = used_settings(Settings(features=Span))
+    assert resolve_defaults(Settings(features=Span(window=30.0))).window == 30
+    sets = [resolve_defaults(Settings(features=name)) for name in ("qsi", "indices", "raw")]
+    assert [each.window for each in sets] == [50, 50, 10]
+    used = select_used(Settings(features=Span))
     assert ("window" in used, "look_back" in used, "raw_rate" in used) == (True, False, False)
 
 
@@ -67,7 +69,7 @@ def test_a_set_whose_closure_changes_is_never_stale():
         ({}, "Mine is incomplete: define measure"),
         ({"kinds": ("edda",)}, "Did you mean eda"),
         ({"kinds": ()}, "Choose from"),
-        ({"window": 1.0}, "window must be from 6"),
+        ({"window": 1.0}, "window must be at least 6"),
         ({"measure": lambda *given: given[2][:, 0]}, "a dict of named columns"),
         ({"measure": lambda *given: {"all": given[2].sum()}}, r"of the shapes \{'all': \(20,\)"),
     ],

@@ -6,7 +6,7 @@ from pylatexenc.latex2text import LatexNodes2Text
 from jaxstress import Settings, ledger
 from jaxstress.report.figures import escape_text
 from jaxstress.report.run.page import Report
-from jaxstress.report.sharing import used_settings
+from jaxstress.settings.relevance import select_used
 from tests.report import builders
 from tests.report.builders import render
 
@@ -52,4 +52,4 @@ def test_only_the_settings_of_the_model_that_ran_are_shown(model, shown, hidden)
     html = render(replace(builders.run(), settings=settings))
     assert all(f"<dt>{name}</dt>" in html for name in shown.split())
     assert not [name for name in hidden.split() if f"<dt>{name}</dt>" in html]
-    assert used_settings(settings)["model"] == model
+    assert select_used(settings)["model"] == model

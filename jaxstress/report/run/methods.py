@@ -11,7 +11,7 @@ from jaxstress.report.exclusions import exclusion_sentences
 from jaxstress.report.methods import Methods, Sentence, join_names
 from jaxstress.report.references import OF_DATASET
 from jaxstress.report.run.tables import CONTROLS
-from jaxstress.report.sharing import shorten_path, used_settings
+from jaxstress.report.sharing import shorten_path
 from jaxstress.settings.flat import OUTPUT_OPTIONS, OWN_FEATURES
 from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
 
@@ -82,7 +82,7 @@ def _model(run: Run) -> Iterator[Sentence]:
     weights = f", with {run.parameters:,} weights" if run.parameters else ""
     yield Sentence(f"The model was {model.title}{weights}", model.cites)
     chosen = [name.removeprefix("chosen_") for name in run.subjects.filter(like="chosen_")]
-    used = {name: _value(value) for name, value in used_settings(settings).items() if value}
+    used = {name: _value(value) for name, value in select_used(settings).items() if value}
     used |= dict.fromkeys(chosen, "a searched value")
     if isinstance(model, NetworkSpec):
         yield from _training(run, used)

@@ -18,7 +18,7 @@ from jaxstress.report.run.tables import (
     metrics_of,
     score_tables,
 )
-from jaxstress.report.sharing import hide_folders, used_settings
+from jaxstress.report.sharing import hide_folders
 from jaxstress.report.tables import Table
 from jaxstress.settings.flat import OWN_FEATURES
 from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
@@ -49,7 +49,7 @@ class Report:
             "page.html",
             **vars(self),
             settings=settings,
-            used_settings=used_settings(settings),
+            used_settings=select_used(settings),
             calibration_s=calibration_of(settings) and settings.calibration,
             model=model_of(settings).title,
             scheme=scheme,
