@@ -8,7 +8,6 @@ import copy
 import importlib
 import importlib.util
 import inspect
-import os
 import re
 import secrets
 import sys
@@ -61,13 +60,6 @@ class Registry(Mapping[str, Thing]):
 
     def __contains__(self, name: object) -> bool:
         return name in self.built_in
-
-    def if_loaded(self, name: str) -> Thing | None:
-        """The thing of that name, unless that would import a user's code or is an error."""
-        with suppress(InputError):
-            is_loaded = name in self.built_in or name in _OWN or _file_of(name) in sys.modules
-            return self[name] if is_loaded else None
-        return None
 
     def name_of(self, thing: Any) -> str:
         """A name for a class or an object, which finds it again even if it has no file.
@@ -128,11 +120,6 @@ def source_of(name: str) -> str:
         if isinstance(thing := find_own("class", name), type):
             return inspect.getsource(sys.modules[thing.__module__])
     return _THIS_PROCESS
-
-
-def _file_of(name: str) -> str:
-    source = name.rpartition(":")[0]
-    return os.path.realpath(os.path.expanduser(source)) if source.endswith(".py") else ""  # noqa: PTH111
 
 
 def _describe(thing: Any) -> str:

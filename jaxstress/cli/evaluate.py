@@ -6,9 +6,8 @@ from datetime import datetime
 from pathlib import Path
 
 import jaxstress
-from jaxstress.cli.options import parse, start_jax
+from jaxstress.cli.options import Applying, parse, start_jax
 from jaxstress.cli.printing import print_run
-from jaxstress.cli.saved import Applying
 from jaxstress.terminal import say
 
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import jaxstress
-from jaxstress.cli.options import parse, start_jax
-from jaxstress.cli.saved import Opening
+from jaxstress.cli.options import Opening, parse, start_jax
 from jaxstress.terminal import say
 
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxstress.cli.options import DataPath, Reading, parse, start_jax
+from jaxstress.cli.options import DataPath, Featurising, parse, start_jax
 from jaxstress.settings.flat import feature_set
 from jaxstress.terminal import say
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(Reading):
+class Options(Featurising):
     """Write the features of every 6 s slice."""
 
     data: DataPath

@@ -9,7 +9,7 @@ from typing import Any
 
 import tyro
 
-from jaxstress.cli.options import DataPath, Reading, parse, start_jax
+from jaxstress.cli.options import DataPath, Featurising, parse, start_jax
 from jaxstress.cli.printing import console, print_table
 from jaxstress.errors import InputError
 from jaxstress.report.tables import TEXT, Column, count_noun
@@ -26,7 +26,7 @@ _STRETCHES = (*_NAMES, _FROM, Column("end_s", "To s", ".1f"), _FOR)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(Reading):
+class Options(Featurising):
     """Show what was read: sensors, rates, lengths, tags, labels, gaps and quality."""
 
     data: DataPath

@@ -1,4 +1,4 @@
-"""Parsing a command's options: defaults, then `--config`, then flags."""
+"""The options that commands share, and parsing them: defaults, then `--config`, then flags."""
 
 import io
 import sys
@@ -10,9 +10,10 @@ from typing import Annotated, Any, TypeVar
 
 import tyro
 
+import jaxstress
 from jaxstress.data.formats.files import check_packing
 from jaxstress.settings.files import read_settings
-from jaxstress.settings.flat import InputSettings, Settings
+from jaxstress.settings.flat import InputSettings, Reading, Settings
 from jaxstress.settings.values import default_of
 
 Options = TypeVar("Options")
@@ -24,7 +25,7 @@ _STYLE = (tyro.conf.UseAppendAction, tyro.conf.DisallowNone)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class Featurising:
     """Options of a command that reads data."""
 
     config: Path | None = None
@@ -33,7 +34,7 @@ class Reading:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Training(Reading):
+class Training(Featurising):
     """Options of a command that takes every setting."""
 
     settings: Settings = field(default_factory=Settings)
@@ -42,7 +43,7 @@ class Training(Reading):
 def parse(command: str, options: type[Options], arguments: Sequence[str]) -> Options:
     """The command's options. Its `settings`, if it has any, are a flag each."""
     read = partial(tyro.cli, prog=f"jaxstress {command}", args=arguments, config=_STYLE)
-    if issubclass(options, Reading):
+    if issubclass(options, Featurising):
         values = vars(read(_with_flags(options)))
         given = {name: v for name, v in vars(values["settings"]).items() if v not in (None, ())}
         base = read_settings(values["config"]) if values["config"] else Settings()
@@ -71,7 +72,7 @@ def _check_paths(data: Path | tuple | None) -> None:
             _check_paths(each)
 
 
-def _with_flags(options: type[Reading]) -> type:
+def _with_flags(options: type[Featurising]) -> type:
     """The options with settings that are None or empty unless given, and show their defaults."""
     group = Settings if issubclass(options, Training) else InputSettings
     scalars = [_flag(each) for each in fields(group) if each.default != ()]
@@ -90,3 +91,31 @@ def _flag(setting: Field) -> tuple[str, Any, None]:
     usual = default_of(setting)
     hint = tyro.conf.arg(help_behavior_hint="" if usual in (None, "") else f"(default: {usual})")
     return setting.name, Annotated[kind | None, hint], None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Opening:
+    """Options of a command that opens a saved model."""
+
+    model: ModelPath
+    """The folder that `jaxstress train` wrote, pretrained:wrist or pretrained:heart."""
+    trust: tuple[str, ...] = ()
+    """Your own network, cache, predictor or feature set that the model uses, as module:Name.
+    Each is then imported. Join several by commas."""
+    thresholds: tuple[str, ...] = ()
+    """What states such as not-worn are judged by, as NAME=VALUE. Default: the model's."""
+
+    def load(self) -> "jaxstress.Model":
+        model = jaxstress.load_model(self.model, trust=",".join(self.trust).split(","))
+        return model.with_thresholds(self.thresholds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Applying(Reading, Opening):
+    """Options of a command that runs a saved model on new data."""
+
+    data: DataPath
+    """A dataset's folder or zip, a study.csv, or one recording."""
+
+    def reading(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(Reading)}

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jaxstress
-from jaxstress.cli.options import parse, start_jax
+from jaxstress.cli.options import Applying, parse, start_jax
 from jaxstress.cli.printing import console, new_table
-from jaxstress.cli.saved import Applying
 from jaxstress.errors import choose
 from jaxstress.settings.flat import InputSettings
 from jaxstress.terminal import say

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import jaxstress
-from jaxstress.cli.options import parse, start_jax
-from jaxstress.cli.saved import Applying
+from jaxstress.cli.options import Applying, parse, start_jax
 from jaxstress.settings.flat import InputSettings
 from jaxstress.terminal import say
 

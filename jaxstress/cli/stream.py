@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING
 
 import tyro
 
-from jaxstress.cli.options import parse, start_jax
-from jaxstress.cli.saved import Opening
+from jaxstress.cli.options import Opening, parse, start_jax
 from jaxstress.errors import InputError
-from jaxstress.settings.flat import InputSettings, Reading, filled
+from jaxstress.settings.flat import InputSettings, Reading, fill_group
 from jaxstress.terminal import tell
 
 if TYPE_CHECKING:
@@ -71,7 +70,7 @@ def _decisions(options: Options) -> Iterator[tuple[dict[str, str], "Decision"]]:
     from jaxstress.inference.loading import as_model
     from jaxstress.workflows.stream import listen, replay_study
 
-    reading = filled(InputSettings, options)
+    reading = fill_group(InputSettings, options)
     model, baseline = options.load(), None
     if options.baseline:
         model = as_model(model, with_baseline=True)

@@ -110,7 +110,7 @@ class PaperProtocol:
             study = replace(study, loaders=loaders)
         return study
 
-    def validating(self, split: "Split") -> "Split":
+    def apply_to_split(self, split: "Split") -> "Split":
         """The split as it is trained on. Stopping on the test slices frees any that validated."""
         if not self.stops_on_test:
             return split

@@ -10,14 +10,14 @@ from jaxstress.models.spec import NetworkSpec
 from jaxstress.nn.network import output_shapes
 from jaxstress.nn.windowed import Windowed
 from jaxstress.settings.flat import Settings, resolve_defaults
-from jaxstress.settings.resolve import Job, idle_names, resolve, with_own_defaults
+from jaxstress.settings.relevance import idle_names
+from jaxstress.settings.resolve import Job, resolve
 
 _ONLY = {"classes": "predicts the stress index. Add --task qsi", "index": "only classifies"}
 
 
-def checked(settings: Settings | None) -> tuple[Settings, Job]:
-    """The settings and their job, or an `InputError` for a fault in them."""
-    settings = with_own_defaults(settings)
+def check_settings(settings: Settings) -> Job:
+    """The job of these settings, or an `InputError` for a fault in them."""
     job = resolve(settings)
     rules_of(settings.exclude)
     if isinstance(job.scheme, ValidateOnSlices) and not job.scheme.validation_share:
@@ -29,7 +29,7 @@ def checked(settings: Settings | None) -> tuple[Settings, Job]:
     sensors, network = [_any_sensor(job)], None
     if isinstance(model, NetworkSpec):
         for stage in model.stages(sensors):
-            network = stage.model.checked_network(sensors, len(objective.names))
+            network = stage.model.build_trainable(sensors, len(objective.names))
     elif (settings.recipe, settings.personal_start) == ("personal", "general"):
         raise InputError(f"{model.title} cannot go on from a general model. Choose a network.")
     elif settings.recipe not in ("streaming", "personal"):
@@ -49,7 +49,7 @@ def checked(settings: Settings | None) -> tuple[Settings, Job]:
     usual, own = (asdict(resolve_defaults(s)) for s in (Settings(model=settings.model), settings))
     if idle := sorted(name for name in idle_names(type(model)) if own[name] != usual[name]):
         warn(f"{model.title} has no use for these settings: {', '.join(idle)}.")
-    return settings, job
+    return job
 
 
 def _any_sensor(job: Job) -> Sensor:

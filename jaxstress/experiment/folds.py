@@ -50,7 +50,7 @@ def trials_of(problem: Problem, scheme: Scheme, model: ModelSpec) -> Iterator[Tr
     auxiliary = table.extra & ~np.isin(table.subject, targets.subjects)
     on_grid = table.start_s % max(problem.preparation.shift, SLICE_S) == 0
     for position, given in enumerate(scheme.splits(index.copy())):
-        split: Any = paper.validating(_whole(scheme, given, len(table)))
+        split: Any = paper.apply_to_split(_whole(scheme, given, len(table)))
         test, fold = split.test, position if split.number is None else split.number
         unseen = test & ~split.validate & (not paper.chooses_on_test)
         hidden = np.where(unseen, UNSCORED, targets.of_fold(test))

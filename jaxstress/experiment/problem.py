@@ -12,10 +12,14 @@ import pandas as pd
 
 from jaxstress.data.recording import Study
 from jaxstress.evaluation.objectives import UNSCORED
-from jaxstress.experiment.exclusions import exclusions_frame
+from jaxstress.experiment.exclusions import (
+    apply_rules,
+    drop_excluded_people,
+    exclusions_frame,
+    unscore_excluded,
+)
 from jaxstress.experiment.extra_slices import add_auxiliary, make_shifted_copies
 from jaxstress.experiment.featurise import as_study, feature_table
-from jaxstress.experiment.screened import drop_excluded_people, screened, unscore_excluded
 from jaxstress.experiment.targets import Targets, own_task, targets_of
 from jaxstress.features.calibration import calibrated
 from jaxstress.features.stand_ins import with_stand_ins
@@ -71,7 +75,7 @@ class Problem:
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
-    def as_used(self, settings: Settings) -> Settings:
+    def record_settings(self, settings: Settings) -> Settings:
         """The settings with every default fixed, and the task named for what it was."""
         unasked = settings.task in (None, BINARY) and len(self.targets.objective.names) != 2
         return resolve_defaults(replace(settings, task=OWN_LABELS) if unasked else settings)
@@ -80,7 +84,7 @@ class Problem:
 def prepare(study: Study, how: Preparation) -> Problem:
     """The study's features and targets, after its exclusions and calibration."""
     own_task(study, how)  # so that a wrong task fails before the features are computed
-    study = screened(study, how)
+    study = apply_rules(study, how)
     seen = how.paper_protocol.rewrite(study)
     table = feature_table(seen, how.features, how.reading.sensors, how.thresholds)
     if copies := list(make_shifted_copies(seen, how)):

@@ -66,7 +66,7 @@ def scored_run(
         problem, settings.by, scored.slices, lambda own: _score_subjects(problem, scored.where(own))
     )
     return Run(
-        settings=problem.as_used(settings),
+        settings=problem.record_settings(settings),
         data=Source(problem.study.name, problem.study.simulated, sensors, objective.names),
         inputs=Inputs(
             len(table.columns),

@@ -11,15 +11,14 @@ import jax
 import numpy as np
 
 from jaxstress.data.sensors import KINDS
-from jaxstress.errors import InputError
+from jaxstress.errors import InputError, choose
 from jaxstress.features.schema import Sensor
 from jaxstress.inference.model import Model, array_name
-from jaxstress.inference.shipped import AT_REST, SHIPPED, shipped_folder
 from jaxstress.nn.bcsa.swap import swapped
 from jaxstress.nn.network import Network, variable_shapes
 from jaxstress.registry import is_own, local_name
 from jaxstress.settings.files import settings_from
-from jaxstress.settings.flat import Settings, names_in
+from jaxstress.settings.flat import SHIPPED_PREFIX, Settings, names_in
 from jaxstress.settings.validation import validate
 from jaxstress.settings.values import REGISTRIES
 from jaxstress.storage.guard import at_home
@@ -27,6 +26,14 @@ from jaxstress.storage.manifest import MANIFEST
 from jaxstress.storage.model_folder import damaged, read_folder
 from jaxstress.storage.orbax_files import from_files
 
+# Each model has a twin of this name, which measures a person from their own rest.
+AT_REST = "-rest"
+FOLDER = Path(__file__).with_name("pretrained")
+SHIPPED: Mapping[str, Path] = {
+    f"{SHIPPED_PREFIX}{name}{twin}": FOLDER / f"{name}{twin}"
+    for name in ("wrist", "heart")
+    for twin in ("", AT_REST)
+}
 # What `model.json` holds of a model.
 _PARTS: dict[str, Any] = {
     "settings": dict[str, Any],
@@ -169,4 +176,13 @@ def _variables(network: Network, arrays: Mapping[str, np.ndarray]) -> dict[str, 
             ),
             tree,
         )
+    )
+
+
+def shipped_folder(name: object) -> Path | None:
+    """The folder of a shipped model, or None for a name that is a path."""
+    return (
+        choose("shipped model", str(name), SHIPPED)
+        if str(name).startswith(SHIPPED_PREFIX)
+        else None
     )

@@ -137,7 +137,7 @@ class NetworkSpec(Hyperparameters, ModelSpec):
             self.batch * self.activations(network) + COPIES_OF_WEIGHTS * weights_of(network)
         )
 
-    def checked_network(self, sensors: Sequence[Sensor], outputs: int) -> Network:
+    def build_trainable(self, sensors: Sequence[Sensor], outputs: int) -> Network:
         """The network, unless its training would not fit in memory."""
         network = self.network(sensors, outputs)
         if (size_gb := self.training_bytes(network) / 1e9) > MAX_FOLD_GB:

@@ -5,8 +5,7 @@ from numpy.linalg import inv
 
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.errors import InputError
-from jaxstress.psychometrics.adequacy import bartlett, kmo
-from jaxstress.psychometrics.factors import LEAST_UNIQUENESS, most_factors
+from jaxstress.psychometrics.factors import LEAST_UNIQUENESS, bartlett, kmo, most_factors
 from jaxstress.psychometrics.index import Index
 
 _ROWS_PER_ITEM = 3
@@ -30,7 +29,7 @@ def refuse_unfit(questionnaire: Questionnaire, index: Index) -> None:
         )
 
 
-def doubts(questionnaire: Questionnaire, index: Index) -> list[str]:
+def list_warnings(questionnaire: Questionnaire, index: Index) -> list[str]:
     of_rows = _check_rows(questionnaire, index)
     return [*of_rows, *_check_fit(index), *_check_direction(questionnaire, index)]
 

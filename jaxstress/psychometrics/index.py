@@ -10,10 +10,10 @@ from scipy.special import ndtr
 
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.errors import InputError
-from jaxstress.psychometrics.adequacy import Square
 from jaxstress.psychometrics.factors import (
     Extraction,
     Loadings,
+    Square,
     eigenvalues,
     extract,
     most_factors,

@@ -38,8 +38,6 @@ _CHOICES = {
 }
 # The settings that fill a set of features, if it has fields of these names.
 FEATURE_OPTIONS = ("look_back", "window", "raw_rate", "moment_weights")
-# The settings that add outputs, and change none.
-OUTPUT_OPTIONS = ("by", "embeddings", "pdf")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -281,7 +279,7 @@ class Settings(InputSettings):
     @property
     def model_title(self) -> str:
         """The model's name, which says so if it is smaller than its paper's."""
-        return self.model + filled(MODELS[self.model], resolve_defaults(self)).remark
+        return self.model + fill_group(MODELS[self.model], resolve_defaults(self)).remark
 
 
 def class_map(classes: tuple[str, ...]) -> dict[str, str]:
@@ -331,7 +329,7 @@ def names_in(*groups: Any) -> set[str]:
     return {each.name for group in groups for each in fields(group)}
 
 
-def filled(group: type[Group], settings: Any, **others: Any) -> Group:
+def fill_group(group: type[Group], settings: Any, **others: Any) -> Group:
     """A dataclass whose fields have the values of the settings of the same names, or `others`."""
     shared = {name: getattr(settings, name) for name in names_in(group) & names_in(settings)}
     try:

@@ -4,19 +4,26 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
+from jaxstress.evaluation.splits import KFold, RepeatedHoldOut
 from jaxstress.features.sets import FEATURE_SETS
 from jaxstress.models import MODELS
+from jaxstress.models.spec import ModelSpec
 from jaxstress.settings.flat import (
     FEATURE_OPTIONS,
-    OUTPUT_OPTIONS,
+    InputSettings,
     Reading,
     Settings,
     names_in,
     options_of,
     resolve_defaults,
 )
-from jaxstress.settings.resolve import idle_names
+from jaxstress.settings.resolve import Job, Preparation
 
+# The settings of any run, whatever its model. Candidates of a search must share them.
+SHARED = names_in(InputSettings, Preparation, RepeatedHoldOut, KFold, Job) - {"model"}
+SHARED = (SHARED & names_in(Settings)) | {"split", "start_from", "pdf"}
+# The settings that add outputs, and change none.
+OUTPUT_OPTIONS = ("by", "embeddings", "pdf")
 # These give a model's weights their shapes and their meaning, so fine-tuning keeps them.
 OF_WEIGHTS = (
     *("model", "features", "window", "look_back", "calibration", "calibration_method"),
@@ -31,6 +38,11 @@ _OPTIONAL = (
     *("exclude", "stress_share", "paper_protocol", "identify", "cache_options", "fusion_weights"),
     *("start_from", *OUTPUT_OPTIONS),
 )
+
+
+def idle_names(spec: type[ModelSpec]) -> set[str]:
+    """The settings that have no effect on a model."""
+    return names_in(Settings) - SHARED - {"recipe"} - (names_in(spec) - set(spec.ignores))
 
 
 def select_used(settings: Settings) -> dict[str, Any]:

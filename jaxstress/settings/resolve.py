@@ -8,7 +8,6 @@ from jaxstress.evaluation.objectives import Classes, Index, Objective
 from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.evaluation.schemes import SCHEMES
 from jaxstress.evaluation.splits import (
-    KFold,
     LeaveOneGroupOut,
     Personal,
     RepeatedHoldOut,
@@ -23,11 +22,10 @@ from jaxstress.models.spec import ModelSpec
 from jaxstress.registry import is_own
 from jaxstress.settings.flat import (
     OWN_LABELS,
-    InputSettings,
     Reading,
     Settings,
     feature_set,
-    filled,
+    fill_group,
     names_in,
     resolve_defaults,
 )
@@ -104,7 +102,7 @@ def resolve(settings: Settings) -> Job:
     )
 
 
-def with_own_defaults(settings: Settings | None) -> Settings:
+def as_settings(settings: Settings | None) -> Settings:
     """The settings that a public function was given, or the defaults for None."""
     if not isinstance(settings, Settings | None):
         raise InputError(
@@ -115,7 +113,7 @@ def with_own_defaults(settings: Settings | None) -> Settings:
 
 
 def model_of(settings: Settings) -> ModelSpec:
-    return filled(MODELS[settings.model], resolve_defaults(settings))
+    return fill_group(MODELS[settings.model], resolve_defaults(settings))
 
 
 def scheme_of(settings: Settings) -> Scheme:
@@ -126,7 +124,7 @@ def scheme_of(settings: Settings) -> Scheme:
         chosen = RepeatedHoldOut if settings.test_subjects > 1 else SCHEMES[settings.split]
     else:
         chosen = LeaveOneGroupOut(column=settings.split)
-    scheme = filled(chosen, settings) if isinstance(chosen, type) else chosen
+    scheme = fill_group(chosen, settings) if isinstance(chosen, type) else chosen
     unset = (name for name in names_in(Scheme) if not getattr(scheme, name))
     return replace_fields(scheme, **{name: getattr(settings, name) for name in unset})
 
@@ -142,23 +140,13 @@ def preparation_of(settings: Settings) -> Preparation:
     features = feature_set(settings)
     window_s = features.look_back if isinstance(features, Streamed) else features.window
     paper = PaperProtocol.of(settings.paper_protocol, window_s)
-    return filled(
+    return fill_group(
         Preparation,
         resolve_defaults(settings),
-        reading=filled(Reading, settings),
+        reading=fill_group(Reading, settings),
         features=paper.features(features),
         calibration=calibration_of(settings),
         thresholds=Thresholds.of(settings.thresholds),
         paper_protocol=paper,
         task=settings.task,
     )
-
-
-# The settings of any run, whatever its model. Candidates of a search must share them.
-SHARED = names_in(InputSettings, Preparation, RepeatedHoldOut, KFold, Job) - {"model"}
-SHARED = (SHARED & names_in(Settings)) | {"split", "start_from", "pdf"}
-
-
-def idle_names(spec: type[ModelSpec]) -> set[str]:
-    """The settings that have no effect on a model."""
-    return names_in(Settings) - SHARED - {"recipe"} - (names_in(spec) - set(spec.ignores))

@@ -18,7 +18,7 @@ from jaxstress.settings.files import (
     with_underscores,
 )
 from jaxstress.settings.flat import Settings, names_in, resolve_defaults
-from jaxstress.settings.resolve import SHARED
+from jaxstress.settings.relevance import SHARED
 from jaxstress.settings.validation import validate
 from jaxstress.storage.guard import at_home
 from jaxstress.training.options import Hyperparameters

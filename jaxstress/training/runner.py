@@ -130,7 +130,7 @@ def fold_bytes(model: Any, network: Network, table: FeatureTable) -> int:
 
 def program_of(trial: Trial, table: FeatureTable, stage: Stage) -> Program:
     model = stage.model
-    network = model.checked_network(table.sensors, len(trial.objective.names))
+    network = model.build_trainable(table.sensors, len(trial.objective.names))
     adversary = Adversary(tuple(sensor.kind for sensor in table.sensors), len(table.subjects))
     return Program(
         network=network,

@@ -10,7 +10,7 @@ from jaxstress.errors import InputError
 from jaxstress.experiment import featurise
 from jaxstress.experiment.problem import prepare
 from jaxstress.settings.flat import Settings
-from jaxstress.settings.resolve import preparation_of, with_own_defaults
+from jaxstress.settings.resolve import as_settings, preparation_of
 from jaxstress.training.batches import Data
 
 
@@ -46,7 +46,7 @@ def as_arrays(data: featurise.Data | None = None, settings: Settings | None = No
         >>> study.data.inputs.shape, study.widths, study.classes
         ((240, 7), (7,), ('non-stress', 'stress'))
     """
-    settings = with_own_defaults(settings)
+    settings = as_settings(settings)
     if settings.regresses or settings.auxiliary or settings.shift != Settings.shift:
         raise InputError("The qsi task, auxiliary and shift differ from fold to fold. Use loso.")
     study = simulate() if data is None else featurise.as_study(data, settings)

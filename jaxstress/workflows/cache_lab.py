@@ -13,7 +13,7 @@ from jaxstress import ledger
 from jaxstress.backend.process import prepare_for_folds
 from jaxstress.caches.check import check_variant
 from jaxstress.errors import InputError
-from jaxstress.experiment.checks import checked
+from jaxstress.experiment.checks import check_settings
 from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
@@ -26,7 +26,7 @@ from jaxstress.progress import track
 from jaxstress.registry import is_own, source_of
 from jaxstress.report.lab import lab_files
 from jaxstress.settings.flat import Settings, resolve_defaults
-from jaxstress.settings.resolve import with_own_defaults
+from jaxstress.settings.resolve import as_settings
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder
 
@@ -63,7 +63,7 @@ def cache_lab(
     contexts = [Settings(context=each).context for each in contexts]
     settings, problem = _study_settings(settings, data), None
     if data is not None:
-        problem = prepare(as_study(data, settings), checked(settings)[1].preparation)
+        problem = prepare(as_study(data, settings), check_settings(settings).preparation)
     names, folder = [each.name for each in entrants], OutFolder(out_folder(out))
     identity = {
         "variants": names,
@@ -102,7 +102,7 @@ def cache_lab(
 def _study_settings(settings: Settings | None, data: Data | None) -> Settings:
     if data is None and settings is not None:
         raise InputError("Settings describe a study. Give its data too, or leave them out.")
-    settings = with_own_defaults(settings)
+    settings = as_settings(settings)
     if settings.look_back is None:
         settings = replace(settings, look_back=LOOK_BACK_S)
     if settings.model != "bcsa" or settings.regresses:

@@ -12,11 +12,11 @@ from jaxstress import ledger
 from jaxstress.data.recording import Study
 from jaxstress.errors import warn
 from jaxstress.evaluation.objectives import Estimates
+from jaxstress.experiment.exclusions import apply_rules
 from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Origin, Run
 from jaxstress.experiment.scoring import Controls, scored_run, summaries_of
-from jaxstress.experiment.screened import screened
 from jaxstress.experiment.targets import check_classes, in_order_of, own_task, targets_of
 from jaxstress.features.table import FeatureTable
 from jaxstress.inference.loading import as_model
@@ -83,7 +83,7 @@ def _prepare(model: Model, study: Study, how: Preparation, table: FeatureTable) 
     """Set the table beside its targets, which are in the order of the model's classes."""
     targets = in_order_of(model.classes, targets_of(study, table, how, 1), study)
     # One model serves all subjects, so they share the whole study's index.
-    left_out = screened(study, how).exclusions
+    left_out = apply_rules(study, how).exclusions
     return Problem(study, how, table, replace(targets, rows=None), exclusions=left_out)
 
 

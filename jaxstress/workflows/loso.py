@@ -8,14 +8,14 @@ from jaxstress import ledger
 from jaxstress.backend.process import prepare_for_folds
 from jaxstress.data.simulate import simulate
 from jaxstress.experiment.case import run_case
-from jaxstress.experiment.checks import checked
+from jaxstress.experiment.checks import check_settings
 from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import Run
 from jaxstress.inference.fine_tune import load_start, transfer_weights
 from jaxstress.settings.flat import Settings, resolve_defaults
-from jaxstress.settings.resolve import with_own_defaults
+from jaxstress.settings.resolve import as_settings
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder
 
@@ -30,8 +30,8 @@ def loso(
     With `out`, the results are also written to that folder, and a run that stopped there goes on.
     """
     prepare_for_folds()
-    began, (settings, start) = time.perf_counter(), load_start(with_own_defaults(settings))
-    settings, job = checked(settings)
+    began, (settings, start) = time.perf_counter(), load_start(as_settings(settings))
+    job = check_settings(settings)
     study = simulate() if data is None else as_study(data, settings)
     folder = OutFolder(out_folder(out))
     problem = transfer_weights(prepare(study, job.preparation), start)

@@ -17,11 +17,10 @@ from jaxstress.inference.diary import FIGURES, MINUTES, SPAN, Diary, Window
 from jaxstress.inference.loading import as_model, load_model
 from jaxstress.inference.matching import model_table
 from jaxstress.inference.model import Model
-from jaxstress.inference.shipped import PREFIX
 from jaxstress.pipeline.stages import init_deciding
 from jaxstress.report.diary import render_diaries
 from jaxstress.report.levels import outputs
-from jaxstress.settings.flat import InputSettings
+from jaxstress.settings.flat import SHIPPED_PREFIX, InputSettings
 from jaxstress.storage.guard import at_home, check_files
 from jaxstress.storage.output_folder import read_manifest, write_files
 from jaxstress.storage.text_files import csv_bytes
@@ -111,7 +110,7 @@ def pick_shipped_model(study: Study, terms: Sequence[str] = ()) -> Model:
         kinds = {name: signal.kind for name, signal in recording.signals.items()}
         kinds = {name: kinds[name] for name in sensors_among(kinds, terms)}
         for kind in (kind for kind in FITTING if kind in kinds.values()):
-            model = load_model(PREFIX + FITTING[kind])
+            model = load_model(SHIPPED_PREFIX + FITTING[kind])
             if kind in map(kinds.get, model.match(kinds, partly=True)):
                 return model
     raise InputError(

@@ -14,12 +14,10 @@ from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.read import read_questionnaire
 from jaxstress.data.recording import Study
 from jaxstress.errors import InputError, warn
-from jaxstress.psychometrics.adequacy import bartlett, cronbach_alpha, kmo
-from jaxstress.psychometrics.anova import compare_scales
-from jaxstress.psychometrics.checks import doubts, refuse_unfit
-from jaxstress.psychometrics.factors import eigenvalues
+from jaxstress.psychometrics.checks import list_warnings, refuse_unfit
+from jaxstress.psychometrics.factors import bartlett, cronbach_alpha, eigenvalues, kmo
 from jaxstress.psychometrics.index import Index, fit_index
-from jaxstress.psychometrics.retention import retention_table
+from jaxstress.psychometrics.tables import compare_scales, retention_table
 from jaxstress.storage.guard import out_folder
 from jaxstress.storage.output_folder import FOLDER, claim, write_files
 from jaxstress.storage.text_files import csv_bytes, json_bytes, to_json_types
@@ -88,7 +86,7 @@ def qsi(
     index = fit_index(questionnaire, linear=linear)
     refuse_unfit(questionnaire, index)
     found = [*ledger.current().warnings]
-    for doubt in doubts(questionnaire, index):
+    for doubt in list_warnings(questionnaire, index):
         found.append(doubt)
         warn(f"{questionnaire.source}: {doubt}")
 

@@ -11,7 +11,7 @@ from jaxstress.backend.process import prepare_for_folds
 from jaxstress.data.simulate import simulate
 from jaxstress.errors import InputError
 from jaxstress.experiment.case import SEARCH_SCORES, run_case
-from jaxstress.experiment.checks import checked
+from jaxstress.experiment.checks import check_settings
 from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
@@ -44,7 +44,7 @@ def sweep(
         plan = plan.with_settings(folds_per_device=folds_per_device)
     try:
         for case, pick in product(plan.cases, plan.picks):
-            checked(replace(case.settings, **pick))
+            check_settings(replace(case.settings, **pick))
     except InputError as error:
         raise InputError(f"{experiment}: {error}") from None
     source, folder = plan.data if data is None else data, OutFolder(out_folder(out))
@@ -62,7 +62,7 @@ def _runs(
     plan: Experiment, case: Case, source: Data | None, learner: AnyLearner, folder: OutFolder
 ) -> list[Run]:
     settings, start = load_start(case.settings)
-    jobs = [checked(replace(settings, **pick))[1] for pick in plan.picks]
+    jobs = [check_settings(replace(settings, **pick)) for pick in plan.picks]
     study = simulate() if source is None else as_study(source, settings)
     learner.dealing(jobs[0].folds_per_device)
     problem, own = transfer_weights(prepare(study, jobs[0].preparation), start), folder / case.name

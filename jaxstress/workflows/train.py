@@ -10,7 +10,7 @@ from jaxstress.backend import hosts
 from jaxstress.backend.process import prepare_for_folds
 from jaxstress.errors import InputError
 from jaxstress.evaluation.splits import TrainOnAll
-from jaxstress.experiment.checks import checked
+from jaxstress.experiment.checks import check_settings
 from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
 from jaxstress.experiment.problem import prepare
@@ -18,8 +18,8 @@ from jaxstress.experiment.run import versions
 from jaxstress.inference.fine_tune import load_start, transfer_weights
 from jaxstress.inference.model import Model
 from jaxstress.models.spec import NetworkSpec
-from jaxstress.settings.flat import Settings, filled, resolve_defaults
-from jaxstress.settings.resolve import with_own_defaults
+from jaxstress.settings.flat import Settings, fill_group, resolve_defaults
+from jaxstress.settings.resolve import as_settings
 from jaxstress.storage.guard import at_home
 from jaxstress.storage.model_folder import check_place
 
@@ -31,8 +31,8 @@ def train(data: Data, settings: Settings | None = None, *, out: str | Path | Non
     With `out`, the model is also saved as that folder.
     """
     prepare_for_folds()
-    settings, start = load_start(with_own_defaults(settings))
-    settings, job = checked(settings)
+    settings, start = load_start(as_settings(settings))
+    job = check_settings(settings)
     if not isinstance(job.model, NetworkSpec):
         raise InputError(
             f"{job.model.title} is for comparison only. Train a network, such as bcsa."
@@ -48,9 +48,9 @@ def train(data: Data, settings: Settings | None = None, *, out: str | Path | Non
         check_place(at_home(out))
     problem = transfer_weights(prepare(as_study(data, settings), job.preparation), start)
     table, targets = problem.table, problem.targets
-    (trial,) = trials_of(problem, filled(TrainOnAll, resolve_defaults(settings)), job.model)
+    (trial,) = trials_of(problem, fill_group(TrainOnAll, resolve_defaults(settings)), job.model)
     (outcome,) = run_trials(table, [trial], AnyLearner().dealing(job.folds_per_device))
-    settings = problem.as_used(replace(settings, **outcome.chosen))
+    settings = problem.record_settings(replace(settings, **outcome.chosen))
     provenance = {
         "data": problem.study.name,
         "simulated": problem.study.simulated,

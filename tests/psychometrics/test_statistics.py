@@ -5,9 +5,17 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.decomposition import FactorAnalysis
 
-from jaxstress.psychometrics.adequacy import bartlett, cronbach_alpha, kmo, likelihood_ratio
-from jaxstress.psychometrics.anova import compare_scales
-from jaxstress.psychometrics.factors import extract, most_factors, promax, varimax
+from jaxstress.psychometrics.factors import (
+    bartlett,
+    cronbach_alpha,
+    extract,
+    kmo,
+    likelihood_ratio,
+    most_factors,
+    promax,
+    varimax,
+)
+from jaxstress.psychometrics.tables import compare_scales
 from tests.psychometrics.builders import (
     BETWEEN,
     CORRELATION,

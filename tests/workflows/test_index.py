@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import InputError, Settings, loso, simulate
-from jaxstress.experiment.checks import checked
+from jaxstress.experiment.checks import check_settings
 from jaxstress.psychometrics.index import fit_index
 from tests.workflows.builders import (
     INDEX,
@@ -100,7 +100,7 @@ def test_features_are_left_out_by_name():
 )
 def test_a_model_must_suit_the_task(values, message):
     with pytest.raises(InputError, match=message):
-        checked(Settings(**values))
+        check_settings(Settings(**values))
 
 
 def test_a_study_without_a_questionnaire_is_refused():

@@ -12,7 +12,7 @@ from sklearn.metrics import f1_score
 
 from jaxstress import InputError, Settings, extract_features, loso
 from jaxstress.evaluation.paper import Z_LEVEL_US, PaperProtocol
-from jaxstress.experiment.checks import checked
+from jaxstress.experiment.checks import check_settings
 from jaxstress.experiment.folds import run_trials
 from jaxstress.settings.resolve import resolve
 from jaxstress.settings.sweep_file import read_experiment
@@ -165,7 +165,7 @@ def test_attx_takes_one_type_and_one_set_of_stages_by_test_accuracy():
 )
 def test_a_switch_that_would_do_nothing_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
-        checked(settings)
+        check_settings(settings)
 
 
 def test_fusion_weights_must_name_the_studys_sensors():

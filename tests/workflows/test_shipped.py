@@ -22,7 +22,7 @@ from jaxstress import (
     simulate,
 )
 from jaxstress.inference.diary import Window
-from jaxstress.inference.shipped import SHIPPED
+from jaxstress.inference.loading import SHIPPED
 from jaxstress.settings.files import read_settings
 from jaxstress.settings.flat import resolve_defaults
 from jaxstress.workflows.overview import pick_shipped_model

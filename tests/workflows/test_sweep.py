@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import InputError, attention, loso, sweep, train
-from jaxstress.experiment.checks import checked
+from jaxstress.experiment.checks import check_settings
 from jaxstress.settings.sweep_file import read_experiment
 from jaxstress.training.devices import Devices
 from tests.cli.builders import call
@@ -90,7 +90,7 @@ def test_the_projects_experiments_are_valid(path):
     settings = [replace(case.settings, **pick) for case in plan.cases for pick in plan.picks]
     assert len(settings) > 1
     for each in settings:
-        checked(each)
+        check_settings(each)
 
 
 def test_attention_of_a_trained_model():

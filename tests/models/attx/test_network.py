@@ -99,6 +99,6 @@ def test_baselines_have_no_connection():
 
 
 def test_the_papers_batch_fits_and_a_far_larger_one_is_refused():
-    model_of(replace(FULL, batch=256)).checked_network(sensors_of(FULL), 2)
+    model_of(replace(FULL, batch=256)).build_trainable(sensors_of(FULL), 2)
     with pytest.raises(InputError, match=r"GB per fold.*--attx-width"):
-        model_of(replace(FULL, batch=1024)).checked_network(sensors_of(FULL), 2)
+        model_of(replace(FULL, batch=1024)).build_trainable(sensors_of(FULL), 2)

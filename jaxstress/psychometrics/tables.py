@@ -1,4 +1,4 @@
-"""How well the index and simpler scales tell conditions apart: the QSI thesis's Table 3.6."""
+"""The QSI thesis's Tables 3.3 and 3.6: how many factors to keep, and what the index tells apart."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,6 +9,14 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxstress.data.questionnaire import Questionnaire
+from jaxstress.psychometrics.factors import (
+    eigenvalues,
+    extract,
+    likelihood_ratio,
+    most_factors,
+    rmsea,
+)
+from jaxstress.psychometrics.index import Index
 
 INDEX = "QSI"
 MAX_CONDITIONS = 30
@@ -66,3 +74,26 @@ def _one_way(groups: Sequence[Scores]) -> tuple[float, float]:
         warnings.simplefilter("ignore", RuntimeWarning)
         f, p = stats.f_oneway(*groups)
     return float(f), float(p)
+
+
+class Retention(NamedTuple):
+    """The fit of so many factors, and the correlations' eigenvalue of that rank."""
+
+    factors: int
+    eigenvalue: float
+    chi2: float
+    df: int
+    p: float
+    rmsea: float
+
+
+def retention_table(index: Index) -> list[Retention]:
+    """From one factor to one more than the index has, or than Kaiser's criterion keeps."""
+    items, values = len(index.items), eigenvalues(index.correlation)
+    last = min(max(len(index.weights), int(np.sum(values > 1))) + 1, most_factors(items))
+    table = []
+    for factors in range(1, last + 1):
+        discrepancy = extract(index.correlation, factors).discrepancy
+        test = likelihood_ratio(discrepancy, index.rows, items, factors)
+        table.append(Retention(factors, float(values[factors - 1]), *test, rmsea(test, index.rows)))
+    return table
