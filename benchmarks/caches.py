@@ -12,10 +12,10 @@ from benchmarks.harness import Row, options, random_model, report
 from benchmarks.timing import Contender, interleave
 from jaxstress import Settings, configure
 from jaxstress.caches.builtin import VARIANTS
+from jaxstress.live.stepper import NetworkStepper
 from jaxstress.nn.cost import cost_of
 from jaxstress.settings.flat import resolve_defaults
 from jaxstress.storage.atomic import replacing
-from jaxstress.streaming.stepper import NetworkStepper
 
 SENSORS = 4
 CONTEXTS = (5, 20, 50, 150, 500)

@@ -21,8 +21,8 @@ from benchmarks.harness import Row, options, report
 from benchmarks.twin.attx import TorchAttX
 from jaxstress import Settings, configure
 from jaxstress.backend.xla import ONE_CORE_OPTIONS, compiler_options
+from jaxstress.features.papers.raw import Raw
 from jaxstress.features.table import Sensor
-from jaxstress.features.windows.raw import Raw
 from jaxstress.models.attx import convolution
 from jaxstress.models.attx.convolution import Kernel, Waves, banded, by_products, native
 from jaxstress.nn.network import variable_shapes

@@ -21,8 +21,8 @@ from benchmarks.twin.blocks import CACHES
 from benchmarks.twin.stepper import EAGER, PEERS, TorchStepper
 from jaxstress import Settings, configure
 from jaxstress.backend.process import cores
+from jaxstress.live.stepper import NetworkStepper
 from jaxstress.nn.cost import cost_of
-from jaxstress.streaming.stepper import NetworkStepper
 
 HEADLINE_SENSORS = (4, 10)
 STREAMS = 1000

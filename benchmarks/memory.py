@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.harness import Row, options, report
 from jaxstress import Detector, Signal, configure, simulate
 from jaxstress.features.schema import SLICE_S
-from jaxstress.streaming.sources import replay
+from jaxstress.live.sources import replay
 
 
 def resident_mb() -> float:

@@ -10,9 +10,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float
 
 from jaxstress.backend.xla import ONE_CORE_OPTIONS, compiler_options
+from jaxstress.live.stepper import OPTIONS
 from jaxstress.nn.network import Network, Variables
 from jaxstress.nn.stepping import init_streams, step_streams
-from jaxstress.streaming.stepper import OPTIONS
 
 # A device's streams are filled up to whole vectors.
 LANES = 16

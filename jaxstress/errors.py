@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any, TypeVar
 
-from jaxstress import ledger
+from jaxstress import job_log
 
 Choice = TypeVar("Choice")
 _MAX_DEPTH = 30
@@ -22,7 +22,7 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Tell the user, and keep the message for the results of the running job."""
-    ledger.current().warnings[message] = None
+    job_log.current().warnings[message] = None
     warnings.warn(message, InputWarning, stacklevel=3)
 
 

@@ -16,7 +16,7 @@ from jaxstress.data.readers import READERS
 from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.kinds.kind import Measure
-from jaxstress.features.states.thresholds import Thresholds
+from jaxstress.features.wear.thresholds import Thresholds
 from jaxstress.models import MODELS
 from jaxstress.nn import BCSA
 from jaxstress.settings.flat import InputSettings, Settings
@@ -43,15 +43,15 @@ TABLES = {
     "Pickles": "data.formats.pickles",
 }
 STREAMS = {
-    "Time stamps": "streaming.timeline",
-    "Warnings": "streaming.doubts",
-    "Lab Streaming Layer": "streaming.lsl",
+    "Time stamps": "live.timeline",
+    "Warnings": "live.clock_warnings",
+    "Lab Streaming Layer": "live.lsl",
 }
 FILES = {
-    "A saved model": "inference.model",
-    "An export": "streaming.export",
-    "A detector's state": "streaming.snapshot",
-    "The tables of a report": "inference.diary",
+    "A saved model": "pipeline.model",
+    "An export": "pipeline.export",
+    "A detector's state": "live.snapshot",
+    "The tables of a report": "analysis.diary",
     "The tables of the cache lab": "lab.tables",
 }
 PHYSIOLOGY = {
@@ -224,11 +224,11 @@ def features() -> Blocks:
 
 
 def states() -> Blocks:
-    yield from _page("States and thresholds", {"States": "features.states.reasons"})
+    yield from _page("States and thresholds", {"States": "features.wear.reasons"})
     text = doc(definition(Thresholds))
     meanings = section(text, "Attributes")
     yield "## Thresholds"
-    yield prose(module_doc("features.states.votes"))
+    yield prose(module_doc("features.wear.votes"))
     yield prose(text, without="Attributes")
     rows = [(f"`{n}`", _value(v), meanings.get(n, "")) for n, v in vars(Thresholds()).items()]
     yield table(("Threshold", "Default", "Meaning"), rows)

@@ -29,8 +29,8 @@ def lowered(function, *arguments, platforms=("tpu", "cuda")):
 @pytest.mark.parametrize("name", KINDS)
 def test_features_lower(name):
     kind = KINDS[name]
-    silence = stream.split_gaps(np.zeros((kind.slice_samples, kind.channels)))
-    assert "stablehlo" in lowered(partial(stream.step, kind), stream.init(kind, 60), *silence)
+    silence = np.zeros(kind.slice_shape)
+    assert "stablehlo" in lowered(partial(stream.step, kind), stream.init(kind, 60), silence)
 
 
 @every_platform

@@ -9,7 +9,7 @@ from rich.console import Console
 
 from jaxstress.cli.live_view import _view
 from jaxstress.cli.printing import console, new_table, print_run
-from jaxstress.streaming.decision import Decision
+from jaxstress.live.decision import Decision
 from jaxstress.terminal import as_text
 from tests.report import builders
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-State, Inputs, Outputs = TypeVar("State"), TypeVar("Inputs"), TypeVar("Outputs")
+State = TypeVar("State")
 
 
 def scan_in_chunks(
-    scan: Callable[[State, Inputs], tuple[State, Outputs]], state: State, inputs: Inputs, size: int
-) -> tuple[State, Outputs]:
+    scan: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any, size: int
+) -> tuple[State, Any]:
     """Run a compiled `scan` over NumPy arrays of slices, and gather its outputs on the host.
 
     The last chunk is filled up with zeros, and the state that is returned has seen those too.
@@ -30,6 +30,6 @@ def scan_in_chunks(
     return state, join_slices(parts, slices)
 
 
-def join_slices(trees: Sequence[Outputs], slices: int | None = None) -> Outputs:
+def join_slices(trees: Sequence[Any], slices: int | None = None) -> Any:
     """Join pytrees of slices end to end on the host, and keep at most that many."""
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:slices], *trees)

@@ -40,7 +40,7 @@ def run(arguments: Sequence[str]) -> None:
     flags = {name: value for name in names if (value := getattr(options, name))}
     settings = replace(read_settings(options.config) if options.config else Settings(), **flags)
     start_jax()
-    from jaxstress.report.description import tables_of
+    from jaxstress.analysis.description_page import tables_of
 
     found = jaxstress.describe(options.data, settings, out=options.out, reference=options.reference)
     tables = tables_of(found)

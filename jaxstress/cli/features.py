@@ -24,7 +24,7 @@ class Options(Featurising):
 def run(arguments: Sequence[str]) -> None:
     options = parse("features", Options, arguments)
     start_jax()
-    from jaxstress.experiment.featurise import as_study, feature_table
+    from jaxstress.pipeline.featurise import as_study, feature_table
     from jaxstress.storage.guard import check_files
     from jaxstress.storage.text_files import write_table
 

@@ -15,7 +15,7 @@ from rich.text import Text
 from jaxstress.terminal import as_text
 
 if TYPE_CHECKING:
-    from jaxstress.streaming.decision import Decision
+    from jaxstress.live.decision import Decision
 
 SHOWN_SLICES = 50
 _BARS = "▁▂▃▄▅▆▇█"

@@ -12,7 +12,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.backend.stores import KEEP_PROGRAMS
 from jaxstress.cli.interrupts import INTERRUPTED, promptly_interruptible
 from jaxstress.errors import InputError, InputWarning, choose
@@ -52,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for text that the locale lacks
     try:
-        with promptly_interruptible(), ledger.keeping(), warnings.catch_warnings():
+        with promptly_interruptible(), job_log.open_log(), warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = partial(_show_warning, set())
             try:

@@ -43,7 +43,7 @@ class Options(Applying):
 def run(arguments: Sequence[str]) -> None:
     options = parse("predict", Options, arguments)
     start_jax()
-    from jaxstress.experiment.featurise import as_study
+    from jaxstress.pipeline.featurise import as_study
     from jaxstress.storage.guard import check_files
     from jaxstress.storage.text_files import write_table
     from jaxstress.workflows.predict import episodes

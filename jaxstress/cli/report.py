@@ -29,7 +29,7 @@ class Options(Applying):
 def run(arguments: Sequence[str]) -> None:
     options = parse("report", Options, arguments)
     start_jax()
-    from jaxstress.experiment.featurise import as_study
+    from jaxstress.pipeline.featurise import as_study
     from jaxstress.storage.guard import at_home
     from jaxstress.workflows.overview import pick_shipped_model, table_paths
 

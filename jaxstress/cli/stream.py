@@ -17,7 +17,7 @@ from jaxstress.settings.flat import InputSettings, Reading, fill_group
 from jaxstress.terminal import tell
 
 if TYPE_CHECKING:
-    from jaxstress.streaming.decision import Decision
+    from jaxstress.live.decision import Decision
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,8 +66,8 @@ def run(arguments: Sequence[str]) -> None:
 def _decisions(options: Options) -> Iterator[tuple[dict[str, str], "Decision"]]:
     """Each with its subject and recording, where there are several recordings."""
     from jaxstress import Detector, measure_baseline
-    from jaxstress.experiment.featurise import as_study
-    from jaxstress.inference.loading import as_model
+    from jaxstress.pipeline.featurise import as_study
+    from jaxstress.pipeline.loading import as_model
     from jaxstress.workflows.stream import listen, replay_study
 
     reading = fill_group(InputSettings, options)

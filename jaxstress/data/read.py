@@ -11,9 +11,9 @@ from pathlib import Path
 from jaxstress.data.columns import zones
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.datasets import questionnaire_csv, study_csv, wesad
-from jaxstress.data.design import protocol
-from jaxstress.data.design.rows import PARTICIPANTS
 from jaxstress.data.formats.files import Entry, entry_at, get_folder
+from jaxstress.data.protocol import protocol
+from jaxstress.data.protocol.rows import PARTICIPANTS
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.readers import READERS, Rank, Reader
 from jaxstress.data.recording import Recording, Study

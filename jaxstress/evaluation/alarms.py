@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxstress.errors import InputError
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.states.reasons import NOT_WORN, OK
-from jaxstress.features.states.thresholds import Thresholds
+from jaxstress.features.wear.reasons import NOT_WORN, OK
+from jaxstress.features.wear.thresholds import Thresholds
 
 LAPSE_S = 120.0
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxstress.evaluation.alarms import Alarm, States
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.states.reasons import OK
+from jaxstress.features.wear.reasons import OK
 
 THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 # The rate at which a sweep compares delays.

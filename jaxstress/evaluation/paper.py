@@ -92,7 +92,7 @@ class PaperProtocol:
         """The set as it is measured. Z-scores of whole signals replace the raw set's own scales."""
         if "signal-z-scores" not in self.switches:
             return chosen
-        from jaxstress.features.windows.raw import Raw
+        from jaxstress.features.papers.raw import Raw
 
         if not isinstance(chosen, Raw):
             raise InputError("signal-z-scores needs the raw features. Choose whole-recording.")
@@ -127,7 +127,7 @@ class PaperProtocol:
         slices = [np.flatnonzero(each) for each in own]
         if "signal-z-scores" not in self.switches:
             return with_baselines(table, slices, method)
-        from jaxstress.features.windows.raw import by_signal
+        from jaxstress.features.papers.raw import by_signal
 
         return by_signal(with_baselines(table, slices, "z-score"), slices)
 

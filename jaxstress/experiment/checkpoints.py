@@ -10,7 +10,7 @@ from typing import Any
 
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.backend import hosts
 from jaxstress.errors import warn
 from jaxstress.features.table import FeatureTable
@@ -83,7 +83,7 @@ def run_once(folder: Path, facts: Any, work: Callable[[], Any]) -> Any:
         for warning in warnings:
             warn(warning)
         return result
-    with ledger.keeping() as log:
+    with job_log.open_log() as log:
         result = work()
     if hosts.leads():
         store.write(key, {"result": json.dumps([result, [*log.warnings]])})

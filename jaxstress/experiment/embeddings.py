@@ -6,6 +6,7 @@ from itertools import groupby
 from operator import attrgetter, itemgetter
 
 import numpy as np
+import optax
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 from threadpoolctl import threadpool_limits
@@ -58,7 +59,9 @@ def replay_embeddings(
     data = devices.share((table.model_inputs(), table.present))
     networks = [job.model.network(table.sensors, classes) for job in jobs]
     for network, alike in groupby(zip(networks, outcomes, wanted, strict=True), itemgetter(0)):
-        for group in devices.groups(alike, 4 * len(table) * output_shapes(network).embeddings.size):
+        for group in devices.groups(
+            alike, 4 * len(table) * optax.tree.size(output_shapes(network).embeddings)
+        ):
             folds = ((o.variables, *own, o.sensors) for _, o, own in group.members)
             streamed = devices.map(replay, (network, _EMBEDDINGS), data, *group.split(folds))
             for rows, (_, outcome, own) in zip(group.fetch(streamed), group.members, strict=True):

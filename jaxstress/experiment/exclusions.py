@@ -17,12 +17,12 @@ from jaxstress.data.recording import Study
 from jaxstress.data.sensors import select_sensors
 from jaxstress.errors import InputError, choose, warn
 from jaxstress.evaluation.objectives import UNSCORED
-from jaxstress.experiment.featurise import map_chosen
 from jaxstress.experiment.targets import Targets
 from jaxstress.features.quality import SHARES, condition_of, pooled, quality_of, spans_of
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.sets import Streamed
 from jaxstress.features.table import FeatureTable, RecordingFeatures
+from jaxstress.pipeline.featurise import map_chosen
 from jaxstress.settings.resolve import Preparation
 
 COLUMNS = ("subject", "recording", "condition", "reason", "rule", "sensor", "share")

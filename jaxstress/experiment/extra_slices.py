@@ -11,11 +11,11 @@ from jaxstress.data.recording import Recording, Study
 from jaxstress.data.sensors import match_sensors
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import UNSCORED
-from jaxstress.experiment.featurise import feature_table
 from jaxstress.experiment.targets import Targets, in_order_of, targets_of
 from jaxstress.features.calibration import calibrated
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.table import FeatureTable, RecordingFeatures
+from jaxstress.pipeline.featurise import feature_table
 from jaxstress.settings.resolve import Preparation
 
 

@@ -19,11 +19,11 @@ from jaxstress.experiment.exclusions import (
     unscore_excluded,
 )
 from jaxstress.experiment.extra_slices import add_auxiliary, make_shifted_copies
-from jaxstress.experiment.featurise import as_study, feature_table
 from jaxstress.experiment.targets import Targets, own_task, targets_of
 from jaxstress.features.calibration import calibrated
-from jaxstress.features.stand_ins import with_stand_ins
+from jaxstress.features.substitute_sensors import with_stand_ins
 from jaxstress.features.table import FeatureTable
+from jaxstress.pipeline.featurise import as_study, feature_table
 from jaxstress.settings.flat import BINARY, OWN_LABELS, Reading, Settings, resolve_defaults
 from jaxstress.settings.resolve import Preparation
 

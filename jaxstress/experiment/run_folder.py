@@ -13,7 +13,7 @@ import pandas as pd
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective, objective_of
 from jaxstress.experiment.run import Run, versions
-from jaxstress.ledger import note_input
+from jaxstress.job_log import note_input
 from jaxstress.storage.guard import at_home
 from jaxstress.storage.text_files import csv_bytes, json_bytes, read_table, to_json_types
 

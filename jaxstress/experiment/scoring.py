@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.data.formats.spellings import BINARY_CLASSES
 from jaxstress.evaluation.metrics import BETWEEN_CLASSES, Summary, confusion, summarise
 from jaxstress.evaluation.objectives import UNSCORED, Classes, Estimates
@@ -18,7 +18,7 @@ from jaxstress.experiment.breakdown import breakdown
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Inputs, Run, Source
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.states.reasons import NAMES, OK
+from jaxstress.features.wear.reasons import NAMES, OK
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import scheme_of
 from jaxstress.training import curves
@@ -87,7 +87,7 @@ def scored_run(
         breakdown=groups,
         exclusions=problem.exclusions,
         curves=_curves(outcomes),
-        warnings=tuple(ledger.current().warnings),
+        warnings=tuple(job_log.current().warnings),
         **{"explanation": None} | found,
     )
 

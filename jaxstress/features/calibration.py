@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from jaxstress.errors import InputError, warn
 from jaxstress.features.schema import SLICE_S, Sensor, counts_by_sensor, spread_over_columns
-from jaxstress.features.states.reasons import are_usable
 from jaxstress.features.table import FeatureTable
 from jaxstress.features.transform import Baseline, compress
+from jaxstress.features.wear.reasons import are_usable
 
 REST_LABELS = ("baseline", "rest", "sitting", "non-stress")
 # Features of overlapping windows barely move in a minute, and a tiny SD would magnify noise.

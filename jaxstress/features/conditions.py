@@ -28,7 +28,7 @@ from jaxstress.features.kinds.builtin import KINDS, find_helpers
 from jaxstress.features.kinds.kind import HISTORY_SLICES, Kind, Measure, Over
 from jaxstress.features.quality import spans_of
 from jaxstress.features.schema import LOOK_BACKS_S, SLICE_S, SensorFeatures
-from jaxstress.features.states.reasons import are_usable
+from jaxstress.features.wear.reasons import are_usable
 
 # Less of a condition's time than this does not stand for the condition.
 LEAST_SHARE = 0.25

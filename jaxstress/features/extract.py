@@ -21,13 +21,13 @@ from jaxstress.data.recording import Recording, Signal
 from jaxstress.dsp.resample import Resampler
 from jaxstress.errors import InputError, warn
 from jaxstress.features import stream
+from jaxstress.features.extractors import Extractor, Windowed
 from jaxstress.features.gaps import Gaps
 from jaxstress.features.kinds.builtin import KINDS, find_helpers
 from jaxstress.features.kinds.kind import Kind
 from jaxstress.features.schema import SLICE_S, SensorFeatures
 from jaxstress.features.screening import mark_implausible, resolve_marks, screen
 from jaxstress.features.sets import FeatureSet, Streamed
-from jaxstress.features.windows.base import Extractor, Windowed
 
 # For windows, a kind only tells where its sensor is present, so that all sets score alike.
 _UNMEASURED = {name: replace(kind, measures=()) for name, kind in KINDS.items()}

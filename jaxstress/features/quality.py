@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxstress.data.recording import Stretch
 from jaxstress.features.schema import SLICE_S, SensorFeatures
-from jaxstress.features.states.reasons import NOT_WORN, are_usable
 from jaxstress.features.table import RecordingFeatures
+from jaxstress.features.wear.reasons import NOT_WORN, are_usable
 
 SHARES = ("worn", "usable", "beats")
 KEYS = ("subject", "condition", "sensor")

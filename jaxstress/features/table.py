@@ -18,10 +18,10 @@ from jaxstress.errors import InputError, choose
 from jaxstress.features.details import details_frame
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import SLICE_S, Sensor, SensorFeatures, WithSensors
-from jaxstress.features.states.judge import judged
-from jaxstress.features.states.reasons import LACKING, OK, POOR_SIGNAL, state_of
-from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.features.transform import Baseline, Signals, to_model_inputs
+from jaxstress.features.wear.judge import judged
+from jaxstress.features.wear.reasons import LACKING, OK, POOR_SIGNAL, state_of
+from jaxstress.features.wear.thresholds import Thresholds
 
 
 @dataclass(frozen=True, eq=False)

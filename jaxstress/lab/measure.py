@@ -11,9 +11,9 @@ from jaxstress.caches.protocol import Variant
 from jaxstress.lab.entrants import at_equal_state
 from jaxstress.lab.scores import Plan, Score, network_of, task_scores
 from jaxstress.lab.tasks import TASKS
+from jaxstress.live.stepper import NetworkStepper
 from jaxstress.nn.cost import cost_of, random_variables
 from jaxstress.progress import track
-from jaxstress.streaming.stepper import NetworkStepper
 from jaxstress.training.devices import Devices
 
 BURSTS, BURST_S = 10, 0.02

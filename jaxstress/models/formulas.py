@@ -12,8 +12,8 @@ from sklearn.linear_model import LinearRegression
 
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective
+from jaxstress.features.papers.formulas import BEAT_AGES
 from jaxstress.features.table import FeatureTable
-from jaxstress.features.windows.formulas import BEAT_AGES
 from jaxstress.models.estimators import QSI, Regressor
 
 # A pulse that comes later belongs to a beat that the ECG missed.

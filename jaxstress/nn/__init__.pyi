@@ -17,3 +17,4 @@ from .stepping import init_cache as init_cache
 from .stepping import step as step
 from .stepping import step_streams as step_streams
 from .stepping import stream as stream
+from .windowed import Windowed as Windowed

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxstress.backend.xla import jit
 from jaxstress.caches.check import enforce, find_differences, find_state_changes
 from jaxstress.errors import InputError
-from jaxstress.nn.network import Network, Output
+from jaxstress.nn.network import Network, Output, take_rows
 from jaxstress.nn.noise import Noise
 from jaxstress.nn.stepping import init_cache, step, stream
 
@@ -28,10 +28,13 @@ class _Probe:
         self.time = np.arange(slices)[:, None]
         self.present = self.random.random((SEQUENCES, slices, len(network.widths))) > 0.3
         self.present[:, 0] = True
-        shape = (SEQUENCES, slices, sum(network.widths))
-        self.inputs = np.where(self.random.random(shape) > 0.1, self.noise(shape), np.nan)
+        self.inputs = jax.tree.map(self._draw_with_gaps, network.blank_inputs())
         self.read = np.transpose(self.present.any(-1))
         self._apply = jit(network.apply)
+
+    def _draw_with_gaps(self, one: np.ndarray) -> np.ndarray:
+        shape = (*self.present.shape[:2], *one.shape)
+        return np.where(self.random.random(shape) > 0.1, self.noise(shape), np.nan)
 
     def noise(self, shape: tuple[int, ...]) -> np.ndarray:
         return self.random.standard_normal(shape, np.float32)
@@ -43,7 +46,7 @@ class _Probe:
         moved = jax.tree.map(lambda leaf: leaf + 0.1 * self.noise(leaf.shape), fresh["params"])
         return fresh | {"params": moved}
 
-    def run(self, inputs: np.ndarray, present: np.ndarray) -> Float[np.ndarray, "class slice _"]:
+    def run(self, inputs: Any, present: np.ndarray) -> Float[np.ndarray, "class slice _"]:
         return np.asarray(self._apply(self.variables, inputs, present).logits).T
 
     @cached_property
@@ -51,11 +54,20 @@ class _Probe:
         return self.run(self.inputs, self.present)
 
     def run_redrawn(self, where: np.ndarray) -> Float[np.ndarray, "class slice sequence"]:
-        return self.run(np.where(where, self.noise(self.inputs.shape), self.inputs), self.present)
+        """Run with new inputs for the `[sequence, slice, sensor]` that are marked."""
+        where = np.broadcast_to(where, self.present.shape)
+
+        def redraw(leaf: np.ndarray) -> np.ndarray:
+            # Of other inputs than features, it is not known which sensor they belong to.
+            is_row = leaf.shape[2:] == (sum(self.network.widths),)
+            marked = where[..., self.network.owns.argmax(0)] if is_row else where.all(-1)
+            return np.where(marked.T, self.noise(leaf.shape).T, leaf.T).T
+
+        return self.run(jax.tree.map(redraw, self.inputs), self.present)
 
 
 def _fixed_shapes(probe: _Probe) -> Iterator[str]:
-    network, one = probe.network, (probe.inputs[0, 0], probe.present[0, 0])
+    network, one = probe.network, take_rows((probe.inputs, probe.present), (0, 0))
     hash(network)  # it is a static argument of every compiled program
     before = jax.eval_shape(partial(init_cache, network), probe.variables)
     after, output = jax.eval_shape(partial(step, network), probe.variables, before, *one)
@@ -86,10 +98,12 @@ def _causality(probe: _Probe) -> Iterator[str]:
 
 
 def _absence(probe: _Probe) -> Iterator[str]:
-    output = probe.run_redrawn(~probe.present[..., probe.network.owns.argmax(0)])
+    output = probe.run_redrawn(~probe.present)
     fault = "the inputs of absent sensors change the outputs; pass them through `self.scale`"
     yield from find_differences(fault, output, probe.output, probe.read)
-    inputs, present = (np.roll(each, LEAD, 1) for each in (probe.inputs, probe.present))
+    inputs, present = jax.tree.map(
+        lambda each: np.roll(each, LEAD, 1), (probe.inputs, probe.present)
+    )
     late = probe.run(inputs, present & (probe.time >= LEAD))[:, LEAD:]
     fault = (
         "slices with no sensor change an empty cache; keep it with `jnp.where(present.any(), ...)`"

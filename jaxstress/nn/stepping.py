@@ -5,10 +5,18 @@ from typing import Any
 
 import jax
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxstress.nn.bcsa.module import BCSA
-from jaxstress.nn.network import PREPARED, Network, Output, Variables, check_axes
+from jaxstress.nn.network import (
+    PREPARED,
+    Inputs,
+    Network,
+    Output,
+    Variables,
+    check_axes,
+    check_inputs,
+)
 
 
 def init_cache(network: Network, variables: Variables) -> Any:
@@ -31,7 +39,7 @@ def step(
     network: Network,
     variables: Variables,
     cache: Any,
-    inputs: Float[Array, " column"],
+    inputs: Inputs,
     present: Bool[Array, " sensor"],
 ) -> tuple[Any, Output]:
     """One slice through a network: the new cache, and the output.
@@ -51,7 +59,7 @@ def step(
         >>> output.logits.shape
         (2,)
     """
-    check_axes("inputs", "column", inputs, (sum(network.widths),))
+    check_inputs(network, "", inputs, ())
     check_axes("present", "sensor", present, (len(network.widths),))
     cache = init_cache(network, variables) if cache is None else cache
     return _step(network, variables, cache, inputs, present)
@@ -67,7 +75,7 @@ def step_streams(
     network: Network,
     variables: Variables,
     cache: Any,
-    inputs: Float[Array, "stream column"],
+    inputs: Inputs,
     present: Bool[Array, "stream sensor"],
 ) -> tuple[Any, Output]:
     """One slice of each of many streams. For BCSA on a CPU, it is far faster than `vmap` of `step`.
@@ -87,9 +95,9 @@ def step_streams(
         >>> output.logits.shape
         (100, 2)
     """
-    check_axes("inputs", "stream, column", inputs, (None, sum(network.widths)))
-    check_axes("present", "stream, sensor", present, (len(inputs), len(network.widths)))
-    cache = init_streams(network, variables, len(inputs)) if cache is None else cache
+    check_inputs(network, "stream, ", inputs, (len(present),))
+    check_axes("present", "stream, sensor", present, (None, len(network.widths)))
+    cache = init_streams(network, variables, len(present)) if cache is None else cache
     each: Any = partial(_step, network, variables)
     return (each if _takes_streams(network) else jax.vmap(each))(cache, inputs, present)
 
@@ -109,7 +117,7 @@ def stream(
     network: Network,
     variables: Variables,
     cache: Any,
-    inputs: Float[Array, "slice column"],
+    inputs: Inputs,
     present: Bool[Array, "slice sensor"],
     starts: Bool[Array, " slice"] | None = None,
 ) -> tuple[Any, Output]:
@@ -131,10 +139,10 @@ def stream(
         >>> output.logits.shape
         (20, 2)
     """
-    check_axes("inputs", "slice, column", inputs, (None, sum(network.widths)))
+    check_inputs(network, "slice, ", inputs, (None,))
     empty, variables = init_cache(network, variables), prepared(network, variables)
 
-    def one_slice(cache: Any, one: tuple[Array, Array, Array | None]) -> tuple[Any, Output]:
+    def one_slice(cache: Any, one: tuple[Inputs, Array, Array | None]) -> tuple[Any, Output]:
         inputs, present, starts = one
         cache = cache if starts is None else optax.tree.where(starts, empty, cache)
         return step(network, variables, cache, inputs, present)

@@ -28,8 +28,8 @@ from jaxtyping import Array
 from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.states.reasons import STATES
-from jaxstress.inference.model import Model
+from jaxstress.features.wear.reasons import STATES
+from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.stages import decide, init, measure
 
 FORMAT = 2

@@ -13,11 +13,11 @@ from jaxstress.backend.chunks import join_slices, scan_in_chunks
 from jaxstress.backend.xla import jit
 from jaxstress.errors import InputError
 from jaxstress.features.calibration import calibrated, rest_of
-from jaxstress.features.states.reasons import choose_sensors
 from jaxstress.features.table import FeatureTable
-from jaxstress.inference.model import Model
+from jaxstress.features.wear.reasons import choose_sensors
 from jaxstress.nn.network import Output
 from jaxstress.nn.stepping import prepared
+from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.stages import Decision, Measurement, State, decide_with_output
 
 CHUNK_SLICES = 64
@@ -55,7 +55,8 @@ def decide_table(
         Measurement(table.values, table.present, table.gather_signs(), table.gather_samples()),
         at_rest,
     )
-    scan, calibrations, parts = partial(_scan_chunk, read, jax.device_put(model)), {}, []
+    scan, parts = partial(_scan_chunk, read, jax.device_put(model)), []
+    calibrations: dict[tuple[str, str], Any] = {}
     for number, recording in enumerate(table.recordings):
         person, rows = (recording.study, recording.subject), table.recording == number
         state = start._replace(calibration=calibrations.get(person, start.calibration))

@@ -22,8 +22,9 @@ from jaxstress.features import calibration, stream
 from jaxstress.features.schema import SLICE_S, counts_by_sensor, spread_over_columns
 from jaxstress.features.screening import screen
 from jaxstress.features.sets import title_of
-from jaxstress.features.states import judge
-from jaxstress.features.states.reasons import (
+from jaxstress.features.transform import Signals, to_model_inputs
+from jaxstress.features.wear import judge
+from jaxstress.features.wear.reasons import (
     NAMES,
     OK,
     UNFAMILIAR,
@@ -31,11 +32,10 @@ from jaxstress.features.states.reasons import (
     choose_sensors,
     state_of,
 )
-from jaxstress.features.states.thresholds import Thresholds
-from jaxstress.features.transform import Signals, to_model_inputs
-from jaxstress.inference.model import Model
+from jaxstress.features.wear.thresholds import Thresholds
 from jaxstress.nn import stepping
 from jaxstress.nn.network import Output, scaler_of
+from jaxstress.pipeline.model import Model
 
 Slices = Mapping[str, Float[ArrayLike, "sample channel"]]
 NO_CLASS = -1
@@ -75,10 +75,10 @@ class Measurement(NamedTuple):
         samples: For a network on raw samples, each sensor's, with NaN for the implausible ones.
     """
 
-    values: Float[Array, "*batch column"]
-    present: Bool[Array, "*batch sensor"]
-    signs: dict[str, dict[str, Float[Array, "*batch"]]]
-    samples: dict[str, Float[Array, "*batch sample channel"]]
+    values: Float[Any, "*batch column"]
+    present: Bool[Any, "*batch sensor"]
+    signs: dict[str, dict[str, Float[Any, "*batch"]]]
+    samples: dict[str, Float[Any, "*batch sample channel"]]
 
 
 class Decision(NamedTuple):
@@ -93,17 +93,17 @@ class Decision(NamedTuple):
         sensors: Which of them decided.
     """
 
-    p: Float[Array, "*batch class"]
-    state: Int[Array, "*batch"]
-    alarm: Bool[Array, "*batch"]
-    reasons: Int[Array, "*batch sensor"]
-    sensors: Bool[Array, "*batch sensor"]
+    p: Float[Any, "*batch class"]
+    state: Int[Any, "*batch"]
+    alarm: Bool[Any, "*batch"]
+    reasons: Int[Any, "*batch sensor"]
+    sensors: Bool[Any, "*batch sensor"]
 
 
 def init(
     model: Model,
     *,
-    baseline: Float[ArrayLike, " statistic"] | None = None,
+    baseline: Float[Any, " statistic"] | None = None,
     alarm_on: float | None = None,
     alarm_off: float | None = None,
     watch: str | None = None,
@@ -122,8 +122,8 @@ def init(
         >>> int(init(jaxstress.load_model("pretrained:wrist")).slices)
         0
     """
-    options = {"baseline": baseline, "alarm_on": alarm_on, "alarm_off": alarm_off, "watch": watch}
-    return init_deciding(model, **options)._replace(features=_init_features(model))
+    state = init_deciding(model, baseline, alarm_on, alarm_off, watch)
+    return state._replace(features=_init_features(model))
 
 
 def step(
@@ -254,8 +254,7 @@ def decide_with_output(
 
 def init_deciding(
     model: Model,
-    *,
-    baseline: Float[ArrayLike, " statistic"] | None = None,
+    baseline: Float[Any, " statistic"] | None = None,
     alarm_on: float | None = None,
     alarm_off: float | None = None,
     watch: str | None = None,
@@ -275,7 +274,7 @@ def init_deciding(
         watched=jnp.int32(watched),
         slices=jnp.int32(0),
         wear=judge.init(_kinds_of(model)),
-        calibration=model.calibration and model.calibration.init(len(model.columns), baseline),
+        calibration=how.init(len(model.columns), baseline) if (how := model.calibration) else None,
         cache=_init_cache(model.network, model.variables),
         alarm=AlarmState(jnp.bool(False), jnp.int32(0)),
     )

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.evaluation.metrics import METRICS
 from jaxstress.features.schema import SLICE_S
 from jaxstress.report.sharing import hide_folders, shorten_path
@@ -28,7 +28,7 @@ def page_files(page: str, exhibits: Iterable[Exhibit], pdf: bool = False) -> dic
 
 def render_page(template: str, **facts: Any) -> str:
     """A page of these facts. Its `warnings` are by default those of the running job."""
-    warnings = hide_folders(ledger.current().warnings)
+    warnings = hide_folders(job_log.current().warnings)
     return _templates().get_template(template).render({"warnings": warnings} | facts)
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.settings.values import REGISTRIES
 from jaxstress.storage.guard import at_home
 
@@ -21,7 +21,7 @@ def shorten_path(name: str) -> str:
 
 def hide_folders(messages: Iterable[str]) -> list[str]:
     """The messages without the folders that hold the job's inputs, or the user's home."""
-    known = {*ledger.current().inputs, at_home("~/file"), Path("file").absolute()}
+    known = {*job_log.current().inputs, at_home("~/file"), Path("file").absolute()}
     folders = {f"{each}{os.sep}" for path in known for each in path.parents[:-1]}
     any_folder = "|".join(map(re.escape, sorted(folders, key=len, reverse=True)))
     pattern = re.compile(rf"(?<![\w./\\])(?:{any_folder})")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxstress.errors import InputError, check_bounded, choose
-from jaxstress.ledger import note_input
+from jaxstress.job_log import note_input
 from jaxstress.settings.flat import SHIPPED_PREFIX, Settings
 from jaxstress.settings.validation import validate
 from jaxstress.settings.values import REGISTRIES

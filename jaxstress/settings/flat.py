@@ -14,7 +14,7 @@ from jaxstress.data.formats.spellings import BINARY_CLASSES, spelling_key
 from jaxstress.errors import InputError, choose
 from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.features.sets import FEATURE_SETS, MAX_WINDOW_S, FeatureSet
-from jaxstress.features.states.thresholds import Thresholds
+from jaxstress.features.wear.thresholds import Thresholds
 from jaxstress.models import MODELS
 from jaxstress.settings.values import by_model, normalise, pairs, within
 

@@ -16,7 +16,7 @@ from jaxstress.evaluation.splits import (
 )
 from jaxstress.features.calibration import Calibration
 from jaxstress.features.sets import FeatureSet, Streamed
-from jaxstress.features.states.thresholds import Thresholds
+from jaxstress.features.wear.thresholds import Thresholds
 from jaxstress.models import MODELS
 from jaxstress.models.spec import ModelSpec
 from jaxstress.registry import is_own

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxstress.errors import InputError
-from jaxstress.ledger import note_input
+from jaxstress.job_log import note_input
 from jaxstress.storage.atomic import lock_folder, partial_of, sync, write_whole, writing
 from jaxstress.storage.guard import check_writable
 from jaxstress.storage.manifest import MANIFEST, MARK, WEIGHTS, parse_manifest

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.errors import InputError, warn
 from jaxstress.storage.atomic import lock_folder, partial_of, real, write_whole, writing
 from jaxstress.storage.manifest import is_part_of_model
@@ -85,7 +85,7 @@ def is_in_the_way(path: Path, is_own: bool) -> bool:
             f"{path} belongs to a saved model, and would be lost. Choose another name."
         )
     # A reader opens whatever lies in a folder of data, and so also an earlier output there.
-    if real(path) in (ledger.current().named if is_own else ledger.current().inputs):
+    if real(path) in (job_log.current().named if is_own else job_log.current().inputs):
         raise InputError(f"{path} is an input, and would be lost. Choose another name.")
     return not is_own and path.stat().st_size > 0
 

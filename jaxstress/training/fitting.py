@@ -149,9 +149,8 @@ def fit(
     """
     data = _check_data(network, data, fold, needs_targets=loss is cross_entropy)
     lengths = Lengths.of(network, sequence_length)
-    stopping = (validation_loss or loss, steps, patience)
-    batches = (batch_size, noise, sensor_dropout, lengths)
-    trainer = Trainer(network, data, fold, optimiser, trainable, loss, *stopping, *batches)
+    choices = (optimiser, trainable, loss, validation_loss or loss, steps, patience, batch_size)
+    trainer = Trainer(network, data, fold, *choices, noise, sensor_dropout, lengths)
     return trainer.finish(trainer.advance(trainer.begin(variables), steps))
 
 
@@ -297,7 +296,7 @@ def _descend(optimiser: Any, weights: Any, gradient: Any, state: Any) -> tuple[A
     return optax.apply_updates(weights, updates), state
 
 
-def _list_slices(data: Data, fold: Fold, mask: Bool[Array, " slice"]) -> Listed:
+def _list_slices(data: Data, fold: Fold, mask: Any) -> Listed:
     """List a mask's slices that have a sensor, and a target too if the fold trains on any."""
     worn, labelled = data.present.any(-1), data.targets >= 0
     return Listed.of(mask & worn & (labelled | ~(fold.train & worn & labelled).any()))

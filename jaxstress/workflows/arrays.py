@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxstress.data.simulate import simulate
 from jaxstress.errors import InputError
-from jaxstress.experiment import featurise
 from jaxstress.experiment.problem import prepare
+from jaxstress.pipeline import featurise
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import as_settings, preparation_of
 from jaxstress.training.batches import Data

@@ -9,12 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.backend.process import prepare_for_folds
 from jaxstress.caches.check import check_variant
 from jaxstress.errors import InputError
 from jaxstress.experiment.checks import check_settings
-from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
 from jaxstress.lab.entrants import CONTROLS, entrants_of
@@ -22,6 +21,7 @@ from jaxstress.lab.measure import on_tasks
 from jaxstress.lab.scores import Plan
 from jaxstress.lab.studies import on_study
 from jaxstress.lab.tables import tables_of
+from jaxstress.pipeline.featurise import Data, as_study
 from jaxstress.progress import track
 from jaxstress.registry import is_own, source_of
 from jaxstress.report.lab import lab_files
@@ -33,7 +33,7 @@ from jaxstress.workflows.output import OutFolder
 LOOK_BACK_S = 6.0
 
 
-@ledger.keeping()
+@job_log.open_log()
 def cache_lab(
     *variants: Any,
     out: str | Path | None = None,

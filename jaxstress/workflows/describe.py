@@ -3,18 +3,18 @@
 import hashlib
 from pathlib import Path
 
-from jaxstress import ledger
+from jaxstress import job_log
+from jaxstress.analysis.description import Description, describe_study
+from jaxstress.analysis.description_page import description_files
 from jaxstress.errors import InputError
-from jaxstress.experiment.description import Description, describe_study
 from jaxstress.experiment.exclusions import rules_of
-from jaxstress.experiment.featurise import Data, as_study
-from jaxstress.report.description import description_files
+from jaxstress.pipeline.featurise import Data, as_study
 from jaxstress.settings.flat import Settings
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder
 
 
-@ledger.keeping()
+@job_log.open_log()
 def describe(
     data: Data,
     settings: Settings | None = None,

@@ -8,21 +8,21 @@ from typing import cast
 
 import numpy as np
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.data.recording import Study
 from jaxstress.errors import warn
 from jaxstress.evaluation.objectives import Estimates
 from jaxstress.experiment.exclusions import apply_rules
-from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Origin, Run
 from jaxstress.experiment.scoring import Controls, scored_run, summaries_of
 from jaxstress.experiment.targets import check_classes, in_order_of, own_task, targets_of
 from jaxstress.features.table import FeatureTable
-from jaxstress.inference.loading import as_model
-from jaxstress.inference.matching import model_table
-from jaxstress.inference.model import Model
 from jaxstress.models.spec import weights_of
+from jaxstress.pipeline.featurise import Data, as_study
+from jaxstress.pipeline.loading import as_model
+from jaxstress.pipeline.matching import model_table
+from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.scan import decide_table
 from jaxstress.pipeline.stages import init_deciding
 from jaxstress.settings.flat import resolve_defaults
@@ -33,7 +33,7 @@ from jaxstress.training.learner import Outcome
 from jaxstress.workflows.output import OutFolder
 
 
-@ledger.keeping()
+@job_log.open_log()
 def evaluate(
     model: Model | str | Path,
     data: Data,

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from jaxstress.data.columns.zones import iso_times
-from jaxstress.data.design.protocol_checks import Course, check_courses
-from jaxstress.data.design.rows import ORDER
-from jaxstress.data.design.stages import TagError
 from jaxstress.data.formats.spellings import spelling_key
+from jaxstress.data.protocol.protocol_checks import Course, check_courses
+from jaxstress.data.protocol.rows import ORDER
+from jaxstress.data.protocol.stages import TagError
 from jaxstress.data.recording import Recording, Signal, Study
 from jaxstress.errors import choose
-from jaxstress.experiment.featurise import Data, Keep, as_study, map_chosen
 from jaxstress.features.extract import signal_fault
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.physiology import hrv
 from jaxstress.features.schema import SLICE_S, SensorFeatures
 from jaxstress.features.screening import screen
 from jaxstress.features.table import RecordingFeatures
+from jaxstress.pipeline.featurise import Data, Keep, as_study, map_chosen
 from jaxstress.settings.flat import InputSettings, feature_set
 
 NEIGHBOURS = 9

@@ -4,23 +4,23 @@ import time
 from dataclasses import asdict
 from pathlib import Path
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.backend.process import prepare_for_folds
 from jaxstress.data.simulate import simulate
 from jaxstress.experiment.case import run_case
 from jaxstress.experiment.checks import check_settings
-from jaxstress.experiment.featurise import Data, as_study
+from jaxstress.experiment.fine_tune import load_start, transfer_weights
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import Run
-from jaxstress.inference.fine_tune import load_start, transfer_weights
+from jaxstress.pipeline.featurise import Data, as_study
 from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import as_settings
 from jaxstress.storage.guard import out_folder
 from jaxstress.workflows.output import OutFolder
 
 
-@ledger.keeping()
+@job_log.open_log()
 def loso(
     data: Data | None = None, settings: Settings | None = None, *, out: str | Path | None = None
 ) -> Run:

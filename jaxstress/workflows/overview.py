@@ -8,17 +8,17 @@ from pathlib import Path
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxstress import ledger
+from jaxstress import job_log
+from jaxstress.analysis.diary import FIGURES, MINUTES, SPAN, Diary, Window
+from jaxstress.analysis.diary_page import render_diaries
 from jaxstress.data.recording import Study
 from jaxstress.data.sensors import sensors_among
 from jaxstress.errors import InputError, choose, warn
-from jaxstress.experiment.featurise import Data, as_study
-from jaxstress.inference.diary import FIGURES, MINUTES, SPAN, Diary, Window
-from jaxstress.inference.loading import as_model, load_model
-from jaxstress.inference.matching import model_table
-from jaxstress.inference.model import Model
+from jaxstress.pipeline.featurise import Data, as_study
+from jaxstress.pipeline.loading import as_model, load_model
+from jaxstress.pipeline.matching import model_table
+from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.stages import init_deciding
-from jaxstress.report.diary import render_diaries
 from jaxstress.report.levels import outputs
 from jaxstress.settings.flat import SHIPPED_PREFIX, InputSettings
 from jaxstress.storage.guard import at_home, check_files
@@ -32,7 +32,7 @@ FITTING = {"bvp": "wrist", "eda": "wrist", "ecg": "heart", "ibi": "heart", "temp
 FITTING |= {"acc": "wrist"}
 
 
-@ledger.keeping()
+@job_log.open_log()
 def overview(
     data: Data,
     out: str | Path | None = None,

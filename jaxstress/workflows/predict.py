@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 
 from jaxstress.errors import InputError, choose, warn
 from jaxstress.evaluation.alarms import find_episodes
-from jaxstress.experiment.featurise import Data, as_study
 from jaxstress.features.calibration import calibrated
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.states.reasons import NAMES
 from jaxstress.features.table import FeatureTable
-from jaxstress.inference.loading import as_model
-from jaxstress.inference.matching import model_table
-from jaxstress.inference.model import Model
+from jaxstress.features.wear.reasons import NAMES
+from jaxstress.pipeline.featurise import Data, as_study
+from jaxstress.pipeline.loading import as_model
+from jaxstress.pipeline.matching import model_table
+from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.scan import Attending, decide_table
 from jaxstress.pipeline.stages import NO_CLASS, State, check_baseline, init_deciding
 from jaxstress.report.levels import outputs
@@ -51,8 +51,7 @@ def predict(
     in `data`. A shipped model takes a baseline, but needs none.
     """
     model = as_model(model, baseline is not None)
-    alarm = {"alarm_on": alarm_on, "alarm_off": alarm_off, "watch": watch}
-    start = init_deciding(model.with_thresholds(thresholds), baseline=baseline, **alarm)
+    start = init_deciding(model.with_thresholds(thresholds), baseline, alarm_on, alarm_off, watch)
     return predict_table(model, start, _measure(model, data, sensors, rate, columns, timezone))
 
 
@@ -146,7 +145,7 @@ def _check_calibration(model: Model, start: State, table: FeatureTable) -> None:
     elif start.calibration:
         _check_one_person(table)
         check_baseline(
-            model, start, (s.name for s in compress(table.sensors, table.present.any(0)))
+            model, start, (s.name for s in compress(table.sensors, map(any, table.present.T)))
         )
 
 

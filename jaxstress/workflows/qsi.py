@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.read import read_questionnaire
 from jaxstress.data.recording import Study
@@ -43,7 +43,7 @@ class StressIndex:
     analysis: dict[str, Any]
 
 
-@ledger.keeping()
+@job_log.open_log()
 def qsi(
     data: Study | str | Path,
     *,
@@ -85,7 +85,7 @@ def qsi(
     )
     index = fit_index(questionnaire, linear=linear)
     refuse_unfit(questionnaire, index)
-    found = [*ledger.current().warnings]
+    found = [*job_log.current().warnings]
     for doubt in list_warnings(questionnaire, index):
         found.append(doubt)
         warn(f"{questionnaire.source}: {doubt}")

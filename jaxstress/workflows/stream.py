@@ -12,13 +12,13 @@ from jaxstress.data.sensors import select_sensors
 from jaxstress.errors import InputError, warn
 from jaxstress.features.calibration import find_lacking
 from jaxstress.features.transform import Baseline
-from jaxstress.inference.matching import Matcher
-from jaxstress.inference.model import Model
+from jaxstress.live.decision import Decision, add_time
+from jaxstress.live.detector import Detector, GivenBaseline
+from jaxstress.live.lsl import Listener, import_pylsl
+from jaxstress.live.sources import replay
+from jaxstress.pipeline.matching import Matcher
+from jaxstress.pipeline.model import Model
 from jaxstress.settings.flat import InputSettings
-from jaxstress.streaming.decision import Decision, add_time
-from jaxstress.streaming.detector import Detector, GivenBaseline
-from jaxstress.streaming.lsl import Listener, import_pylsl
-from jaxstress.streaming.sources import replay
 
 # `Detector` with the model and the user's options filled in.
 MakeDetector = Callable[..., Detector]

@@ -6,25 +6,25 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.backend.process import prepare_for_folds
 from jaxstress.data.simulate import simulate
 from jaxstress.errors import InputError
 from jaxstress.experiment.case import SEARCH_SCORES, run_case
 from jaxstress.experiment.checks import check_settings
-from jaxstress.experiment.featurise import Data, as_study
+from jaxstress.experiment.fine_tune import load_start, transfer_weights
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import Run
 from jaxstress.experiment.sweep_table import sweep_table
-from jaxstress.inference.fine_tune import load_start, transfer_weights
+from jaxstress.pipeline.featurise import Data, as_study
 from jaxstress.settings.flat import resolve_defaults
 from jaxstress.settings.sweep_file import Case, Experiment, read_experiment
 from jaxstress.storage.guard import at_home, out_folder
 from jaxstress.workflows.output import OutFolder
 
 
-@ledger.keeping()
+@job_log.open_log()
 def sweep(
     experiment: str | Path,
     data: Data | None = None,
@@ -57,7 +57,7 @@ def sweep(
     return table
 
 
-@ledger.keeping()  # each case has warnings of its own
+@job_log.open_log()  # each case has warnings of its own
 def _runs(
     plan: Experiment, case: Case, source: Data | None, learner: AnyLearner, folder: OutFolder
 ) -> list[Run]:

@@ -5,26 +5,26 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.backend import hosts
 from jaxstress.backend.process import prepare_for_folds
 from jaxstress.errors import InputError
 from jaxstress.evaluation.splits import TrainOnAll
 from jaxstress.experiment.checks import check_settings
-from jaxstress.experiment.featurise import Data, as_study
+from jaxstress.experiment.fine_tune import load_start, transfer_weights
 from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
 from jaxstress.experiment.problem import prepare
 from jaxstress.experiment.run import versions
-from jaxstress.inference.fine_tune import load_start, transfer_weights
-from jaxstress.inference.model import Model
 from jaxstress.models.spec import NetworkSpec
+from jaxstress.pipeline.featurise import Data, as_study
+from jaxstress.pipeline.model import Model
 from jaxstress.settings.flat import Settings, fill_group, resolve_defaults
 from jaxstress.settings.resolve import as_settings
 from jaxstress.storage.guard import at_home
 from jaxstress.storage.model_folder import check_place
 
 
-@ledger.keeping()
+@job_log.open_log()
 def train(data: Data, settings: Settings | None = None, *, out: str | Path | None = None) -> Model:
     """Train on every subject. How well such a model does on new people is what `loso` tells.
 

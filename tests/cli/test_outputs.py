@@ -159,7 +159,7 @@ def test_a_share_that_cannot_sync_is_no_fault_but_a_failing_disk_is(
     "command", ["features e4", "loso s", "train s", "export M", "predict M e4"]
 )
 def test_an_impossible_name_is_refused_before_any_work(command, out, work, capsys, monkeypatch):
-    monkeypatch.setattr("jaxstress.experiment.featurise.map_recordings", None)
+    monkeypatch.setattr("jaxstress.pipeline.featurise.map_recordings", None)
     Path("loop").symlink_to("loop")
     assert call(*command.split(), "--out", out) == 2
     assert "cannot be written" in capsys.readouterr().err

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from jaxstress import predict
-from jaxstress.streaming import sources
+from jaxstress.live import sources
 from tests.cli.builders import call
-from tests.streaming.live import assert_same, decisions_in, signal, small_model
+from tests.live.builders import assert_same, decisions_in, signal, small_model
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 import pytest
 
 from jaxstress import InputError, InputWarning, Stretch, read_study
-from jaxstress.data.design.protocol_checks import Course, check_courses
-from jaxstress.data.design.stages import read_time, resolve_time
+from jaxstress.data.protocol.protocol_checks import Course, check_courses
+from jaxstress.data.protocol.stages import read_time, resolve_time
 from jaxstress.data.signals import Tag
 from tests.data.builders import E4_START_S, e4_text, write, zipped
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.data.read import read_study
 from jaxstress.errors import InputError
 from tests.data.builders import write
@@ -70,12 +70,12 @@ def test_the_segments_of_a_wfdb_record_are_one_recording(tmp_path, segments):
         wfdb.wrsamp(name, 250, ["mV"], ["II"], wave[:, None], fmt=["16"], write_dir=tmp_path)
     has_gap = "~" in segments
     layout = {"r_0.hea": "r_0 1 250 0\n~ 0 100/mV 16 0 0 0 0 II\n"} if has_gap else {}
-    with ledger.keeping() as kept:
+    with job_log.open_log() as kept:
         other, whole = read_study(write(tmp_path, {"r.hea": segments} | layout))
     assert (other.subject, whole.subject) == ("other", "r")
     expected = np.r_[WAVE, np.full(500 * has_gap, np.nan), -WAVE]
     assert_allclose(whole.signals["ecg"].values[:, 0], expected, atol=1e-3)
-    assert {ledger.file_id(each) for each in tmp_path.iterdir()} <= kept.named
+    assert {job_log.file_id(each) for each in tmp_path.iterdir()} <= kept.named
 
 
 def test_edf_keeps_each_rate_and_converts_units(tmp_path):

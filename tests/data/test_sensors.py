@@ -5,8 +5,8 @@ from jaxstress.data.read import read_study
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SENSOR_TYPES, SensorType, select_sensors
 from jaxstress.errors import InputError, InputWarning
-from jaxstress.streaming.clock_warnings import ClockWarnings
-from jaxstress.streaming.lsl_names import Channels, Description, sensors_in
+from jaxstress.live.clock_warnings import ClockWarnings
+from jaxstress.live.lsl_names import Channels, Description, sensors_in
 from tests.data.builders import write
 
 AVAILABLE = {"wrist_eda": "eda", "wrist_acc": "acc", "chest_eda": "eda", "chest_ecg": "ecg"}

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxstress import ledger
+from jaxstress import job_log
 from jaxstress.data.read import read_study
 from jaxstress.data.recording import Stretch
 from jaxstress.errors import InputError, InputWarning
@@ -101,6 +101,6 @@ def test_faults_name_the_line(read, rows, message):
 
 def test_a_study_found_in_a_folder_is_a_named_input_as_its_recordings_are(tmp_path):
     write(tmp_path, {"study.csv": "subject,recording,rate\np,a.csv,4", "a.csv": "eda\n1\n2"})
-    with ledger.keeping() as kept:
+    with job_log.open_log() as kept:
         read_study(tmp_path)
-    assert {ledger.file_id(tmp_path / name) for name in ("study.csv", "a.csv")} <= kept.named
+    assert {job_log.file_id(tmp_path / name) for name in ("study.csv", "a.csv")} <= kept.named

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from jaxstress import InputError, InputWarning, Recording, Study, ledger, read_study, simulate
+from jaxstress import InputError, InputWarning, Recording, Study, read_study, simulate
 from tests.data.builders import e4_tree, under, write
 
 pytestmark = pytest.mark.filterwarnings("error::jaxstress.errors.InputWarning")
@@ -83,7 +83,7 @@ def test_a_copied_file_is_warned_of_in_every_job_that_reads_it(tmp_path):
     tree = {"a.csv": table(0), "b.csv": table(1), "c.csv": table(0), "study.csv": rows}
     study = read_study(write(tmp_path, tree))
     for _ in range(2):
-        with ledger.keeping() as kept, pytest.warns(InputWarning):
+        with job_log.open_log() as kept, pytest.warns(InputWarning):
             list(study)
         (message,) = kept.warnings
         assert "ann (in a.csv) and cat (in c.csv) have the same samples of eda" in message

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from jaxstress import InputError
 from jaxstress.evaluation.alarms import Alarm
-from jaxstress.features.states.reasons import ACTIVE, NOT_WORN, OK, POOR_SIGNAL
-from jaxstress.features.states.thresholds import Thresholds
+from jaxstress.features.wear.reasons import ACTIVE, NOT_WORN, OK, POOR_SIGNAL
+from jaxstress.features.wear.thresholds import Thresholds
 
 NAN = float("nan")
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 from sklearn.metrics import accuracy_score, balanced_accuracy_score
 
-from jaxstress import InputWarning, ledger
+from jaxstress import InputWarning
 from jaxstress.cli.printing import print_run
 from jaxstress.errors import warn
 from jaxstress.evaluation.objectives import UNSCORED
@@ -97,8 +97,8 @@ def test_one_class_is_scored_with_the_metrics_that_exist(stress_share, tmp_path,
 
 def test_warnings_are_in_the_results_and_the_report(tmp_path, capsys):
     problem = problem_with(0.2)
-    with ledger.keeping(), pytest.warns(InputWarning):
-        ledger.note_input(tmp_path)
+    with job_log.open_log(), pytest.warns(InputWarning):
+        job_log.note_input(tmp_path)
         for message in (f"{tmp_path}: is odd.", "S2 is odd.", "S2 is odd."):
             warn(message)
         run = run_of(problem, problem.targets.values == 1)

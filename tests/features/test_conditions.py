@@ -12,9 +12,9 @@ from jaxstress.features import conditions
 from jaxstress.features.conditions import over_condition, spans_by_condition
 from jaxstress.features.extract import extract
 from jaxstress.features.quality import quality_of
-from jaxstress.features.states.judge import judged
-from jaxstress.features.states.thresholds import Thresholds
 from jaxstress.features.table import RecordingFeatures
+from jaxstress.features.wear.judge import judged
+from jaxstress.features.wear.thresholds import Thresholds
 from tests.features.signals import beat_times_s, conductance, pulse_wave, times_s
 from tests.features.test_ecg import ecg
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 from pylatexenc.latex2text import LatexNodes2Text
 
-from jaxstress import Settings, ledger
+from jaxstress import Settings
 from jaxstress.report.figures import escape_text
 from jaxstress.report.run.page import Report
 from jaxstress.settings.relevance import select_used
@@ -30,8 +30,8 @@ def test_no_part_of_the_page_names_a_folder(tmp_path):
         settings=Settings(auxiliary=folder / "more.csv", cache=f"{folder}/mine.py:Cache"),
         warnings=(f"{folder}/S2: <b>odd</b>, as are rest/b.csv and '{folder}/S3.csv'.",),
     )
-    with ledger.keeping():
-        ledger.note_input(folder / "S2")
+    with job_log.open_log():
+        job_log.note_input(folder / "S2")
         html = render(run)
     assert not [part for part in (tmp_path.name, "Augusta", "v1.2") if part in html]
     assert "also trained on more.csv" in html and "<dd>mine.py:Cache</dd>" in html

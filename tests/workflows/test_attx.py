@@ -9,15 +9,15 @@ import pytest
 from jaxstress import InputError, Settings, Study, jit, load_model, loso, predict, train
 from jaxstress.cli.printing import print_run
 from jaxstress.experiment import folds
-from jaxstress.experiment.featurise import feature_table
-from jaxstress.features.windows.raw import Raw
+from jaxstress.features.papers.raw import Raw
+from jaxstress.live.sources import replay
 from jaxstress.nn.network import variable_shapes
+from jaxstress.pipeline.featurise import feature_table
 from jaxstress.settings.resolve import resolve
-from jaxstress.streaming.sources import replay
 from jaxstress.training.learner import Outcome
 from jaxstress.training.runner import Runner
 from jaxstress.workflows.output import OutFolder
-from tests.streaming.live import assert_same, detector_for
+from tests.live.builders import assert_same, detector_for
 from tests.workflows.builders import problem_of, small_study, trials_in
 
 TINY = Settings(

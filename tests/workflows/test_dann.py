@@ -12,7 +12,7 @@ from jaxstress import InputError, Settings, loso, measure_baseline, predict
 from jaxstress.cli.printing import print_run
 from jaxstress.experiment import identify
 from jaxstress.experiment.folds import AnyLearner
-from tests.streaming.live import assert_same, detector_for, recording
+from tests.live.builders import assert_same, detector_for, recording
 from tests.workflows.builders import SMALL, problem_of, small_study, trials_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")

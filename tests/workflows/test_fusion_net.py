@@ -6,10 +6,10 @@ from sklearn.svm import SVC
 
 from jaxstress import InputError, Settings, load_model, loso, predict, train
 from jaxstress.experiment.folds import AnyLearner
+from jaxstress.live.sources import replay
 from jaxstress.models import estimators
-from jaxstress.streaming.sources import replay
 from jaxstress.training import host
-from tests.streaming.live import assert_same, detector_for, recording, signal
+from tests.live.builders import assert_same, detector_for, recording, signal
 from tests.workflows.builders import problem_of, small_study, trials_in
 
 FUSION = Settings(model="fusion-net", sensors=("eda", "temp"), steps=80, batch=64)

@@ -14,11 +14,11 @@ from rich.console import Console
 from jaxstress import Detector, InputError, compare, evaluate, load_model, loso, predict
 from jaxstress.cli import live_view
 from jaxstress.cli.printing import print_run
-from jaxstress.inference.model import Model
+from jaxstress.live.sources import replay
 from jaxstress.nn.network import variable_shapes
 from jaxstress.pipeline.export import describe_step, export_step
+from jaxstress.pipeline.model import Model
 from jaxstress.report.prediction import prediction_figure
-from jaxstress.streaming.sources import replay
 from jaxstress.workflows import sweep
 from jaxstress.workflows.predict import episodes
 from tests.cli.builders import call

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxstress import InputError, Settings, load_model, loso, predict, simulate, train
-from tests.features.windows.builders_moment import tiny_moment
-from tests.streaming.live import assert_same, detector_for, recording, signal
+from tests.features.papers.builders_moment import tiny_moment
+from tests.live.builders import assert_same, detector_for, recording, signal
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
 

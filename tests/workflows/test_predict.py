@@ -7,9 +7,9 @@ import pytest
 
 from jaxstress import InputError, InputWarning, Study, measure_baseline, predict, train
 from jaxstress.backend.xla import compiler_options
-from jaxstress.experiment.featurise import feature_table
 from jaxstress.features.calibration import calibrated
 from jaxstress.features.sets import Streamed
+from jaxstress.pipeline.featurise import feature_table
 from jaxstress.workflows.predict import episodes
 from tests.workflows.builders import SMALL, changed, small_study
 from tests.workflows.builders_saved import P, only, small_model, visitor

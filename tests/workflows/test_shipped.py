@@ -21,14 +21,14 @@ from jaxstress import (
     predict,
     simulate,
 )
-from jaxstress.inference.diary import Window
-from jaxstress.inference.loading import SHIPPED
+from jaxstress.analysis.diary import Window
+from jaxstress.pipeline.loading import SHIPPED
 from jaxstress.settings.files import read_settings
 from jaxstress.settings.flat import resolve_defaults
 from jaxstress.workflows.overview import pick_shipped_model
 from tests.cli.builders import call, e4_files
 from tests.data.builders import write
-from tests.streaming.live import assert_same, detector_for, recording
+from tests.live.builders import assert_same, detector_for, recording
 from tests.workflows.builders_saved import only
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")

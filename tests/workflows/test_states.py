@@ -8,7 +8,7 @@ import pytest
 from sklearn.metrics import balanced_accuracy_score
 
 from jaxstress import Detector, loso, predict
-from tests.streaming.live import assert_same, detector_for, recording, signal, small_model
+from tests.live.builders import assert_same, detector_for, recording, signal, small_model
 from tests.workflows.builders import LOGISTIC, changed, small_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")

@@ -31,9 +31,13 @@ from pathlib import Path
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import plain_name
 from jaxstress.data.datasets import questionnaire_csv
-from jaxstress.data.design import protocol
-from jaxstress.data.design.protocol_checks import find_odd_counts
-from jaxstress.data.design.rows import (
+from jaxstress.data.devices.join import join
+from jaxstress.data.formats import text
+from jaxstress.data.formats.files import Entry, get_folder, naming
+from jaxstress.data.formats.spellings import merge_spellings
+from jaxstress.data.protocol import protocol
+from jaxstress.data.protocol.protocol_checks import find_odd_counts
+from jaxstress.data.protocol.rows import (
     ORDER,
     Row,
     find_header,
@@ -41,8 +45,8 @@ from jaxstress.data.design.rows import (
     read_participants,
     read_rows,
 )
-from jaxstress.data.design.sources import Source, find_sources, get_shared_cell
-from jaxstress.data.design.stages import (
+from jaxstress.data.protocol.sources import Source, find_sources, get_shared_cell
+from jaxstress.data.protocol.stages import (
     Stage,
     TagError,
     apply_stages,
@@ -50,14 +54,10 @@ from jaxstress.data.design.stages import (
     drop_excluded,
     has_own_labels,
 )
-from jaxstress.data.devices.join import join
-from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, get_folder, naming
-from jaxstress.data.formats.spellings import merge_spellings
 from jaxstress.data.readers import Rank, Reader, load_recording
 from jaxstress.data.recording import Exclusion, Recording, Study
 from jaxstress.errors import InputError, warn
-from jaxstress.ledger import note_input
+from jaxstress.job_log import note_input
 
 _REQUIRED = ("subject", "recording")
 _LABELLED = (*_REQUIRED, "start", "end", "label")

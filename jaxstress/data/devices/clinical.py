@@ -25,7 +25,7 @@ from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.signals import Tag
 from jaxstress.errors import InputError, import_optional, warn
-from jaxstress.ledger import note_input
+from jaxstress.job_log import note_input
 
 _MAX_HEADER_BYTES = 10 * MEGABYTE
 _EDF_SUFFIXES = (".edf", ".bdf")

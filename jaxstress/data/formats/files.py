@@ -28,7 +28,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxstress.errors import InputError
-from jaxstress.ledger import note_input
+from jaxstress.job_log import note_input
 
 MEGABYTE = 1_000_000
 # WESAD as published is the largest input: under 3 GB packed and 20 GB unpacked.

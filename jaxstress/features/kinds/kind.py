@@ -110,7 +110,7 @@ class Kind:
         return self.slice_samples, self.channels
 
     @property
-    def gap(self) -> Float[np.ndarray, "sample channel"]:
+    def gap(self) -> Float[Any, "sample channel"]:
         """A slice without a sample."""
         return np.full(self.slice_shape, np.nan, np.float32)
 

@@ -72,7 +72,7 @@ class AttX(Memoryless):
         return Output(jax.lax.stop_gradient(_mean_score(branches, present)), branches)
 
 
-class AttXOnSamples(Windowed, AttX):
+class AttXOnSamples(Windowed, AttX):  # type: ignore[misc]
     """AttX with its filters in front. Its `window_s` includes the time that they take to settle."""
 
     wave_s: float = 10.0
@@ -89,7 +89,7 @@ class AttXOnSamples(Windowed, AttX):
             waves = self._filter(kind, windows[name])
             if self.is_initializing():
                 self.put_variable("waves", name, jnp.ones((2, waves.shape[-1]), jnp.float32))
-            mean, gain = self.get_variable("waves", name)
+            mean, gain = jnp.asarray(self.get_variable("waves", name))
             scores = jnp.clip((waves - mean) * gain, -Z_LIMIT, Z_LIMIT).mT.reshape(
                 len(waves), 1, -1
             )

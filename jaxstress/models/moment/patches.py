@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import signal
 
+from jaxstress.features.extractors import Window, bridged
 from jaxstress.features.kinds.builtin import KINDS
-from jaxstress.features.windows.base import Window, bridged
 
 SPAN_S = 64
 PATCH_SAMPLES = 512

@@ -13,7 +13,7 @@ from jaxstress.report.references import OF_DATASET
 from jaxstress.report.run.tables import CONTROLS
 from jaxstress.report.sharing import shorten_path
 from jaxstress.settings.flat import OWN_FEATURES
-from jaxstress.settings.relevance import OUTPUT_OPTIONS
+from jaxstress.settings.relevance import OUTPUT_OPTIONS, select_used
 from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
 
 _BASELINES = {

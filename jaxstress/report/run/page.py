@@ -21,6 +21,7 @@ from jaxstress.report.run.tables import (
 from jaxstress.report.sharing import hide_folders
 from jaxstress.report.tables import Table
 from jaxstress.settings.flat import OWN_FEATURES
+from jaxstress.settings.relevance import select_used
 from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
 
 

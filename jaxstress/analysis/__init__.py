@@ -1,0 +1,1 @@
+"""Studies and recordings described: their measures, tables, figures and pages."""

@@ -1,0 +1,141 @@
+"""The rows of a design table, such as study.csv, by column. Also each person's, if listed."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from jaxstress.data.columns.channels import find_free_name
+from jaxstress.data.columns.names import plain_name
+from jaxstress.data.formats import text
+from jaxstress.data.formats.files import Entry, naming
+from jaxstress.data.formats.spellings import spelling_key
+from jaxstress.errors import InputError, warn
+from jaxstress.job_log import note_input
+
+PARTICIPANTS = "participants.csv"
+ORDER = "order"
+TIMES = ("start", "end", "duration", "trim")
+
+_MOMENTS = ("start", "end")
+# Users' columns that keep one spelling, whatever the header's.
+_RESPELLED = (ORDER, "rating")
+_NO = ("0", "0.0", "0,0", "no", "n", "false", "-", "none")
+_SUBJECT = ("subject", "subject id", "participant", "participant id", "id")
+
+
+@dataclass(frozen=True)
+class Row:
+    """The filled `cells` of the columns that have a meaning here, and the user's own `details`.
+
+    `where` names its line in a message. `row[name]` is empty for a cell that is not filled.
+    """
+
+    where: str
+    cells: Mapping[str, str]
+    details: Mapping[str, str]
+
+    def __getitem__(self, name: str) -> str:
+        return self.cells.get(name, "")
+
+    def with_cell(self, name: str, cell: str) -> "Row":
+        """The row with that cell changed, or cleared if `cell` is empty."""
+        cells = {each: value for each, value in {**self.cells, name: cell}.items() if value}
+        return Row(self.where, cells, self.details)
+
+    @property
+    def exclusion(self) -> str:
+        """Why the row is left out, if it is."""
+        key = spelling_key(self["exclude"])
+        return "" if key in _NO or text.is_missing(key) else self["exclude"]
+
+    @property
+    def is_timed(self) -> bool:
+        return any(self[name] for name in TIMES)
+
+
+def read_names(header: text.Row) -> list[str]:
+    return [plain_name(cell) for cell in header.cells]
+
+
+def find_header(lines: Sequence[text.Row], names: Collection[str]) -> text.Row | None:
+    """The first line that has all those names. Titles may stand above it."""
+    above = lines[: text.MAX_HEADER_ROWS]
+    return next((line for line in above if set(names) <= set(read_names(line))), None)
+
+
+def read_rows(
+    header: text.Row, lines: Sequence[text.Row], known: Collection[str], source: str = ""
+) -> list[Row]:
+    """The rows of a table whose `known` columns have a meaning. `source` precedes their lines."""
+    names = read_names(header)
+    own: dict[str, int] = {}
+    for column, (cell, name) in enumerate(zip(header.cells, names, strict=True)):
+        if name in known and names.count(name) > 1:
+            raise InputError(f"needs one column named {name}, and has more. Rename the others.")
+        if name in known and name in TIMES and re.search(r"(?i)[\W_](min\w*|ms)\b", cell):
+            raise InputError(f"column {cell} is not in seconds. Convert it.")
+        if cell and name not in known:
+            if re.search(r"\b(trim|exclu)", name):
+                warn(
+                    f"The column {cell} is kept, but not obeyed. The columns that leave things out "
+                    "are exclude, and in a protocol trim."
+                )
+            own[find_free_name(cell.lower() if cell.lower() in _RESPELLED else cell, own)] = column
+    columns = {name: names.index(name) for name in known if name in names}
+    rows = [
+        Row(f"{source}line {line.line}", _pick_filled(line, columns), _pick_filled(line, own))
+        for line in text.take_body(header, lines)
+    ]
+    return _respell_dates(_clear_missing(_clear_missing(rows, "label"), "condition"))
+
+
+def _respell_dates(rows: list[Row]) -> list[Row]:
+    """The rows with ISO date-times, if all starts and ends settle the order of day and month."""
+    with suppress(ValueError):  # Then each is read by itself, and a fault names its line.
+        written = [row[name] for row in rows for name in _MOMENTS]
+        iso = dict(zip(written, text.to_iso(written), strict=True))
+        for name in _MOMENTS:
+            rows = [row.with_cell(name, iso[row[name]]) for row in rows]
+    return rows
+
+
+def _clear_missing(rows: Sequence[Row], column: str) -> list[Row]:
+    """The rows, with the column empty where it is marked as missing."""
+    marked = {row.where: row for row in rows if row[column] and text.is_missing(row[column])}
+    if first := next(iter(marked.values()), None):
+        warn(
+            f"The {column} {first[column]!r} is read as an empty cell, from {first.where} on. If "
+            "it is a name, spell it out."
+        )
+    return [row.with_cell(column, "") if row.where in marked else row for row in rows]
+
+
+def _pick_filled(line: text.Row, columns: Mapping[str, int]) -> dict[str, str]:
+    return {name: line.cells[column] for name, column in columns.items() if line.cells[column]}
+
+
+def read_participants(folder: Entry, subjects: Collection[str]) -> dict[str, Row]:
+    """The row of `participants.csv` for each of these subjects who has one."""
+    if not (file := folder.child(PARTICIPANTS)):
+        return {}
+    note_input(file.path)
+    lines = text.read_list(file)
+    if not (header := next(filter(None, (find_header(lines, [n]) for n in _SUBJECT)), None)):
+        warn(f"{file.path}: has no column named subject, so it is ignored.")
+        return {}
+    subject = next(name for name in _SUBJECT if name in read_names(header))
+    rows: dict[str, Row] = {}
+    with naming(file.path):
+        for row in read_rows(header, lines, (subject, "exclude")):
+            if not row[subject]:
+                raise InputError(f"{row.where}: has no subject. Fill it in, or remove the row.")
+            if (first := rows.setdefault(spelling_key(row[subject]), row)) is not row:
+                raise InputError(
+                    f"{first.where} and {row.where} are both {row[subject]}. Give each person one "
+                    "row. What differs between their recordings belongs in study.csv."
+                )
+    found = {name: rows[spelling_key(name)] for name in subjects if spelling_key(name) in rows}
+    if absent := [name for name in subjects if name not in found]:
+        warn(f"{file.path}: has no row for {', '.join(absent)}. Spell them as study.csv does.")
+    return found

@@ -1,0 +1,64 @@
+"""Named features of a window with one channel: bridge its gaps, clean it, measure it."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxstress.features.extractors import Known, bridged
+from jaxstress.features.papers.statistics import Named, Series
+from jaxstress.features.schema import Feature
+from jaxstress.features.sets import FeatureSet, Rows, Windows
+
+MIN_SIGNAL_S = 3
+
+Signals = Float[np.ndarray, "window sample"]
+Columns = tuple[tuple[str, str, float | None], ...]  # names, their unit, their `log_scale`
+
+
+class Pipeline(NamedTuple):
+    """A kind's columns, and how to clean and measure a window for them.
+
+    `measure` gives every column, or nothing. It is told which samples are not bridges.
+    """
+
+    columns: Columns
+    clean: Callable[[Signals, int], Signals]
+    measure: Callable[[Series, int, Known], Named]
+
+
+class Piped(FeatureSet):
+    """A set of features with a pipeline for each of its kinds."""
+
+    pipelines: ClassVar[Mapping[str, Pipeline]]
+
+    def features(self, kind: str) -> tuple[Feature, ...]:
+        return tuple(
+            Feature(name, unit, float(self.window), log_scale)
+            for names, unit, log_scale in self.pipelines[kind].columns
+            for name in names.split()
+        )
+
+    def measure(self, kind: str, windows: Windows, rate_hz: int) -> Rows:
+        """Windows of one length are cleaned together. One that is mostly gaps has no features."""
+        columns, clean, measure = self.pipelines[kind]
+        names = [name for names, _, _ in columns for name in names.split()]
+        by_length: dict[int, dict[int, Series]] = {}
+        for index, window in enumerate(windows):
+            known = np.count_nonzero(~np.isnan(window))
+            if known >= MIN_SIGNAL_S * rate_hz and 2 * known >= len(whole := bridged(window)):
+                by_length.setdefault(len(whole), {})[index] = whole[:, 0]
+        rows = np.full((len(windows), len(names)), math.nan)
+        for alike in by_length.values():
+            cleaned = clean(np.stack(list(alike.values())), rate_hz)
+            for index, series in zip(alike, cleaned, strict=True):
+                real = ~np.isnan(windows[index, -len(series) :, 0])
+                if found := measure(series, rate_hz, real):
+                    rows[index] = [found[name] for name in names]
+        return rows
+
+
+def as_recorded(raw: Signals, rate_hz: int) -> Signals:
+    return raw

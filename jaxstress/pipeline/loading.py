@@ -1,0 +1,188 @@
+"""Opening a saved model. Its folder never decides what code is imported."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxstress.data.sensors import KINDS
+from jaxstress.errors import InputError, choose
+from jaxstress.features.schema import Sensor
+from jaxstress.nn.bcsa.swap import swapped
+from jaxstress.nn.network import Network, variable_shapes
+from jaxstress.pipeline.model import Model, array_name
+from jaxstress.registry import is_own, local_name
+from jaxstress.settings.files import settings_from
+from jaxstress.settings.flat import SHIPPED_PREFIX, Settings, names_in
+from jaxstress.settings.validation import validate
+from jaxstress.settings.values import REGISTRIES
+from jaxstress.storage.guard import at_home
+from jaxstress.storage.manifest import MANIFEST
+from jaxstress.storage.model_folder import damaged, read_folder
+from jaxstress.storage.orbax_files import from_files
+
+# Each model has a twin of this name, which measures a person from their own rest.
+AT_REST = "-rest"
+FOLDER = Path(__file__).with_name("pretrained")
+SHIPPED: Mapping[str, Path] = {
+    f"{SHIPPED_PREFIX}{name}{twin}": FOLDER / f"{name}{twin}"
+    for name in ("wrist", "heart")
+    for twin in ("", AT_REST)
+}
+# What `model.json` holds of a model.
+_PARTS: dict[str, Any] = {
+    "settings": dict[str, Any],
+    "classes": tuple[str | int, ...],
+    "sensors": tuple[Sensor, ...],
+    "provenance": dict[str, Any],
+    "untrained": tuple[str, ...],
+    "arrays": list[str],
+}
+# The settings that older models lack, with the values that those were trained with. A new setting
+# is added here, and no value ever changes, whatever becomes of its default.
+_ADDED_SETTINGS = {
+    **dict.fromkeys(("by", "cache_options", "classes", "exclude", "fusion_weights", "ignore"), ()),
+    **dict.fromkeys(("only", "paper_protocol", "stand_ins", "thresholds"), ()),
+    **dict.fromkeys(("folds_per_device", "sequence_length", "stress_share", "train_subjects"), 0),
+    **dict.fromkeys(("start_from", "timezone"), ""),
+    **dict.fromkeys(("embeddings", "pdf"), False),
+    "folds": 5,
+    "split": "subject",
+}
+# These shaped the training alone. Untrusted, they are reset, so that no later call imports them.
+_OF_TRAINING = {"split": "subject", "swap_from": ""}
+
+
+def load_model(path: str | Path, *, trust: Iterable[Any] = ()) -> Model:
+    """Open a saved model, or `pretrained:wrist` or `pretrained:heart`.
+
+    A model's folder never decides what code is imported. So if it was trained with a network,
+    predictor, cache or feature set of your own, list those in `trust`, as classes or as
+    `module:Name`. They are matched by their names.
+    """
+    folder = (shipped := shipped_folder(path)) or at_home(path)
+    stored, files = read_folder(folder)
+    try:
+        found = _read_description(stored)
+    except InputError as error:
+        raise damaged(folder, f"in {MANIFEST}, {str(error).rstrip('.')}") from None
+    try:
+        arrays = from_files(files, found.pop("arrays"))
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError):
+        raise damaged(folder, f"{MANIFEST} does not describe its weights") from None
+    found["settings"] = _apply_trust(_migrate_settings(found["settings"], folder), trust, folder)
+    found["provenance"] |= {"shipped": str(path)} if shipped else {}
+    bare = Model(**found, variables={})
+    try:
+        return replace(bare, variables=_variables(bare.network, arrays))
+    except InputError as error:
+        raise InputError(f"{folder}: {error}") from None
+
+
+def as_model(model: Model | str | Path, with_baseline: bool = False) -> Model:
+    """A model, opened if need be. `with_baseline`, a shipped one gives way to its twin for that.
+
+    The twin gets the same thresholds and cache. After any other change there is no twin.
+    """
+    model = model if isinstance(model, Model) else load_model(model)
+    name = model.provenance.get("shipped")
+    if with_baseline and f"{name}{AT_REST}" in SHIPPED:
+        with suppress(InputError):
+            again = _repeat_changes(model, _load_shipped(name))
+            if (again.settings, again.digest()) == (model.settings, model.digest()):
+                return _repeat_changes(model, _load_shipped(f"{name}{AT_REST}"))
+    return model
+
+
+_load_shipped = functools.cache(load_model)
+
+
+def _repeat_changes(changed: Model, shipped: Model) -> Model:
+    """A shipped model with what `with_thresholds` and `with_cache` did to another."""
+    names = ("thresholds", "cache", "cache_options", "context")
+    settings = replace(
+        shipped.settings, **{name: getattr(changed.settings, name) for name in names}
+    )
+    other = replace(shipped, settings=settings)
+    if other.network == shipped.network:
+        return other
+    return replace(other, variables=swapped(shipped.network, shipped.variables, other.network))
+
+
+def _read_description(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The parts of `model.json`, each in its type."""
+    found = {key: validate(_PARTS[key], stored.get(key), key, strict=False) for key in _PARTS}
+    known = [each.kind in KINDS and each.features for each in found["sensors"]]
+    if not (found["classes"] and known and all(known)):
+        raise InputError("there is no class or no sensor, or a sensor lacks features or a kind")
+    return found
+
+
+def _migrate_settings(stored: Mapping[str, Any], folder: Path) -> Settings:
+    """A model's settings, of which none is left to today's defaults."""
+    values = _ADDED_SETTINGS | dict(stored)
+    if unknown := values.keys() - names_in(Settings):
+        raise InputError(
+            f"The model {folder} has settings of a newer version ({', '.join(sorted(unknown))}). "
+            "Upgrade jaxstress."
+        )
+    if missing := [n for n in names_in(Settings) if values.get(n) is None and n != "rate"]:
+        raise damaged(folder, f"{MANIFEST} lacks the setting {min(missing)}")
+    return settings_from(values, folder / MANIFEST)
+
+
+def _apply_trust(settings: Settings, trust: Any, folder: Path) -> Settings:
+    """The settings, with the user's own names in place of the stored ones of outside code."""
+    given = [*trust] if isinstance(trust, list | tuple | set) else [trust]
+    names: dict[str, Any] = {}
+    for setting, registry in REGISTRIES.items():
+        if is_own(stored := getattr(settings, setting)):
+            own = (n if isinstance(n, str) else registry.name_of(n) for n in given)
+            alike = (name for name in own if local_name(name) == local_name(stored))
+            if (name := next(alike, _OF_TRAINING.get(setting))) is None:
+                raise InputError(
+                    f"The model {folder} uses the {setting} {stored!r}, which is code from outside "
+                    f"jaxstress. If you trust that code, name it with --trust, or with --{setting} "
+                    f"to fine-tune, or use load_model(folder, trust=[{local_name(stored)}])."
+                )
+            names[setting] = name
+    return replace(settings, **names)
+
+
+def _variables(network: Network, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """The arrays in the tree that the network would make, so no type has to be stored."""
+    tree = variable_shapes(network)
+    wanted = {
+        array_name(at): leaf.shape for at, leaf in jax.tree.leaves_with_path(tree) if leaf.size
+    }
+    if differing := wanted.items() ^ {name: each.shape for name, each in arrays.items()}.items():
+        raise InputError(
+            f"The weights do not fit the network at {min(differing)[0]}. Use the version of "
+            "jaxstress, and of any class of your own, that trained the model, or train it again."
+        )
+    if not all(np.isfinite(each).all() for each in arrays.values()):
+        raise InputError("The weights hold NaN or infinity, so training diverged. Train it again.")
+    return dict(
+        jax.tree.map_with_path(
+            lambda at, leaf: (
+                arrays[array_name(at)] if leaf.size else np.zeros(leaf.shape, leaf.dtype)
+            ),
+            tree,
+        )
+    )
+
+
+def shipped_folder(name: object) -> Path | None:
+    """The folder of a shipped model, or None for a name that is a path."""
+    return (
+        choose("shipped model", str(name), SHIPPED)
+        if str(name).startswith(SHIPPED_PREFIX)
+        else None
+    )

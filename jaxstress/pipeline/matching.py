@@ -1,0 +1,92 @@
+"""The features of new recordings, in the columns of a trained model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+from jaxstress.data.recording import Recording, Study
+from jaxstress.data.sensors import select_sensors, sensors_among
+from jaxstress.errors import warn
+from jaxstress.features.schema import Feature
+from jaxstress.features.table import FeatureTable, RecordingFeatures
+from jaxstress.pipeline.featurise import map_recordings
+from jaxstress.pipeline.model import Model
+
+
+@dataclass
+class Matcher:
+    """Pairs the sensors of a study's recordings with a model's, and warns of what is left out.
+
+    Sensors that the model does not know are left out, unless `terms` ask for them.
+    """
+
+    model: Model
+    terms: Sequence[str]
+    available: dict[str, str] = field(default_factory=dict)
+    left_out: set[str] = field(default_factory=set)
+
+    def checked(self, study: Study) -> Study:
+        """The study, unless none of its recordings has a sensor to use."""
+        loaders = [cache(study.loaders[0])] if len(study) == 1 else study.loaders
+        if loaders and not any(self._match(load()) for load in loaders):
+            self.check_terms()
+            self.model.match(self.available)
+        if len(study) == 1:
+            self.check_terms()
+        self.left_out.clear()  # They are met again, each with its own recording.
+        return replace(study, loaders=loaders)
+
+    def names_in(self, recording: Recording) -> dict[str, str]:
+        """The model's name for each sensor to use."""
+        if not (names := self._match(recording)):
+            warn(
+                f"{recording.name} of {recording.subject} has none of the model's sensors"
+                f"{' that were asked for' if self.terms else ''}, so it gets no predictions."
+            )
+        return names
+
+    def check_terms(self) -> None:
+        """Each term must match in some recording, so call this after the last one."""
+        select_sensors(self.available, self.terms)
+
+    def warn_of_unknown(self, study: Study) -> None:
+        """Of those met since the last call."""
+        if self.left_out:
+            warn(
+                f"{study.name}: the model does not know {', '.join(sorted(self.left_out))}, so "
+                f"that is left out. It knows {', '.join(self.model.kinds)}."
+            )
+        self.left_out.clear()
+
+    def _match(self, recording: Recording) -> dict[str, str]:
+        kinds = {name: signal.kind for name, signal in recording.signals.items()}
+        self.available.update(kinds)
+        wanted = {name: kinds[name] for name in sensors_among(kinds, self.terms)}
+        names = self.model.match(wanted, partly=not self.terms)
+        self.left_out.update(wanted.keys() - names.keys())
+        return names
+
+
+def model_table(model: Model, study: Study, terms: Sequence[str] = ()) -> FeatureTable:
+    """Measure a study in the model's columns. A recording without its sensors keeps its slices."""
+    # Windows can take long to measure, so a model that cannot use them fails first.
+    wanted = {name: each.features for name, each in model.extractors.items()}
+    matcher = Matcher(model, terms)
+    found = map_recordings(
+        matcher.checked(study), model.feature_set, matcher.names_in, lambda _, f: _keep(f, wanted)
+    )
+    matcher.check_terms()
+    matcher.warn_of_unknown(study)
+    return FeatureTable.join(found, model.sensors)
+
+
+def _keep(
+    recording: RecordingFeatures, wanted: Mapping[str, tuple[Feature, ...]]
+) -> RecordingFeatures:
+    """Keep only the `wanted` features of each sensor, in that order."""
+    sensors = {}
+    for name, found in recording.sensors.items():
+        places = {feature: place for place, feature in enumerate(found.features)}
+        values = found.values[:, [places[feature] for feature in wanted[name]]]
+        sensors[name] = replace(found, features=wanted[name], values=values)
+    return replace(recording, sensors=sensors)

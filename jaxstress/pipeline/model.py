@@ -1,0 +1,185 @@
+"""A trained model, and saving it.
+
+A saved model is a folder:
+
+- `model.json` holds the `format`, the classes, the settings, each sensor's features, the
+  provenance, and SHA-256 checksums of itself and of every other file. The provenance names the
+  training subjects.
+- `weights-<id>/` is an Orbax checkpoint of the weights and the scaler. Nothing is pickled.
+- A changed, truncated or missing file is an error. Settings that an older model lacks take the
+  values that it was trained with. Features are matched by name, unit and look-back, and one that
+  this release does not compute is an error.
+- A save writes new weights, syncs them to disk, and then replaces `model.json`. So after a crash or
+  a full disk, the folder holds the old model or the new one. Saves to one folder take turns, except
+  on Windows and on file systems without locks.
+- A folder that holds something other than a model is refused, before training starts.
+"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from jaxstress.data.sensors import match_sensors
+from jaxstress.errors import InputError
+from jaxstress.evaluation.objectives import Objective, objective_of
+from jaxstress.features.calibration import Calibration
+from jaxstress.features.extract import extractor_of
+from jaxstress.features.extractors import Extractor
+from jaxstress.features.schema import Sensor, WithSensors
+from jaxstress.features.sets import FeatureSet
+from jaxstress.features.wear.thresholds import Thresholds
+from jaxstress.nn.bcsa.swap import swapped
+from jaxstress.nn.network import Network
+from jaxstress.settings.flat import Settings, feature_set, resolve_defaults
+from jaxstress.settings.resolve import calibration_of, model_of
+from jaxstress.storage.guard import at_home
+from jaxstress.storage.model_folder import write_folder
+from jaxstress.storage.orbax_files import to_files
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["variables"],
+    meta_fields=["settings", "classes", "sensors", "provenance", "untrained"],
+)
+@dataclass(frozen=True, eq=False)
+class Model(WithSensors):
+    """Weights and scaler (`variables`), with all that it takes to use them on new recordings.
+
+    `untrained` sensors have columns but were never usable in training, so they count as unknown.
+    It is a pytree of its `variables`, so it can be an argument of `jax.jit`.
+    """
+
+    settings: Settings
+    classes: tuple[str, ...]
+    sensors: tuple[Sensor, ...] = field(repr=False)
+    variables: dict[str, Any] = field(repr=False)
+    provenance: Mapping[str, Any] = field(repr=False)
+    untrained: tuple[str, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", resolve_defaults(self.settings))
+
+    @cached_property
+    def network(self) -> Network:
+        return model_of(self.settings).network(self.sensors, len(self.classes))
+
+    @property
+    def objective(self) -> Objective:
+        return objective_of(self.classes)
+
+    @property
+    def calibration(self) -> Calibration | None:
+        return calibration_of(self.settings)
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """The kind of each sensor that the model knows."""
+        return {each.name: each.kind for each in self.sensors if each.name not in self.untrained}
+
+    @property
+    def watched(self) -> str:
+        """What an alarm follows by default. A classifier may have no such class."""
+        return self.objective.watched
+
+    def digest(self) -> str:
+        """Tells trained models apart, and is the same after saving and loading."""
+        shape: tuple = (self.settings.cache, self.settings.predictor, self.settings.calibration)
+        shape = (*shape, *self.settings.cache_options)
+        digest = hashlib.sha256(repr((self.classes, self.columns, *map(str, shape))).encode())
+        for leaf in jax.tree.leaves(self.variables):
+            digest.update(np.asarray(leaf).tobytes())
+        return digest.hexdigest()
+
+    def with_cache(self, cache: Any = None, *, context: int | None = None) -> "Model":
+        """This model with another `cache`, or a shorter `context`, under its trained weights.
+
+        Their shapes must allow that, as those of `kv` and `int8` do, or of `score` and `prefix`.
+        """
+        changes: dict[str, Any] = {} if cache is None else {"cache": cache, "cache_options": ()}
+        settings = replace(self.settings, **changes, context=context or self.settings.context)
+        other = replace(self, settings=settings)
+        return replace(other, variables=swapped(self.network, self.variables, other.network))
+
+    def with_thresholds(self, thresholds: Sequence[str] | Mapping[str, float]) -> "Model":
+        """This model with some `thresholds` of its states changed, given as in `Settings`."""
+        if not (given := Settings(thresholds=cast(Any, thresholds)).thresholds):
+            return self
+        both = (*self.settings.thresholds, *given)
+        return replace(self, settings=replace(self.settings, thresholds=both))
+
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        return Thresholds.of(self.settings.thresholds)
+
+    @cached_property
+    def feature_set(self) -> FeatureSet:
+        return feature_set(self.settings)
+
+    @cached_property
+    def extractors(self) -> dict[str, Extractor]:
+        return {each.name: _make_extractor(self.feature_set, each) for each in self.sensors}
+
+    @property
+    def trained_on(self) -> dict[str, Sequence[str]]:
+        """The subjects of each study that shaped the weights."""
+        origin = self.provenance
+        name, others = origin.get("data", ""), origin.get("auxiliary", {})
+        return {**others, name: [*others.get(name, ()), *origin.get("subjects", ())]}
+
+    def seen_among(self, study: str, subjects: Sequence[str]) -> tuple[str, ...]:
+        """Those that it was trained on. Names recur, so the study's name must agree too."""
+        trained = self.trained_on
+        # In a pool, a subject's name begins with their study's.
+        known = {
+            whole for of, names in trained.items() for n in names for whole in (n, f"{of}/{n}")
+        }
+        return tuple(n for n in subjects if f"{study}/{n}" in known or ("/" in n and n in known))
+
+    def match(self, kinds: Mapping[str, str], *, partly: bool = False) -> dict[str, str]:
+        """The model's name for each given sensor (name to kind). `partly` omits unknown ones."""
+        known, matched = self.kinds, match_sensors(self.kinds, kinds)
+        if not partly and (unknown := [name for name in kinds if name not in matched]):
+            raise InputError(
+                f"The model does not know the sensor {', '.join(unknown)}. It knows "
+                f"{', '.join(known)}. Give any of those, under those names."
+            )
+        return matched
+
+    def save(self, path: str | Path) -> None:
+        """Write a folder. A model that is there stays whole until this one takes its place."""
+        description = {
+            "classes": self.classes,
+            "settings": asdict(self.settings),
+            "provenance": dict(self.provenance),
+            "untrained": self.untrained,
+            "sensors": [
+                {"name": name, "kind": kind, "features": [asdict(each) for each in features]}
+                for name, kind, features in self.sensors
+            ],
+        }
+        leaves = jax.tree.leaves_with_path(self.variables)
+        arrays = {array_name(place): np.asarray(leaf) for place, leaf in leaves if np.size(leaf)}
+        write_folder(description | {"arrays": list(arrays)}, to_files(arrays), at_home(path))
+
+
+def _make_extractor(features: FeatureSet, sensor: Sensor) -> Extractor:
+    """Make the extractor of a sensor's stored features, matched by name, unit and look-back."""
+    whole = extractor_of(features, sensor.kind)
+    computed = {(each.name, each.unit, each.look_back_s): each for each in whole.features}
+    try:
+        return whole.keep(tuple(computed[f.name, f.unit, f.look_back_s] for f in sensor.features))
+    except KeyError as error:
+        name, unit, _ = error.args[0]
+        raise InputError(features._why_missing(f"{sensor.name}.{name}", unit)) from None
+
+
+def array_name(place: jax.tree_util.KeyPath) -> str:
+    """The name under which an array of the variables is stored."""
+    return jax.tree_util.keystr(place, simple=True, separator=".")
