@@ -20,7 +20,7 @@ from jaxstress.experiment.folds import run_trials, trials_of
 from jaxstress.experiment.position import by_position
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Run, Usage
-from jaxstress.experiment.scoring import scored_run
+from jaxstress.experiment.scoring import score_run
 from jaxstress.models.spec import ModelSpec, NetworkSpec, weights_of
 from jaxstress.progress import track
 from jaxstress.settings.flat import Settings
@@ -73,7 +73,7 @@ def run_case(
         fixed = isinstance(job.scheme, LeaveOneSubjectOut | LeaveOneGroupOut | Personal)
         same = runs and fixed and not job.scheme.train_subjects
         controls = runs[0].controls if same else score_controls(problem, job)
-        runs.append(scored_run(problem, settings, outcomes, controls, dict(spent), **found))
+        runs.append(score_run(problem, settings, outcomes, controls, dict(spent), **found))
     return runs, scores
 
 

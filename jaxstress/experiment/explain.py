@@ -53,16 +53,22 @@ def explain(
     parts = probes.sensors | probes.features
     return Explanation(
         subsets=tuple(Subset(subset, *row.tolist()) for subset, row in of_subset.items()),
-        sensor_importance={name: float(row[ACCURACY]) for name, row in absent.items()},
-        lost_midstream={name: float(row[ACCURACY]) for name, row in lost.items()},
-        feature_importance=dict(zip(probes.features, moved, strict=True)),
+        sensor_importance=_by_metric(absent),
+        lost_midstream=_by_metric(lost),
+        feature_importance={
+            "balanced_accuracy": dict(zip(probes.features, missed, strict=True)),
+            "probability": dict(zip(probes.features, moved, strict=True)),
+        },
         attention=_attention_maps(attention, len(every), network),
-        balanced_sensor_importance={name: float(row[BALANCED]) for name, row in absent.items()},
-        balanced_lost_midstream={name: float(row[BALANCED]) for name, row in lost.items()},
-        balanced_feature_importance=dict(zip(probes.features, missed, strict=True)),
         groups={name: members for name, members in parts.items() if members != (name,)},
         notes=tuple(_notes(problem.table, probes, folds.sampled)),
     )
+
+
+def _by_metric(losses: dict[str, Float[np.ndarray, " metric"]]) -> dict[str, dict[str, float]]:
+    """Each sensor's losses, by metric and then by sensor."""
+    places = {CLASS_METRICS[place]: place for place in (ACCURACY, BALANCED)}
+    return {m: {name: float(row[at]) for name, row in losses.items()} for m, at in places.items()}
 
 
 def _by_subject(problem: Problem, outcomes: Sequence[Outcome]) -> Iterator[Outcome]:

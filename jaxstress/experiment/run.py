@@ -73,24 +73,21 @@ class Subset:
 class Explanation:
     """What the trained models rely on, measured on their test subjects.
 
-    `sensor_importance` is the accuracy lost without a sensor. `lost_midstream` is the accuracy lost
-    when it drops out halfway through each labelled stretch, and returns after it.
-    `feature_importance` is the mean share of probability that moves when a feature goes missing.
+    `sensor_importance` is the score lost without a sensor, as `[metric][sensor]`, for `accuracy`
+    and `balanced_accuracy`. `lost_midstream` is the same when it drops out halfway through each
+    labelled stretch, and returns after it. `feature_importance` has the `balanced_accuracy` lost
+    when a feature goes missing, and the mean share of `probability` that moves.
     `attention` is the first module's mean weight, as `[sensor][source][query][key]`, where index 0
     of `query` and `key` is the newest slice.
-    The `balanced_` fields hold the balanced accuracy lost in the same three ways.
     `groups` lists the members of each key that stands for several sensors or columns, and `notes`
     say what was sampled or grouped.
     """
 
     subsets: tuple[Subset, ...]
-    sensor_importance: Mapping[str, float]
-    lost_midstream: Mapping[str, float]
-    feature_importance: Mapping[str, float]
+    sensor_importance: Mapping[str, Mapping[str, float]]
+    lost_midstream: Mapping[str, Mapping[str, float]]
+    feature_importance: Mapping[str, Mapping[str, float]]
     attention: list[Any] | None
-    balanced_sensor_importance: Mapping[str, float] = field(default_factory=dict)
-    balanced_lost_midstream: Mapping[str, float] = field(default_factory=dict)
-    balanced_feature_importance: Mapping[str, float] = field(default_factory=dict)
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 

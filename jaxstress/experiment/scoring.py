@@ -41,7 +41,7 @@ class _Scored(NamedTuple):
         return _Scored(*(column[kept] for column in self))
 
 
-def scored_run(
+def score_run(
     problem: Problem,
     settings: Settings,
     outcomes: Sequence[Outcome],

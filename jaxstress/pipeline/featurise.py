@@ -128,7 +128,7 @@ def map_recordings(
                 f"{MAX_TABLE_GB} GB. Use fewer sensors, a longer --shift, or a lower --window or "
                 "--raw-rate."
             )
-        return store.stored_or_extracted(signal, slices, features, helper)
+        return store.fetch_features(signal, slices, features, helper)
 
     def featurise(load: Callable[[], Recording]) -> Any:
         names = names_in(whole := load())

@@ -8,7 +8,7 @@ from jaxstress.features.sets import FeatureSet
 from jaxstress.storage.store import Entry, Store, key_of, nest, part_of
 
 
-def stored_or_extracted(
+def fetch_features(
     signal: Signal, slices: int, features: FeatureSet, helper: Signal | None = None
 ) -> SensorFeatures:
     """`extract_signal`, from the store where it holds a sound entry.

@@ -80,7 +80,7 @@ def cache_lab(
                 {"variant": names[place], "place": place, **more, **row} for row in found
             ]
 
-    with folder.held(identity, problem):
+    with folder.claim(identity, problem):
         for each in track(entrants[len(CONTROLS) :], "Laws", len(entrants) - len(CONTROLS)):
             folder.run_once([each.name, sources[each.name]], partial(check_variant, each.variant))
         for place, each in track(enumerate(entrants), "Variants", len(entrants)):

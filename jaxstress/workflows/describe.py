@@ -48,6 +48,6 @@ def describe(
         "sensors": [*description.kinds],
         "data": hashlib.sha256(ascii(description.conditions.to_csv()).encode()).hexdigest(),
     }
-    with folder.held(identity):
+    with folder.claim(identity):
         folder.write(lambda: description_files(description))
     return description

@@ -15,7 +15,7 @@ from jaxstress.evaluation.objectives import Estimates
 from jaxstress.experiment.exclusions import apply_rules
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Origin, Run
-from jaxstress.experiment.scoring import Controls, scored_run, summaries_of
+from jaxstress.experiment.scoring import Controls, score_run, summaries_of
 from jaxstress.experiment.targets import check_classes, in_order_of, own_task, targets_of
 from jaxstress.features.table import FeatureTable
 from jaxstress.models.spec import weights_of
@@ -67,12 +67,14 @@ def evaluate(
     decisions, _ = decide_table(model, init_deciding(model), table)
     table = replace(table, present=decisions.sensors, reasons=decisions.reasons)
     problem = _prepare(model, study, how, table)
-    with folder.held(asdict(resolve_defaults(settings)) | {"saved model": model.digest()}, problem):
+    with folder.claim(
+        asdict(resolve_defaults(settings)) | {"saved model": model.digest()}, problem
+    ):
         outcomes = _by_subject(problem, decisions.p)
         seconds = {"features": featurised - started, "predicting": time.perf_counter() - featurised}
         origin, weights = _origin(model, problem), weights_of(model.network)
         controls = _controls(model, problem)
-        run = scored_run(problem, settings, outcomes, controls, seconds, parameters=weights)
+        run = score_run(problem, settings, outcomes, controls, seconds, parameters=weights)
         worn = tuple(run.data.sensors[n] for n in np.flatnonzero(table.present.any(0)))
         run = replace(run, data=replace(run.data, sensors=worn, origin=origin))
         folder.write_run(run)

@@ -37,8 +37,8 @@ def loso(
     problem = transfer_weights(prepare(study, job.preparation), start)
     learner = AnyLearner().dealing(job.folds_per_device)
     seconds = {"features": time.perf_counter() - began}
-    with folder.held(asdict(resolve_defaults(settings)), problem):
-        resuming = folder.resuming(learner, problem, [job])
+    with folder.claim(asdict(resolve_defaults(settings)), problem):
+        resuming = folder.add_checkpoints(learner, problem, [job])
         (run,), _ = run_case(problem, [settings], resuming, learner.runner.devices, seconds=seconds)
         folder.write_run(run)
     return run

@@ -31,7 +31,7 @@ class OutFolder:
     def __truediv__(self, name: str) -> "OutFolder":
         return OutFolder(self.path and self.path / name)
 
-    def held(
+    def claim(
         self, identity: Mapping[str, Any], problem: Problem | None = None
     ) -> AbstractContextManager[None]:
         """Claim the folder for the job with this identity and data."""
@@ -40,7 +40,7 @@ class OutFolder:
         data = {"data": problem.digest()} if problem else {}
         return claim(self.path, _drop_idle_settings({**identity, **data}))
 
-    def resuming(self, learner: Learner, problem: Problem, jobs: Iterable[Job]) -> Learner:
+    def add_checkpoints(self, learner: Learner, problem: Problem, jobs: Iterable[Job]) -> Learner:
         """The learner with checkpoints, which hold weights if one of the jobs reads them later."""
         if self.path is None:
             return learner

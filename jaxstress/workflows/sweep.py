@@ -50,7 +50,7 @@ def sweep(
     source, folder = plan.data if data is None else data, OutFolder(out_folder(out))
     identity = {"seeds": plan.seeds, "search": plan.search, "candidates": len(plan.picks)}
     cases = {each.name: asdict(resolve_defaults(each.settings)) for each in plan.cases}
-    with folder.held(identity | {"cases": cases}):
+    with folder.claim(identity | {"cases": cases}):
         learner = AnyLearner()
         table = sweep_table((c, _runs(plan, c, source, learner, folder)) for c in plan.cases)
         folder.write_table("sweep.csv", table)
@@ -67,8 +67,8 @@ def _runs(
     learner.dealing(jobs[0].folds_per_device)
     problem, own = transfer_weights(prepare(study, jobs[0].preparation), start), folder / case.name
     seeded = [replace(settings, seed=seed) for seed in plan.seeds]
-    with own.held({}, problem):
-        learning = (folder.resuming(learner, problem, jobs), learner.runner.devices)
+    with own.claim({}, problem):
+        learning = (folder.add_checkpoints(learner, problem, jobs), learner.runner.devices)
         runs, scores = run_case(problem, seeded, *learning, plan.picks, case.name)
         for run in runs:
             (own / f"seed-{run.settings.seed}").write_run(run)

@@ -67,12 +67,12 @@ def test_a_small_budget_samples_and_groups_and_says_so(monkeypatch):
     monkeypatch.setattr(explain, "budget_of", lambda *_: 0)
     cheap = explain.explain(problem, resolve(settings), outcomes, learner.runner.devices)
 
-    assert cheap.balanced_sensor_importance == pytest.approx(
-        full.balanced_sensor_importance, abs=0.05
+    assert cheap.sensor_importance["balanced_accuracy"] == pytest.approx(
+        full.sensor_importance["balanced_accuracy"], abs=0.05
     )
     assert cheap.attention == full.attention
-    members = chain(*(cheap.groups[name] for name in cheap.feature_importance))
-    assert sorted(members) == sorted(full.feature_importance)
+    members = chain(*(cheap.groups[name] for name in cheap.feature_importance["probability"]))
+    assert sorted(members) == sorted(full.feature_importance["probability"])
     notes = " ".join(cheap.notes)
     assert "sensors were measured on up to 64 slices" in notes
-    assert f"left out in {len(cheap.feature_importance)} groups" in notes
+    assert f"left out in {len(cheap.feature_importance['probability'])} groups" in notes

@@ -14,7 +14,7 @@ from jaxstress import InputWarning
 from jaxstress.cli.printing import print_run
 from jaxstress.errors import warn
 from jaxstress.evaluation.objectives import UNSCORED
-from jaxstress.experiment.scoring import scored_run
+from jaxstress.experiment.scoring import score_run
 from jaxstress.training.learner import Outcome
 from tests.report.test_page import Page
 from tests.workflows.builders import SMALL, problem_of, rated_study, save_run
@@ -35,7 +35,7 @@ def run_of(problem, called, controls=None):
     outcomes = [
         Outcome(n, own, own, table.present[0], estimates[own]) for n, own in enumerate(rows)
     ]
-    return scored_run(problem, SMALL, outcomes, controls or {}, {})
+    return score_run(problem, SMALL, outcomes, controls or {}, {})
 
 
 def outputs(run, folder, capsys):

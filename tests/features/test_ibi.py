@@ -9,7 +9,7 @@ from tests.features.signals import beat_times_s, features, times_s
 LENGTHS_S = np.diff(beat_times_s(70, swing_s=0.04, swing_hz=0.25))
 
 
-def held(lengths_s, rate_hz):
+def claim(lengths_s, rate_hz):
     latest = np.searchsorted(lengths_s.cumsum(), times_s(60, rate_hz), "right") - 1
     return np.where(latest >= 0, lengths_s[latest], np.nan)
 

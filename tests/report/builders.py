@@ -13,6 +13,7 @@ from jaxstress.report.run.page import Report
 from jaxstress.settings.flat import Settings
 
 WRIST = ("wrist_acc", "wrist_bvp", "wrist_eda", "wrist_temp")
+BALANCED = "balanced_accuracy"
 BINARY = ("non-stress", "stress")
 
 
@@ -39,13 +40,13 @@ def explanation(sensors=WRIST, queries=5, keys=5):
         subsets=tuple(
             Subset(each, 0.95 - 0.2 / len(each), 0.7, 0.9 - 0.3 / len(each)) for each in sets
         ),
-        sensor_importance={name: 0.03 * index - 0.01 for index, name in enumerate(sensors)},
-        lost_midstream={name: 0.01 * index for index, name in enumerate(sensors)},
-        feature_importance={name: random.exponential(0.01) for name in features},
+        sensor_importance={BALANCED: {name: 0.05 * index for index, name in enumerate(sensors)}},
+        lost_midstream={BALANCED: {name: 0.02 * index for index, name in enumerate(sensors)}},
+        feature_importance={
+            BALANCED: {name: random.normal(0, 0.01) for name in features},
+            "probability": {name: random.exponential(0.01) for name in features},
+        },
         attention=random.dirichlet(np.ones(keys), (len(sensors), len(sensors), queries)).tolist(),
-        balanced_sensor_importance={name: 0.05 * index for index, name in enumerate(sensors)},
-        balanced_lost_midstream={name: 0.02 * index for index, name in enumerate(sensors)},
-        balanced_feature_importance={name: random.normal(0, 0.01) for name in features},
     )
 
 

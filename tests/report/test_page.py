@@ -108,7 +108,9 @@ def test_missing_numbers_are_never_printed_or_drawn():
         subjects=RUN.subjects.assign(auroc=[np.nan, 0.9, 0.9]),
         timeline=RUN.timeline.assign(p_stress=np.nan),
         onset=silent,
-        explanation=replace(RUN.explanation, balanced_sensor_importance={"wrist_acc": np.nan}),
+        explanation=replace(
+            RUN.explanation, sensor_importance={"balanced_accuracy": {"wrist_acc": np.nan}}
+        ),
     )
     text = Page(run).text
     assert not re.search(r"\b(nan|inf|None)\b", text)

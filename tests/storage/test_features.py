@@ -33,21 +33,21 @@ def assert_same(one, other):
 
 
 def test_an_entry_serves_the_same_content_settings_and_code_only(computed, monkeypatch):
-    first = features.stored_or_extracted(SIGNAL, 20, Streamed())
+    first = features.fetch_features(SIGNAL, 20, Streamed())
     assert_same(
-        first, features.stored_or_extracted(Signal("eda", SIGNAL.values.copy(), 4), 20, Streamed())
+        first, features.fetch_features(Signal("eda", SIGNAL.values.copy(), 4), 20, Streamed())
     )
     assert len(computed) == 1
-    features.stored_or_extracted(SIGNAL, 20, Streamed(look_back=30))
-    features.stored_or_extracted(Signal("eda", SIGNAL.values + 1e-9, 4), 20, Streamed())
-    features.stored_or_extracted(Signal("eda", SIGNAL.values, 4.01), 20, Streamed())
+    features.fetch_features(SIGNAL, 20, Streamed(look_back=30))
+    features.fetch_features(Signal("eda", SIGNAL.values + 1e-9, 4), 20, Streamed())
+    features.fetch_features(Signal("eda", SIGNAL.values, 4.01), 20, Streamed())
     monkeypatch.setattr(store, "code_digest", lambda *_: "another release")
-    features.stored_or_extracted(SIGNAL, 20, Streamed())
+    features.fetch_features(SIGNAL, 20, Streamed())
     assert len(computed) == 5
 
 
 def test_a_damaged_entry_is_never_trusted(computed, tmp_path):
-    first = features.stored_or_extracted(SIGNAL, 20, Streamed())
+    first = features.fetch_features(SIGNAL, 20, Streamed())
     (path,) = tmp_path.glob("features/*")
     sound = path.read_bytes()
     flipped = [
@@ -55,18 +55,18 @@ def test_a_damaged_entry_is_never_trusted(computed, tmp_path):
     ]
     for damaged in [b"", sound[:-30], *flipped]:
         path.write_bytes(damaged)
-        assert_same(first, features.stored_or_extracted(SIGNAL, 20, Streamed()))
+        assert_same(first, features.fetch_features(SIGNAL, 20, Streamed()))
     assert len(computed) > len(flipped) / 2
 
 
 def test_the_cache_is_bounded_and_can_be_turned_off(computed, tmp_path, monkeypatch):
-    features.stored_or_extracted(SIGNAL, 20, Streamed())
+    features.fetch_features(SIGNAL, 20, Streamed())
     features.prune()
     (entry,) = tmp_path.glob("features/*")
     os.truncate(entry, stores.MAX_BYTES + 1)
     features.prune()
     monkeypatch.setenv("JAXSTRESS_CACHE", "off")
-    features.stored_or_extracted(SIGNAL, 20, Streamed())
+    features.fetch_features(SIGNAL, 20, Streamed())
     assert not list(tmp_path.glob("features/*"))
 
 
@@ -84,7 +84,7 @@ def test_a_windowed_set_is_stored_by_its_options_and_a_users_subclass_never(comp
     class Mine(Qsi): ...
 
     for chosen in (Qsi(), Qsi(), Qsi(window=30.0), Terms(), Mine(), Mine()):
-        features.stored_or_extracted(SIGNAL, 20, chosen)
+        features.fetch_features(SIGNAL, 20, chosen)
     assert [each for _, _, each, _ in computed] == [
         Qsi(),
         Qsi(window=30.0),

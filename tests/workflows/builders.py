@@ -48,7 +48,7 @@ def trials_in(problem, settings):
 
 
 def save_run(run, folder):
-    with (out := OutFolder(folder)).held({}):
+    with (out := OutFolder(folder)).claim({}):
         out.write_run(run)
 
 

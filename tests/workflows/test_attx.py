@@ -114,7 +114,9 @@ def test_checkpoints_give_the_same_choice_without_training(tried, tmp_path):
     problem = problem_of(small_study(), SEARCH)
 
     def choices():
-        learner = OutFolder(tmp_path).resuming(folds.AnyLearner(), problem, [resolve(SEARCH)])
+        learner = OutFolder(tmp_path).add_checkpoints(
+            folds.AnyLearner(), problem, [resolve(SEARCH)]
+        )
         outcomes = folds.run_trials(problem.table, trials_in(problem, SEARCH), learner)
         return [outcome.chosen for outcome in outcomes]
 

@@ -37,7 +37,10 @@ def test_a_sweep_reports_identification_beside_the_worst_fold(tmp_path):
 
     results = json.loads((tmp_path / "out/30/seed-0/results.json").read_text())
     assert results["identification"]["accuracy"] == strong.identification
-    assert results["subjects"][results["worst_subject"]]["accuracy"] == strong.worst_accuracy
+    assert (
+        results["subjects"][results["worst_subjects"]["accuracy"]]["accuracy"]
+        == strong.worst_accuracy
+    )
     page = (tmp_path / "out/30/seed-0/report.html").read_text()
     assert f"Subject identification</span><strong>{strong.identification:.3f}" in page
 

@@ -98,16 +98,16 @@ def test_explanations_agree_with_the_run():
     found = run.explanation
     accuracy = {subset.sensors: subset.accuracy for subset in found.subsets}
     assert accuracy["wrist_eda", "wrist_temp"] == pytest.approx(run.metrics["accuracy"].mean)
-    assert found.sensor_importance["wrist_eda"] == pytest.approx(
+    assert found.sensor_importance["accuracy"]["wrist_eda"] == pytest.approx(
         run.metrics["accuracy"].mean - accuracy["wrist_temp",]
     )
     balanced = {subset.sensors: subset.balanced_accuracy for subset in found.subsets}
-    assert found.balanced_sensor_importance["wrist_eda"] == pytest.approx(
+    assert found.sensor_importance["balanced_accuracy"]["wrist_eda"] == pytest.approx(
         run.metrics["balanced_accuracy"].mean - balanced["wrist_temp",]
     )
     assert not found.groups and len(found.notes) == 1
-    assert set(found.lost_midstream) == {"wrist_eda", "wrist_temp"}
-    assert 0.005 < max(found.feature_importance.values()) < 0.5
+    assert set(found.lost_midstream["accuracy"]) == {"wrist_eda", "wrist_temp"}
+    assert 0.005 < max(found.feature_importance["probability"].values()) < 0.5
     np.testing.assert_allclose(np.sum(found.attention, -1), np.ones((2, 2, 5)), atol=1e-3)
     assert np.sum(run.confusion) == len(run.predictions)
     assert run.onset.episodes > 0

@@ -30,12 +30,12 @@ CONTROLS = {
 _SIZES = (Column("subjects", "n", COUNT), Column("slices", "Slices", COUNT))
 _OVER_SUBJECTS = "Means over subjects, with 95% bootstrap intervals."
 MAX_SUBSETS = 100
-# The fields of an `Explanation` that rank what the model relies on.
+# The fields and the metrics of an `Explanation` that rank what the model relies on.
 IMPORTANCES = {
-    "balanced_sensor_importance": "Balanced accuracy lost without a sensor",
-    "balanced_lost_midstream": "Lost when it drops out in mid-stream",
-    "balanced_feature_importance": "Balanced accuracy lost without a feature",
-    "feature_importance": "Probability moved without a feature",
+    ("sensor_importance", "balanced_accuracy"): "Balanced accuracy lost without a sensor",
+    ("lost_midstream", "balanced_accuracy"): "Lost when it drops out in mid-stream",
+    ("feature_importance", "balanced_accuracy"): "Balanced accuracy lost without a feature",
+    ("feature_importance", "probability"): "Probability moved without a feature",
 }
 
 
@@ -251,10 +251,11 @@ def _subsets(found: Explanation, sensors: Sequence[str]) -> Table:
 
 
 def _importance(found: Explanation) -> Table:
+    losses = {title: getattr(found, field).get(of) for (field, of), title in IMPORTANCES.items()}
     rows = [
         {"measure": measure, "of": name, "points": 100 * value}
-        for field, measure in IMPORTANCES.items()
-        for name, value in pd.Series(getattr(found, field), dtype=float).nlargest(10**6).items()
+        for measure, own in losses.items()
+        for name, value in pd.Series(own, dtype=float).nlargest(10**6).items()
     ]
     columns = [Column("measure", "Measure", TEXT), Column("of", "Sensor or feature", TEXT)]
     caption = "What the models rely on, in percentage points."
