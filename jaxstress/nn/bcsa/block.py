@@ -88,8 +88,9 @@ def stack_step(
         return apply_block(params, attention, branch, source, active)
 
     def one_round(branches: Array, scanned: tuple[Any, ...]) -> tuple[Array, Any]:
-        partner, *own = scanned
-        states, outputs = jax.vmap(block)(*own, branches, _sources(inputs, branches, partner))
+        partner, params, states, valid, active = scanned
+        sources = _sources(inputs, branches, partner)
+        states, outputs = jax.vmap(block)(params, states, valid, active, branches, sources)
         return outputs, (states, branches)
 
     valid = present & present[partners]
@@ -116,8 +117,9 @@ def stack_parallel(
         return apply_block(params, attention, branch, source, variant.active(valid.T).T, masks)[1]
 
     def one_round(branches: Array, scanned: tuple[Any, ...]) -> tuple[Array, None]:
-        partner, *own = scanned
-        return jax.vmap(block)(*own, branches, _sources(inputs, branches, partner)), None
+        partner, params, masks, valid = scanned
+        sources = _sources(inputs, branches, partner)
+        return jax.vmap(block)(params, masks, valid, branches, sources), None
 
     valid = present & present[partners]
     return jax.lax.scan(one_round, inputs, (partners, blocks, masks, valid))[0]

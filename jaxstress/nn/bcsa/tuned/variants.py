@@ -1,4 +1,4 @@
-"""The built-in variants for a CPU, where that pays. Any other runs as it is written."""
+"""The built-in variants for a CPU, where that about doubles their speed. Others run as written."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
