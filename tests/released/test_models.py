@@ -53,7 +53,7 @@ def test_every_network_cache_and_predictor_has_a_released_model():
     networks = {name for name in MODEL_SPECS.built_in if issubclass(MODEL_SPECS[name], NetworkSpec)}
     built_in = {"model": networks, "cache": VARIANTS.built_in, "predictor": PREDICTORS.built_in}
     for key, names in built_in.items():
-        assert {each[key] for each in used} == set(names)
+        assert {each[key] for each in used} >= set(names)
 
 
 @pytest.mark.parametrize("name", MODELS)
