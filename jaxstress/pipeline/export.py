@@ -41,10 +41,8 @@ def export_step(model: Model) -> jax.export.Exported:
     leaves, structure = jax.tree.flatten(jax.eval_shape(init, model))
 
     def step(inputs: dict[str, Array], stored: list[Array]) -> tuple[dict[str, Array], list[Array]]:
-        state, first = jax.tree.unflatten(structure, stored), init(model)
-        if model.calibration:
-            calibration = model.calibration.init(len(model.columns), inputs["baseline"])
-            first = first._replace(calibration=calibration)
+        state = jax.tree.unflatten(structure, stored)
+        first = init(model, baseline=inputs.get("baseline"))
         state = optax.tree.where(state.slices > 0, state, first)
         state, found = measure(model, state, {name: inputs[name] for name in model.kinds})
         if not model.feature_set.is_streamed:

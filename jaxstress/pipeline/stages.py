@@ -3,8 +3,8 @@
     measure:  screening -> filters and detectors -> features and signs
     decide:   wear -> calibration -> familiarity -> network -> alarm
 
-`predict` and `evaluate` scan these functions, `Detector` calls them by its clock, and `export`
-serialises them.
+`Detector` calls `step` by its clock, and `export` serialises it. `predict` and `evaluate` scan the
+same first half a sensor at a time, so that its results can be stored, and then scan `decide`.
 """
 
 from collections.abc import Iterable, Mapping
@@ -46,7 +46,7 @@ class State(NamedTuple):
 
     Attributes:
         features: Each sensor's filters, detectors and last minute. Only `measure` uses them.
-        thresholds: Those of states and of the alarm. As data, they can differ between streams.
+        thresholds: The model's, which `with_thresholds` changes. They can differ between streams.
         watched: The class that the alarm follows, or -1 for none.
         slices: How many have been decided.
         wear: The odds that each band is worn, and what its sensors' rules remember.
@@ -82,11 +82,11 @@ class Measurement(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """What the pipeline says of a slice. Trust it only if its `state` is 0.
+    """What the pipeline says of a slice. Trust it only if its `state` is 0 and `p` is not NaN.
 
     Attributes:
         p: The probability of each of the model's `classes`, or the stress index as one number from
-            0 to 100. NaN if no sensor decided.
+            0 to 100. NaN if no sensor decided, as while a baseline is being measured.
         state: 0 for `ok`, and then `active`, `poor-signal`, `unfamiliar` and `not-worn`.
         alarm: Whether that is on.
         reasons: Such a state for each of the model's `sensors`, or -1 if it has sent nothing yet.
@@ -164,20 +164,25 @@ def measure(model: Model, state: State, slices: Slices) -> tuple[State, Measurem
 
     Example:
         >>> model = jaxstress.load_model("pretrained:heart")
-        >>> state, found = measure(model, pipeline.init(model), {"ibi": jnp.ones((24, 1))})
+        >>> state, found = measure(model, pipeline.init(model), {"ibi": jnp.ones((192, 1))})
         >>> found.values.shape, found.present.tolist()
         ((6,), [False, True])
     """
     for name in slices:
         choose("sensor of this model called", name, model.kinds)
+    return _measure(model, state, {n: jnp.asarray(each, jnp.float32) for n, each in slices.items()})
+
+
+@jax.jit
+def _measure(model: Model, state: State, slices: dict[str, Array]) -> tuple[State, Measurement]:
     kinds = {name: each.kind for name, each in model.extractors.items()}
-    slices, keeps_samples = jax.tree.map(jnp.float32, dict(slices)), model.feature_set.keeps_samples
+    kept = kinds if model.feature_set.keeps_samples else {}
     streams, outputs = stream.step_sensors(kinds, state.features, slices)
     measurement = Measurement(
         jnp.concatenate([model.extractors[n].read(each.table) for n, each in outputs.items()]),
         jnp.stack([each.present for each in outputs.values()]),
         {n: dict(zip(kinds[n].all_signs, each.signs, strict=True)) for n, each in outputs.items()},
-        {n: screen(kind, slices.get(n, kind.gap)) for n, kind in kinds.items() if keeps_samples},
+        {n: screen(kind, slices.get(n, kind.gap)) for n, kind in kept.items()},
     )
     return state._replace(features=streams), measurement
 
@@ -195,7 +200,7 @@ def decide(
 
     Example:
         >>> model = jaxstress.load_model("pretrained:heart")
-        >>> state, found = measure(model, pipeline.init(model), {"ibi": jnp.ones((24, 1))})
+        >>> state, found = measure(model, pipeline.init(model), {"ibi": jnp.ones((192, 1))})
         >>> state, decision = decide(model, state, found)
         >>> decision.p.shape, decision.sensors.tolist()
         ((2,), [False, True])
@@ -217,11 +222,14 @@ def name_states(codes: Int[ArrayLike, "*batch"]) -> Any:
     return NAMES[np.asarray(codes)]
 
 
+@jax.jit
 def decide_with_output(
     model: Model, state: State, measurement: Measurement, at_rest: Bool[ArrayLike, ""]
 ) -> tuple[State, tuple[Decision, Output]]:
     """`decide`, which also gives the network's whole output."""
-    values, present = jnp.float32(measurement.values), jnp.asarray(measurement.present)
+    if bool(model.calibration) != bool(state.calibration):
+        raise InputError("The state is that of another model. Make it with init(model).")
+    values, present = jnp.float32(measurement.values), measurement.present
     signs, limits = measurement.signs, Thresholds(*state.thresholds)
     wear, reasons = judge.step(_kinds_of(model), limits, state.wear, signs, present)
     present = choose_sensors(present, reasons)
@@ -264,9 +272,11 @@ def init_deciding(
     limits = vars(model.thresholds) | {"alarm_on": alarm.on, "alarm_off": alarm.off}
     classes = {name: place for place, name in enumerate(model.classes)}
     watched = choose("class", watch, classes) if watch else classes.get(model.watched, NO_CLASS)
-    if baseline is not None:
-        if not model.calibration:
-            raise InputError("The model was trained without calibration. Give it no baseline.")
+    if baseline is not None and not model.calibration:
+        twin = model.provenance.get("shipped")
+        remedy = f"For a baseline, load {twin}-rest." if twin else "Give it no baseline."
+        raise InputError(f"The model was trained without calibration. {remedy}")
+    if model.calibration and not isinstance(baseline, jax.core.Tracer | None):
         baseline = model.calibration.check(baseline, len(model.columns))
     return State(
         features={},

@@ -134,6 +134,22 @@ def test_the_step_keeps_its_types_if_float64_is_on():
     ]
 
 
+def test_a_shipped_model_names_its_twin_for_a_baseline_and_refuses_its_state():
+    wrist, twin = open_model("wrist"), open_model("wrist-rest")
+    with pytest.raises(InputError, match="load pretrained:wrist-rest"):
+        pipeline.init(wrist, baseline=np.zeros(28))
+    for model, other in ((wrist, twin), (twin, wrist)):
+        with pytest.raises(InputError, match="another model"):
+            jax.eval_shape(pipeline.step, model, jax.eval_shape(pipeline.init, other), {})
+
+
+def test_baselines_can_be_mapped_over():
+    model = open_model("delta")
+    baselines = np.full((2, len(model.columns)), [[1], [np.nan]])
+    states = jax.vmap(lambda baseline: pipeline.init(model, baseline=baseline))(baselines)
+    assert states.calibration.missing.tolist() == [0, 5]
+
+
 def test_an_unknown_sensor_and_a_slice_of_another_shape_are_refused():
     state = pipeline.init(model := open_model("prefix"))
     with pytest.raises(InputError, match="Did you mean wrist_eda"):
