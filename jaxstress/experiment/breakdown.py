@@ -1,4 +1,4 @@
-"""A run's scores within groups of slices: by label, condition or covariate, and near changes."""
+"""A run's scores within groups of slices: by label, condition, covariate or place in the stream."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,8 +9,14 @@ from jaxtyping import Bool, Int, Shaped
 
 from jaxstress.errors import InputError, choose, warn
 from jaxstress.evaluation.metrics import summarise, with_interval
-from jaxstress.experiment.problem import Problem
+from jaxstress.evaluation.objectives import UNSCORED
+from jaxstress.experiment.problem import Outcomes, Problem
+from jaxstress.experiment.run import ByPosition, Span
 from jaxstress.features.schema import SLICE_S
+from jaxstress.models.spec import ModelSpec, NetworkSpec
+from jaxstress.training.batches import positions
+from jaxstress.training.learner import Outcome
+from jaxstress.training.runner import lengths_of
 
 # The groupings that every run has. No user's column can have one of these names.
 LABEL, CONDITION, LOOK_BACK = "label", "condition", "look_back_s"
@@ -20,12 +26,14 @@ MAX_GROUPS = 50
 # A column of more different numbers than this, such as age, is cut into thirds of the people.
 MAX_NUMBERS = 10
 
-Names = Shaped[np.ndarray, " slice"]
 # Each subject's count of `slices` and scores, on the rows that a mask keeps.
 Scoring = Callable[[Bool[np.ndarray, " row"]], pd.DataFrame]
 
+# A smaller loss of accuracy is within the scatter of seeds.
+NOTABLE_LOSS = 0.02
 
-def covariates(problem: Problem, by: Sequence[str]) -> dict[str, pd.Categorical]:
+
+def group_by_columns(problem: Problem, by: Sequence[str]) -> dict[str, pd.Categorical]:
     """Each slice's group by each of those columns. A column that cannot be used is refused."""
     index, found = problem.index, {}
     offered = dict.fromkeys(["study", "recording", LABEL, *problem.table.details])
@@ -46,7 +54,7 @@ def breakdown(
 ) -> pd.DataFrame:
     """A row per group: `by`, `value`, `subjects`, `slices`, and each mean with its 95% interval."""
     rows = []
-    for name, groups in _groupings(problem, by):
+    for name, groups in _list_groupings(problem, by):
         own = groups[slices].remove_unused_categories()
         if len(own.categories) > MAX_GROUPS:
             warn(f"There are over {MAX_GROUPS} values of {name}, so they are not scored apart.")
@@ -62,7 +70,7 @@ def breakdown(
 
 
 def crosses_a_change(
-    label: Names, recording: Int[np.ndarray, " slice"], look_back_s: float
+    label: Shaped[np.ndarray, " slice"], recording: Int[np.ndarray, " slice"], look_back_s: float
 ) -> Bool[np.ndarray, " slice"]:
     """The slices whose features also see time with another label, or with none."""
     changes = np.flatnonzero((label[1:] != label[:-1]) | (np.diff(recording) != 0)) + 1
@@ -71,19 +79,15 @@ def crosses_a_change(
     return within & (np.arange(len(label)) - began < math.ceil(look_back_s / SLICE_S) - 1)
 
 
-def _groupings(problem: Problem, by: Sequence[str]) -> Iterator[tuple[str, pd.Categorical]]:
+def _list_groupings(problem: Problem, by: Sequence[str]) -> Iterator[tuple[str, pd.Categorical]]:
     table = problem.table
-    yield LABEL, _group_in_order(table.label)
+    yield LABEL, pd.Categorical(table.label, pd.unique(table.label))
     if CONDITION in table.details:
-        yield CONDITION, _group_in_order(table.condition)
+        yield CONDITION, pd.Categorical(table.condition, pd.unique(table.condition))
     if not problem.preparation.paper_protocol.trims:
         crossing = crosses_a_change(table.label, table.recording, problem.index[LOOK_BACK].max())
         yield LOOK_BACK, pd.Categorical.from_codes(crossing * 1, [STEADY, CROSSING])
-    yield from covariates(problem, by).items()
-
-
-def _group_in_order(names: Names) -> pd.Categorical:
-    return pd.Categorical(names, pd.unique(names))
+    yield from group_by_columns(problem, by).items()
 
 
 def _group_values(values: pd.Series, subject: pd.Series) -> pd.Categorical:
@@ -100,3 +104,47 @@ def _group_values(values: pd.Series, subject: pd.Series) -> pd.Categorical:
         names = [f"{low:.15g} to {high:.15g}" for low, high in ranges.to_numpy()]
         groups = pd.Categorical(third).rename_categories(names)
     return groups.set_categories(dict.fromkeys([*groups.categories, NO_VALUE])).fillna(NO_VALUE)
+
+
+def by_position(problem: Problem, model: ModelSpec, outcomes: Outcomes) -> ByPosition | None:
+    """Accuracy by position in the stream, or None without memory. It warns if length does harm.
+
+    Labels follow the clock, so accuracy varies by position for any model. Harm is therefore judged
+    against the same model on the same slices, with its cache emptied at each trained length.
+    """
+    if not isinstance(model, NetworkSpec):
+        return None
+    last = model.stages(problem.table.sensors)[-1]
+    network = problem.build_network(last.model)
+    if network.reach == 1:
+        return None
+    trained = sum(lengths_of(network, last))
+    slices = pd.concat(_mark_correct(problem, each) for each in outcomes)
+    doublings = np.ceil(np.log2(slices.pop("position") // trained + 1)).astype(int)
+    spans = tuple(
+        Span(trained * 2**step // 2 * (step > 0), trained * 2**step, len(own), *own.mean().tolist())
+        for step, own in slices.groupby(doublings.to_numpy())
+    )
+    late = slices[doublings.to_numpy() > 0].mean()
+    streamed, restarted = late["estimates"], late.get("restarted", np.nan)
+    if restarted - streamed > NOTABLE_LOSS:
+        warn(
+            f"The model was trained on sequences of {trained} slices. Past that length its "
+            f"accuracy is {streamed:.3f}, but {restarted:.3f} if its cache is emptied so often. "
+            "Raise --sequence-length, or let the cache forget."
+        )
+    return ByPosition(trained, spans)
+
+
+def _mark_correct(problem: Problem, outcome: Outcome) -> pd.DataFrame:
+    """Whether each scored slice is right. The stress index is right if its stratum is."""
+    objective = problem.targets.objective
+    truth = problem.targets.of_fold(outcome.tested)[outcome.tested]
+    scored = (truth != UNSCORED) & problem.table.present[outcome.tested].any(1)
+    columns = {
+        name: objective.strata(objective.decide(getattr(outcome, name)[scored]))
+        == objective.strata(truth[scored])
+        for name in ("estimates", "restarted")
+        if getattr(outcome, name) is not None
+    }
+    return pd.DataFrame({"position": positions(outcome.segment)[scored], **columns})

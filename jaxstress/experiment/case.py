@@ -1,37 +1,88 @@
-"""One case: every fold of every seed and candidate, the choice among candidates, and the scores."""
+"""One case, from the check of its settings to its runs and its row in a sweep's table.
+
+It has every fold of every seed and candidate, and the choice among candidates.
+"""
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, astuple, replace
 from itertools import product, tee
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
-from jaxstress.errors import InputError
-from jaxstress.evaluation.splits import LeaveOneGroupOut, LeaveOneSubjectOut, Personal
-from jaxstress.experiment.breakdown import covariates
-from jaxstress.experiment.controls import score_controls
+from jaxstress.errors import InputError, warn
+from jaxstress.evaluation import splits
+from jaxstress.evaluation.metrics import lower_tail, summarise
+from jaxstress.evaluation.onset import FALSE_ALARMS_PER_HOUR
+from jaxstress.experiment.breakdown import by_position, group_by_columns
 from jaxstress.experiment.embeddings import embeddings_table, identify
+from jaxstress.experiment.exclusions import rules_of
 from jaxstress.experiment.explain import explain
 from jaxstress.experiment.folds import run_trials, trials_of
-from jaxstress.experiment.position import by_position
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Run, Usage
-from jaxstress.experiment.scoring import score_run
-from jaxstress.models.spec import ModelSpec, NetworkSpec, weights_of
+from jaxstress.experiment.scoring import score_controls, score_run
+from jaxstress.features.schema import Sensor
+from jaxstress.models.spec import NetworkSpec, weights_of
+from jaxstress.nn.network import output_shapes
+from jaxstress.nn.windowed import Windowed
 from jaxstress.progress import track
-from jaxstress.settings.flat import Settings
-from jaxstress.settings.resolve import resolve
+from jaxstress.settings.flat import Settings, resolve_defaults
+from jaxstress.settings.resolve import Job, idle_names, resolve
+from jaxstress.settings.sweep_file import Case
 from jaxstress.training.devices import Devices
 from jaxstress.training.learner import Learner, Outcome, Trial
 
+_ONLY = {"classes": "predicts the stress index. Add --task qsi", "index": "only classifies"}
+_FIXED_SCHEMES = (splits.LeaveOneSubjectOut, splits.LeaveOneGroupOut, splits.Personal)
 SEARCH_SCORES = ("loss", "accuracy", "balanced_accuracy")  # on validation subjects
 
 # Each candidate's values of the searched settings. Without a search there is one, and it is empty.
 Picks = Sequence[Mapping[str, Any]]
+
+Row = dict[str, Any]
+
+
+def check_settings(settings: Settings) -> Job:
+    """The job of these settings, or an `InputError` for a fault that shows without data."""
+    job = resolve(settings)
+    rules_of(settings.exclude)
+    if isinstance(job.scheme, splits.ValidateOnSlices) and not job.scheme.validation_share:
+        raise InputError(f"The split {settings.split} needs a --validation-share, such as 0.2.")
+    model, objective = job.model, job.preparation.objective
+    if objective.kind not in model.predicts:
+        raise InputError(f"{model.title} {_ONLY[objective.kind]}, or choose another model.")
+    model.check(objective)
+    # Making a sensor with the job's features shows faults such as missing weights.
+    features = job.preparation.features
+    kind = "eda" if "eda" in features.kinds else features.kinds[0]
+    sensors, network = [Sensor(kind, kind, features.features(kind))], None
+    if isinstance(model, NetworkSpec):
+        for stage in model.stages(sensors):
+            network = stage.model.build_trainable(sensors, len(objective.names))
+    elif (settings.recipe, settings.personal_start) == ("personal", "general"):
+        raise InputError(f"{model.title} cannot go on from a general model. Choose a network.")
+    elif settings.recipe not in ("streaming", "personal"):
+        raise InputError(f"{model.title} has no recipe {settings.recipe!r}. Leave it out.")
+    if network and isinstance(network, Windowed) != features.keeps_samples:
+        raise InputError(
+            "A Windowed network needs the features samples, and no other network takes them. "
+            f"Change --features for {model.title}."
+        )
+    needs_embeddings = job.identify or job.embeddings
+    if needs_embeddings and (not network or output_shapes(network).embeddings is None):
+        raise InputError(
+            "--dann, --identify and --embeddings need a network with embeddings, and "
+            f"{model.title} has none."
+        )
+    usual, own = (asdict(resolve_defaults(s)) for s in (Settings(model=settings.model), settings))
+    if idle := sorted(name for name in idle_names(type(model)) if own[name] != usual[name]):
+        warn(f"{model.title} has no use for these settings: {', '.join(idle)}.")
+    return job
 
 
 def run_case(
@@ -47,19 +98,20 @@ def run_case(
 
     `seconds` is the time that was spent before.
     """
-    covariates(problem, seeded[0].by)  # so that a wrong column fails before the training
+    group_by_columns(problem, seeded[0].by)  # so that a wrong column fails before the training
     started, before = time.perf_counter(), np.array([devices.trace_s, devices.compile_s])
-    kept, trained_on, scores = _best_outcomes(problem, seeded, learner, picks, title)
+    kept, trained_on, scores = _train_candidates(problem, seeded, learner, picks, title)
     spent = {**(seconds or {}), "folds": (time.perf_counter() - started) / len(seeded)}
     runs: list[Run] = []
     for settings, outcomes, counts in zip(seeded, kept, trained_on, strict=True):
         started, job = time.perf_counter(), resolve(settings)
         own = [resolve(replace(settings, **each.chosen)) for each in outcomes]
+        models = {each.model for each in own if isinstance(each.model, NetworkSpec)}
         found = {
             "explanation": explain(problem, job, outcomes, devices),
             "identification": identify(problem, own, outcomes, devices),
             "embeddings": embeddings_table(problem, own, outcomes, devices),
-            "parameters": max(_count_weights(problem, {each.model for each in own}), default=None),
+            "parameters": max(map(weights_of, map(problem.build_network, models)), default=None),
             "by_position": by_position(problem, own[0].model, outcomes),
             "devices": Usage(
                 devices.platform,
@@ -70,14 +122,13 @@ def run_case(
         spent["explaining"] = time.perf_counter() - started
         spent["tracing"], spent["compiling"] = [devices.trace_s, devices.compile_s] - before
         # Controls change with the seed only where it draws the subjects.
-        fixed = isinstance(job.scheme, LeaveOneSubjectOut | LeaveOneGroupOut | Personal)
-        same = runs and fixed and not job.scheme.train_subjects
+        same = runs and isinstance(job.scheme, _FIXED_SCHEMES) and not job.scheme.train_subjects
         controls = runs[0].controls if same else score_controls(problem, job)
         runs.append(score_run(problem, settings, outcomes, controls, dict(spent), **found))
     return runs, scores
 
 
-def _best_outcomes(
+def _train_candidates(
     problem: Problem, seeded: Sequence[Settings], learner: Learner, picks: Picks, title: str
 ) -> tuple[list[list[Outcome]], list[Counter], Float[np.ndarray, "pick score"]]:
     """Each fold's outcome of the candidate with its own lowest validation loss.
@@ -100,10 +151,8 @@ def _best_outcomes(
     to_run, to_name = tee(candidates())
     outcomes = run_trials(problem.table, (trial for _, trial in to_run), learner)
     best: list[dict[int, Outcome]] = [{} for _ in seeded]
-    scores, counts = (
-        np.zeros((len(picks), len(SEARCH_SCORES))),
-        [Counter[int | None]() for _ in seeded],
-    )
+    scores = np.zeros((len(picks), len(SEARCH_SCORES)))
+    counts = [Counter[int | None]() for _ in seeded]
     for outcome in track(outcomes, title, folds * len(picks)):
         number, seed, place = next(to_name)[0]
         counts[seed][outcome.device] += 1
@@ -117,6 +166,62 @@ def _best_outcomes(
     return [list(each.values()) for each in best], counts, scores
 
 
-def _count_weights(problem: Problem, models: set[ModelSpec]) -> Iterator[int]:
-    shape = (problem.table.sensors, len(problem.targets.objective.names))
-    return (weights_of(each.network(*shape)) for each in models if isinstance(each, NetworkSpec))
+def sweep_table(finished: Iterable[tuple[Case, Sequence[Run]]]) -> pd.DataFrame:
+    """A row for each case, from its runs, one per seed. Only one case's are held at a time."""
+    rows, keys, first = [], [], {"case": None}
+    modular: dict[Any, Row] = {}
+    for case, runs in finished:
+        rows.append(_summarise_case(case, runs))
+        apart_from_sensors = replace(case.settings, sensors=(), explain=False)
+        for sensors, subset in _score_subsets(runs):
+            modular.setdefault((apart_from_sensors, sensors), subset)
+        keys.append((apart_from_sensors, runs[0].data.sensors))
+        first |= case.varied
+    table = pd.DataFrame([row | modular.get(key, {}) for row, key in zip(rows, keys, strict=True)])
+    return table[[*first, *table.columns.drop([*first])]]
+
+
+def _score_subsets(runs: Sequence[Run]) -> Iterator[tuple[tuple[str, ...], Row]]:
+    """A modular model's scores on each subset, to set beside a case trained on that subset."""
+    for same in zip(*(run.explanation.subsets for run in runs if run.explanation), strict=True):
+        accuracy, macro_f1 = np.mean([(each.accuracy, each.macro_f1) for each in same], axis=0)
+        yield same[0].sensors, {"modular_accuracy": accuracy, "modular_macro_f1": macro_f1}
+
+
+def _summarise_case(case: Case, runs: Sequence[Run]) -> Row:
+    """A case's row. Each subject's score is first averaged over seeds."""
+    varied = {k: ",".join(v) if isinstance(v, list) else v for k, v in case.varied.items()}
+    row = {"case": case.name, **varied, "data": runs[0].data.name, "seeds": len(runs)}
+    by_subject = {
+        name: pd.concat([run.subjects[name] for run in runs], axis=1).mean(axis=1).to_numpy()
+        for name in runs[0].metrics
+    }
+    for name, scores in by_subject.items():
+        if summary := summarise(scores):
+            low, high = summary.ci95
+            row |= {name: summary.mean, f"{name}_low": low, f"{name}_high": high}
+    for name in (each for each in runs[0].main_metrics if each in by_subject):
+        row[f"worst_{name}"] = lower_tail(by_subject[name], name)["worst"]
+    found = [astuple(run.identification) for run in runs if run.identification]
+    if len(found) == len(runs):
+        row["identification"], row["identification_chance"] = np.mean(found, axis=0)
+    row |= {"parameters": runs[0].parameters, "folds_s": runs[0].seconds["folds"]}
+    row |= {"protocol": runs[0].protocol, "auxiliary": case.settings.auxiliary}
+    controls, headline = runs[0].controls, runs[0].main_metrics[0]
+    row |= {f"{name}_control": controls[name][headline].mean for name in controls}
+    if (balanced := "balanced_accuracy") in by_subject:
+        row |= {f"{name}_control_{balanced}": controls[name][balanced].mean for name in controls}
+    if runs[0].withheld:
+        row["withheld"] = runs[0].withheld.share
+    return row | _average_onsets(runs)
+
+
+def _average_onsets(runs: Sequence[Run]) -> Row:
+    """The alarms' means over seeds, each at its own threshold for one rate of false alarms."""
+    onsets = [run.onset for run in runs]
+    points = [each and each.episodes and each.at(FALSE_ALARMS_PER_HOUR) for each in onsets]
+    if not all(points):
+        return {}
+    names = ("threshold", "false_alarms_per_hour", "fresh", "fresh_caught", "fresh_delay_s")
+    means = np.array([[getattr(each, name) for name in names] for each in points], float).mean(0)
+    return {f"onset_{name}": mean for name, mean in zip(names, means, strict=True)}

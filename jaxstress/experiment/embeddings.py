@@ -8,27 +8,28 @@ from operator import attrgetter, itemgetter
 import numpy as np
 import optax
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from threadpoolctl import threadpool_limits
 
 from jaxstress.errors import warn
 from jaxstress.evaluation.identity import Identification, probe
 from jaxstress.evaluation.splits import Split, by_time
-from jaxstress.experiment.problem import Problem
+from jaxstress.experiment.problem import Outcomes, Problem
 from jaxstress.nn.network import output_shapes
 from jaxstress.settings.resolve import Job
 from jaxstress.training.devices import Devices
-from jaxstress.training.learner import Outcome
+from jaxstress.training.learner import Mask
 from jaxstress.training.replay import replay
 
 _EMBEDDINGS = attrgetter("embeddings")
 
+Jobs = Sequence[Job]  # one for each fold
 # The slices to stream, and each slice's segment.
-Wanted = tuple[Bool[np.ndarray, " slice"], Int[np.ndarray, " slice"]]
+Wanted = tuple[Mask, Int[np.ndarray, " slice"]]
 
 
 def embeddings_table(
-    problem: Problem, jobs: Sequence[Job], outcomes: Sequence[Outcome], devices: Devices
+    problem: Problem, jobs: Jobs, outcomes: Outcomes, devices: Devices
 ) -> pd.DataFrame | None:
     """A row per scored slice: its keys, `label`, `fold`, then `<sensor>.0` and so on.
 
@@ -48,20 +49,15 @@ def embeddings_table(
 
 
 def replay_embeddings(
-    problem: Problem,
-    jobs: Sequence[Job],
-    outcomes: Sequence[Outcome],
-    wanted: Sequence[Wanted],
-    devices: Devices,
+    problem: Problem, jobs: Jobs, outcomes: Outcomes, wanted: Sequence[Wanted], devices: Devices
 ) -> Iterator[Float[np.ndarray, "slice sensor embed"]]:
     """Each fold's embeddings of its wanted slices, with NaN for an absent sensor."""
-    table, classes = problem.table, len(problem.targets.objective.names)
+    table = problem.table
     data = devices.share((table.model_inputs(), table.present))
-    networks = [job.model.network(table.sensors, classes) for job in jobs]
+    networks = [problem.build_network(job.model) for job in jobs]
     for network, alike in groupby(zip(networks, outcomes, wanted, strict=True), itemgetter(0)):
-        for group in devices.groups(
-            alike, 4 * len(table) * optax.tree.size(output_shapes(network).embeddings)
-        ):
+        fold_bytes = 4 * len(table) * optax.tree.size(output_shapes(network).embeddings)
+        for group in devices.groups(alike, fold_bytes):
             folds = ((o.variables, *own, o.sensors) for _, o, own in group.members)
             streamed = devices.map(replay, (network, _EMBEDDINGS), data, *group.split(folds))
             for rows, (_, outcome, own) in zip(group.fetch(streamed), group.members, strict=True):
@@ -70,10 +66,7 @@ def replay_embeddings(
 
 
 def identify(
-    problem: Problem,
-    jobs: Sequence[Job],
-    outcomes: Sequence[Outcome],
-    devices: Devices,
+    problem: Problem, jobs: Jobs, outcomes: Outcomes, devices: Devices
 ) -> Identification | None:
     """How well the embeddings tell people apart, as a mean over folds. None unless asked for.
 
@@ -83,9 +76,8 @@ def identify(
     if not all(job.identify for job in jobs):
         return None
     table, blocks = problem.table, _split_by_time(problem)
-    wanted = [
-        (blocks.train | blocks.test) & each.train for each in jobs[0].scheme.splits(problem.index)
-    ]
+    splits = jobs[0].scheme.splits(problem.index)
+    wanted = [(blocks.train | blocks.test) & each.train for each in splits]
     if any(len(np.unique(table.subject[each])) < 2 for each in wanted):
         warn(
             "Subject identification is not measured. It needs two training subjects in each fold, "
@@ -95,9 +87,8 @@ def identify(
     scores = []
     # Each block starts from an empty cache.
     streams = [(own, np.asarray(blocks.segment)) for own in wanted]
-    for found, own in zip(
-        replay_embeddings(problem, jobs, outcomes, streams, devices), wanted, strict=True
-    ):
+    replayed = replay_embeddings(problem, jobs, outcomes, streams, devices)
+    for found, own in zip(replayed, wanted, strict=True):
         rows = np.nan_to_num(found).reshape(len(found), -1)
         with threadpool_limits(1):
             scores.append(astuple(probe(rows, table.subject[own], blocks.train[own])))
@@ -112,9 +103,6 @@ def _split_by_time(problem: Problem) -> Split:
     for subject in targets.subjects:
         split, own = by_time(problem.index, subject), table.subject == subject
         if (split.train & scored).sum() > 1 and (split.test & scored).any():
-            train, test, segment[own] = (
-                train | split.train,
-                test | split.test,
-                np.asarray(split.segment)[own],
-            )
+            train, test = train | split.train, test | split.test
+            segment[own] = np.asarray(split.segment)[own]
     return Split(train=train & scored, test=test & scored, segment=segment)

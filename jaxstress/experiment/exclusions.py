@@ -24,6 +24,7 @@ from jaxstress.features.sets import Streamed
 from jaxstress.features.table import FeatureTable, RecordingFeatures
 from jaxstress.pipeline.featurise import map_chosen
 from jaxstress.settings.resolve import Preparation
+from jaxstress.training.learner import Mask
 
 COLUMNS = ("subject", "recording", "condition", "reason", "rule", "sensor", "share")
 _PERSON = "person"
@@ -148,6 +149,40 @@ class Screened(Study):
     rules: tuple[str, ...]
     exclusions: pd.DataFrame
 
+    def drop_people(self, table: FeatureTable) -> FeatureTable:
+        """The table without the people who have no condition left."""
+        if not self.rules:
+            return table
+        pairs = {(r.subject, condition_of(each)) for r in table.recordings for each in r.stretches}
+        subjects, conditions = np.array([p for p in pairs if p[1]], object).reshape(-1, 2).T
+        left = are_left_out(self.exclusions, subjects, conditions)
+        gone = {*subjects[left]} - {*subjects[~left]}
+        if not (kept := [each for each in table.recordings if each.subject not in gone]):
+            raise self._refuse("nobody who has the features")
+        return FeatureTable.join(kept) if gone else table
+
+    def unscore(self, targets: Targets, table: FeatureTable) -> Targets:
+        """The targets, with none in any slice that touches an excluded condition."""
+        if not self.rules:
+            return targets
+        left = np.concatenate([_find_excluded(each, self.exclusions) for each in table.recordings])
+        values = np.where(left, UNSCORED, targets.values).astype(targets.values.dtype)
+        scored = (values != UNSCORED) & ~table.extra
+        if len(np.unique(values[scored])) < 2:
+            raise self._refuse("fewer than two classes or ratings")
+        return replace(
+            targets,
+            values=values,
+            subjects=[each for each in targets.subjects if scored[table.subject == each].any()],
+            rows=None if targets.rows is None else np.where(left, UNSCORED, targets.rows),
+        )
+
+    def _refuse(self, left: str) -> InputError:
+        return InputError(
+            f"The exclusion rules {', '.join(self.rules)} leave {left} in {self.name}. Lower "
+            "their limits. `jaxstress describe` lists every share in quality.csv."
+        )
+
 
 def apply_rules(study: Study, how: Preparation) -> Screened:
     """The study with its rules' verdict. They judge as `describe` does, whatever the features."""
@@ -168,49 +203,10 @@ def apply_rules(study: Study, how: Preparation) -> Screened:
     return Screened(**own, rules=how.exclude, exclusions=exclusions)
 
 
-def drop_excluded_people(table: FeatureTable, study: Screened) -> FeatureTable:
-    """The table without the people who have no condition left."""
-    if not study.rules:
-        return table
-    pairs = {(r.subject, condition_of(each)) for r in table.recordings for each in r.stretches}
-    subjects, conditions = np.array([p for p in pairs if p[1]], object).reshape(-1, 2).T
-    left = are_left_out(study.exclusions, subjects, conditions)
-    gone = {*subjects[left]} - {*subjects[~left]}
-    if not (kept := [each for each in table.recordings if each.subject not in gone]):
-        raise _too_strict(study, "nobody who has the features")
-    return FeatureTable.join(kept) if gone else table
-
-
-def unscore_excluded(targets: Targets, table: FeatureTable, study: Screened) -> Targets:
-    """The targets, with none in any slice that touches an excluded condition."""
-    if not study.rules:
-        return targets
-    left = np.concatenate([_find_excluded(each, study.exclusions) for each in table.recordings])
-    values = np.where(left, UNSCORED, targets.values).astype(targets.values.dtype)
-    scored = (values != UNSCORED) & ~table.extra
-    if len(np.unique(values[scored])) < 2:
-        raise _too_strict(study, "fewer than two classes or ratings")
-    return replace(
-        targets,
-        values=values,
-        subjects=[each for each in targets.subjects if scored[table.subject == each].any()],
-        rows=None if targets.rows is None else np.where(left, UNSCORED, targets.rows),
-    )
-
-
-def _find_excluded(
-    recording: RecordingFeatures, exclusions: pd.DataFrame
-) -> Bool[np.ndarray, " slice"]:
+def _find_excluded(recording: RecordingFeatures, exclusions: pd.DataFrame) -> Mask:
     spans, starts_s = spans_of(recording.stretches), SLICE_S * np.arange(len(recording))
     out = are_left_out(exclusions, [recording.subject] * len(spans), [each[0] for each in spans])
     left = np.zeros(len(recording), bool)
     for _, start_s, end_s in (spans[n] for n in np.flatnonzero(out)):
         left |= np.minimum(end_s, starts_s + SLICE_S) - np.maximum(start_s, starts_s) > 1e-3
     return left
-
-
-def _too_strict(study: Screened, left: str) -> InputError:
-    return InputError(
-        f"The exclusion rules {', '.join(study.rules)} leave {left} in {study.name}. Lower their "
-        "limits. `jaxstress describe` lists every share in quality.csv."
-    )

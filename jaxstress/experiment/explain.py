@@ -1,48 +1,148 @@
-"""What the folds' models rely on: sensor subsets, a lost sensor, features and attention."""
+"""What the folds' models rely on: sensor subsets, a lost sensor, features and attention.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+An explanation costs no more than training did, counted in slices that pass through a fold's model.
+A view is one more pass over the chosen slices, with some sensors or features hidden.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from itertools import chain, combinations
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.ndimage import maximum_filter1d
 
+from jaxstress.data.sensors import select_sensors
+from jaxstress.errors import InputError
 from jaxstress.evaluation.metrics import CLASS_METRICS, decision_scores
 from jaxstress.evaluation.objectives import UNSCORED
-from jaxstress.experiment.explain_plan import (
-    FEATURE_SLICES,
-    Probes,
-    Slices,
-    budget_of,
-    probes_within,
-    sample_slices,
-)
-from jaxstress.experiment.problem import Problem
+from jaxstress.experiment.problem import Outcomes, Problem
 from jaxstress.experiment.run import Explanation, Subset
 from jaxstress.features.table import FeatureTable
+from jaxstress.models.bcsa import BcsaSpec
 from jaxstress.nn.network import Network
 from jaxstress.settings.resolve import Job
+from jaxstress.training.batches import Lengths
 from jaxstress.training.devices import Devices
 from jaxstress.training.learner import Outcome
+from jaxstress.training.replay import CHUNK_SLICES
 from jaxstress.training.views import Viewed, Views, stream_views
+
+# With more sensors, only single sensors, groups and all but one are tried.
+ALL_SUBSETS_UP_TO = 4
+GROUPS = ("wrist", "chest", "physiological", "wrist+physiological", "chest+physiological")
+FEATURE_SLICES = CHUNK_SLICES
+BLOCK_SLICES = 16
+FEWEST_VIEWS = 10
+# Slices times attention blocks that take a core about a second. So much is always allowed.
+FREE_BLOCK_SLICES = 1_000_000
+
+Parts = dict[str, tuple[str, ...]]
+Slices = Int[np.ndarray, " slice"]
 
 # Places on the axis `metric`.
 ACCURACY, BALANCED = map(CLASS_METRICS.index, ("accuracy", "balanced_accuracy"))
 
+Columns = Bool[np.ndarray, "view column"]
+Scores = Float[np.ndarray, "view metric"]
 Seen = Bool[np.ndarray, "view #slice #sensor"]
 
 
-def explain(
-    problem: Problem, job: Job, outcomes: Sequence[Outcome], devices: Devices
-) -> Explanation | None:
+class Probes(NamedTuple):
+    """`sensors` and `features` name what goes missing at once, and list its sensors or columns.
+
+    Each of the `subsets`, and each loss of one of the `sensors`, may take `slices` slices a fold.
+    """
+
+    sensors: Parts
+    features: Parts
+    subsets: list[tuple[str, ...]]
+    slices: int
+
+
+def budget_of(model: BcsaSpec, network: Network, outcomes: Outcomes) -> int:
+    """The slices that a fold's model saw in training, or more where those cost next to nothing."""
+    best_step = max(each.validation.get("step", model.steps) for each in outcomes)
+    steps = min(model.steps, int(best_step) + model.patience)
+    trained = steps * model.batch * sum(Lengths.of(network, model.sequence_length)[1:])
+    return max(trained, FREE_BLOCK_SLICES // (len(network.widths) ** 2 * model.modules))
+
+
+def probes_within(budget: int, table: FeatureTable) -> Probes:
+    """Features may take half of the budget, and sensors take the rest."""
+    # One view hides nothing.
+    views = max(budget // 2 // FEATURE_SLICES, FEWEST_VIEWS) - 1
+    features = _feature_parts(table, views)
+    by_kind: dict[str, Parts] = {}
+    for sensor in table.sensors:
+        by_kind.setdefault(sensor.kind, {})[sensor.name] = (sensor.name,)
+    # A sensor has three views: alone, absent, and lost in mid-stream.
+    sensors = dict(sorted(_merge_neighbours(by_kind, views // 3).items()))
+    subsets = _list_subsets(table, sensors)
+    each = (budget - (len(features) + 1) * FEATURE_SLICES) // (len(subsets) + len(sensors))
+    return Probes(sensors, features, subsets, max(each // CHUNK_SLICES, 1) * CHUNK_SLICES)
+
+
+def sample_slices(tested: Slices, targets: Int[np.ndarray, " all"], count: int) -> Slices:
+    """About `count` scored slices, in evenly spread blocks. Each class keeps its share."""
+    truth = targets[tested]
+    share = min(count / (truth != UNSCORED).sum(), 1)
+    blocks = []
+    for each in np.unique(truth[truth != UNSCORED]):
+        own = tested[truth == each]
+        wanted = max(int(len(own) * share), 1)
+        for part in np.array_split(own, math.ceil(wanted / BLOCK_SLICES)):
+            size = max(len(part) * wanted // len(own), 1)
+            blocks.append(part[(len(part) - size) // 2 :][:size])
+    return np.sort(np.concatenate(blocks))
+
+
+def _feature_parts(table: FeatureTable, most: int) -> Parts:
+    """Single columns if they fit, and else each feature on all the sensors of a kind at once."""
+    if len(table.columns) <= most:
+        return {column: (column,) for column in table.columns}
+    by_kind: dict[str, Parts] = {}
+    for sensor in table.sensors:
+        parts = by_kind.setdefault(sensor.kind, {})
+        for feature in sensor.features:
+            name = f"{sensor.kind}.{feature.name}"
+            parts[name] = (*parts.get(name, ()), f"{sensor.name}.{feature.name}")
+    return _merge_neighbours(by_kind, most)
+
+
+def _merge_neighbours(by_kind: Mapping[str, Parts], most: int) -> Parts:
+    """Neighbours of one kind are joined until about `most` parts are left. No two kinds are."""
+    share = min(most / sum(map(len, by_kind.values())), 1)
+    merged = {}
+    for parts in by_kind.values():
+        for names in np.array_split(np.array([*parts], object), max(int(len(parts) * share), 1)):
+            title = " to ".join(dict.fromkeys([names[0], names[-1]]))
+            merged[title] = tuple(chain.from_iterable(parts[name] for name in names))
+    return merged
+
+
+def _list_subsets(table: FeatureTable, parts: Parts) -> list[tuple[str, ...]]:
+    kinds = {sensor.name: sensor.kind for sensor in table.sensors}
+    count = len(parts)
+    sizes = range(1, count + 1) if count <= ALL_SUBSETS_UP_TO else (1, count - 1, count)
+    chosen = [set(chain(*each)) for size in sizes for each in combinations(parts.values(), size)]
+    for group in (*GROUPS, *kinds.values()):
+        with contextlib.suppress(InputError):
+            chosen.append(set(select_sensors(kinds, [group])))
+    subsets = (tuple(name for name in kinds if name in each) for each in chosen)
+    return sorted(dict.fromkeys(subsets), key=len)
+
+
+def explain(problem: Problem, job: Job, outcomes: Outcomes, devices: Devices) -> Explanation | None:
     """What the folds' models rely on, or None unless the job asks for that."""
     if not job.explain:
         return None
-    model: Any = job.model
-    network = model.network(problem.table.sensors, len(problem.targets.objective.names))
-    probes = probes_within(budget_of(model, network, outcomes), problem.table)
-    folds = _Folds(problem, network, [*_by_subject(problem, outcomes)], devices, probes)
+    folds = _Folds(problem, job.model, outcomes, devices)
+    probes = folds.probes
     scores = np.mean(list(folds.subset_scores()), axis=0)
     of_subset, every = dict(zip(probes.subsets, scores, strict=False)), probes.subsets[-1]
     rests = {n: tuple(s for s in every if s not in part) for n, part in probes.sensors.items()}
@@ -59,9 +159,9 @@ def explain(
             "balanced_accuracy": dict(zip(probes.features, missed, strict=True)),
             "probability": dict(zip(probes.features, moved, strict=True)),
         },
-        attention=_attention_maps(attention, len(every), network),
+        attention=_attention_maps(attention, len(every), folds.network),
         groups={name: members for name, members in parts.items() if members != (name,)},
-        notes=tuple(_notes(problem.table, probes, folds.sampled)),
+        notes=tuple(_write_notes(problem.table, probes, folds.sampled)),
     )
 
 
@@ -71,56 +171,40 @@ def _by_metric(losses: dict[str, Float[np.ndarray, " metric"]]) -> dict[str, dic
     return {m: {name: float(row[at]) for name, row in losses.items()} for m, at in places.items()}
 
 
-def _by_subject(problem: Problem, outcomes: Sequence[Outcome]) -> Iterator[Outcome]:
+def _part_by_subject(problem: Problem, outcomes: Outcomes) -> Iterator[Outcome]:
     """A part of a fold for each subject that it scores, so that means are over subjects."""
     for each in outcomes:
         subject = problem.table.subject[each.tested]
         for own in np.unique(subject[problem.targets.values[each.tested] != UNSCORED]):
             rows = subject == own
-            yield replace(
-                each,
-                tested=each.tested[rows],
-                segment=each.segment[rows],
-                estimates=each.estimates[rows],
-                restarted=None,
-            )
+            part = {name: getattr(each, name)[rows] for name in ("tested", "segment", "estimates")}
+            yield replace(each, **part, restarted=None)
 
 
 class _Folds:
     """Streams each fold's model over its own test subject."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        network: Network,
-        outcomes: Sequence[Outcome],
-        devices: Devices,
-        probes: Probes,
-    ) -> None:
-        self.table, self.targets = problem.table, problem.targets.values
-        self.inputs, self.classes = (
-            problem.table.model_values(),
-            len(problem.targets.objective.names),
-        )
-        self.network, self.outcomes, self.devices, self.probes = network, outcomes, devices, probes
-        self.for_features = [
-            sample_slices(o.tested, self.targets, FEATURE_SLICES) for o in outcomes
-        ]
-        whole = [self._around_labels(outcome) for outcome in outcomes]
-        self.sampled = max(map(len, whole)) > probes.slices
-        self.for_sensors = [
-            sample_slices(index, self.targets, probes.slices)
-            if len(index) > probes.slices
-            else index
-            for index in whole
-        ]
+    def __init__(self, problem: Problem, model: Any, outcomes: Outcomes, devices: Devices) -> None:
+        self.table, self.targets, self.devices = problem.table, problem.targets.values, devices
+        self.inputs = problem.table.model_values()
+        self.classes = len(problem.targets.objective.names)
+        self.network = problem.build_network(model)
+        self.probes = probes_within(budget_of(model, self.network, outcomes), self.table)
+        self.outcomes = [*_part_by_subject(problem, outcomes)]
+        sample = partial(sample_slices, targets=self.targets)
+        self.for_features = [sample(each.tested, count=FEATURE_SLICES) for each in self.outcomes]
+        whole, most = [self._around_labels(each) for each in self.outcomes], self.probes.slices
+        self.sampled = max(map(len, whole)) > most
+        self.for_sensors = [sample(own, count=most) if len(own) > most else own for own in whole]
 
-    def subset_scores(self) -> Iterator[Float[np.ndarray, "view metric"]]:
+    def subset_scores(self) -> Iterator[Scores]:
         """Each fold's scores for each subset, then for each sensor lost in mid-stream."""
         sensors, parts = [sensor.name for sensor in self.table.sensors], self.probes.sensors
-        masks = _members(sensors, self.probes.subsets)[:, None]
-        alone = _members(sensors, parts.values())[: len(parts) * (len(parts) > 1), None]
-        late = _second_halves(self.table)
+        masks = _mark_members(sensors, self.probes.subsets)[:, None]
+        alone = _mark_members(sensors, parts.values())[: len(parts) * (len(parts) > 1), None]
+        starts, ends = self.table.stretch_edges()
+        second_half = np.concatenate([np.arange(n) >= n / 2 for n in ends - starts])
+        late = second_half & (self.table.label != "")
 
         def seen(index: Slices) -> Seen:
             return np.concatenate([masks.repeat(len(index), 1), ~(alone & late[index, None])])
@@ -134,15 +218,13 @@ class _Folds:
 
         Each fold also gives its attention with all features, as `Viewed` has it.
         """
-        kept = ~_members(self.table.columns, [(), *self.probes.features.values()])
+        kept = ~_mark_members(self.table.columns, [(), *self.probes.features.values()])
         for index, (rows, attention) in self._stream(self.for_features, kept):
             balanced = self._scores(index, rows)[:, BALANCED]
             moved = np.abs(rows[1:] - rows[0]).sum(-1).mean(-1) / 2
             yield np.stack([moved, balanced[0] - balanced[1:]]), attention
 
-    def _scores(
-        self, index: Slices, rows: Float[np.ndarray, "view slice class"]
-    ) -> Float[np.ndarray, "view metric"]:
+    def _scores(self, index: Slices, rows: Float[np.ndarray, "view slice class"]) -> Scores:
         scored = self.targets[index] != UNSCORED
         truth, decisions = self.targets[index][scored], rows[:, scored].argmax(-1)
         scores = (decision_scores(truth, each, self.classes) for each in decisions)
@@ -157,10 +239,7 @@ class _Folds:
         return outcome.tested[maximum_filter1d(scored, reach, origin=-(reach // 2))]
 
     def _stream(
-        self,
-        indices: Sequence[Slices],
-        columns: Bool[np.ndarray, "view column"],
-        seen: Callable[[Slices], Seen] | None = None,
+        self, indices: list[Slices], columns: Columns, seen: Callable[[Slices], Seen] | None = None
     ) -> Iterator[tuple[Slices, Viewed]]:
         def views(outcome: Outcome, index: Slices) -> Views:
             sensors = seen(index) if seen else np.ones((len(columns), 1, 1), bool)
@@ -174,13 +253,13 @@ class _Folds:
         return zip(indices, stream_views(self.devices, self.network, folds, longest), strict=True)
 
 
-def _members(
+def _mark_members(
     names: Sequence[str], groups: Iterable[Sequence[str]]
 ) -> Bool[np.ndarray, "group name"]:
     return np.array([[name in group for name in names] for group in map(set, groups)])
 
 
-def _notes(table: FeatureTable, probes: Probes, sampled: bool) -> Iterator[str]:
+def _write_notes(table: FeatureTable, probes: Probes, sampled: bool) -> Iterator[str]:
     yield f"Features and attention were measured on up to {FEATURE_SLICES} slices of each subject."
     if sampled:
         yield (
@@ -207,8 +286,3 @@ def _attention_maps(flat: np.ndarray, sensors: int, network: Any) -> list[Any] |
     queries = context if len(flat) >= (sensors * context) ** 2 else 1
     maps = flat.reshape(sensors, sensors, queries, -1).astype(float)
     return (maps / np.maximum(maps.sum(-1, keepdims=True), 1e-9)).round(4).tolist()
-
-
-def _second_halves(table: FeatureTable) -> Bool[np.ndarray, " slice"]:
-    starts, ends = table.stretch_edges()
-    return np.concatenate([np.arange(n) >= n / 2 for n in ends - starts]) & (table.label != "")

@@ -1,12 +1,21 @@
-"""From a scheme's splits to trials, and from those to the learner of each model."""
+"""From a scheme's splits to trials, and from those to outcomes: by a learner, or from checkpoints.
 
-from collections.abc import Iterable, Iterator
+Finished folds are kept on disk, so that a run that was stopped can go on.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from functools import partial
+from itertools import groupby, tee
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 
+from jaxstress import job_log
+from jaxstress.backend import hosts
 from jaxstress.errors import InputError, warn
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.evaluation.splits import Scheme, Split, recordings
@@ -14,9 +23,15 @@ from jaxstress.experiment.problem import Problem
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.table import FeatureTable
 from jaxstress.models.spec import ModelSpec, NetworkSpec
+from jaxstress.registry import is_own, source_of
+from jaxstress.settings.values import REGISTRIES
+from jaxstress.storage.output_folder import CHECKPOINTS
+from jaxstress.storage.store import Store, key_of, nest, part_of
 from jaxstress.training.host import fit_estimators
 from jaxstress.training.learner import Learner, Mask, Outcome, Trial
 from jaxstress.training.runner import Runner
+
+_OPTIONAL = ("restarted", "curves")
 
 
 @dataclass
@@ -37,8 +52,11 @@ class AnyLearner:
 
 def run_trials(table: FeatureTable, trials: Iterable[Trial], learner: Learner) -> Iterator[Outcome]:
     """An outcome per trial, as each finishes. Only one group of trials is ever held."""
-    for search, alike in groupby(trials, lambda trial: trial.model.search):
-        yield from search(learner, table, alike)
+    for model, alike in groupby(trials, lambda t: t.model.choose_search(table) and t.model):
+        if model:
+            yield from model.choose_search(table)(learner, table, list(alike))
+        else:
+            yield from learner(table, alike)
 
 
 def trials_of(problem: Problem, scheme: Scheme, model: ModelSpec) -> Iterator[Trial]:
@@ -50,7 +68,7 @@ def trials_of(problem: Problem, scheme: Scheme, model: ModelSpec) -> Iterator[Tr
     auxiliary = table.extra & ~np.isin(table.subject, targets.subjects)
     on_grid = table.start_s % max(problem.preparation.shift, SLICE_S) == 0
     for position, given in enumerate(scheme.splits(index.copy())):
-        split: Any = paper.apply_to_split(_whole(scheme, given, len(table)))
+        split: Any = paper.apply_to_split(_complete(scheme, given, len(table)))
         test, fold = split.test, position if split.number is None else split.number
         unseen = test & ~split.validate & (not paper.chooses_on_test)
         hidden = np.where(unseen, UNSCORED, targets.of_fold(test))
@@ -62,7 +80,7 @@ def trials_of(problem: Problem, scheme: Scheme, model: ModelSpec) -> Iterator[Tr
             objective=targets.objective,
             fold=fold,
             targets=hidden,
-            train=_thinned(problem, train, [model.seed, fold]),
+            train=_thin_out(problem, train, [model.seed, fold]),
             validate=split.validate & ~table.extra & known,
             test=test & ~table.extra,
             others=split.others & known,
@@ -74,14 +92,14 @@ def trials_of(problem: Problem, scheme: Scheme, model: ModelSpec) -> Iterator[Tr
         yield trial
 
 
-def _thinned(problem: Problem, train: Mask, seed: list[int]) -> Mask:
+def _thin_out(problem: Problem, train: Mask, seed: list[int]) -> Mask:
     """The training slices, without as many calm ones as `stress_share` asks."""
     if not (share := problem.preparation.stress_share):
         return train
     names, stress = problem.targets.objective.names, problem.table.label == "stress"
-    stress = train & (
-        problem.targets.values == names.index("stress") if "stress" in names else stress
-    )
+    if "stress" in names:
+        stress = problem.targets.values == names.index("stress")
+    stress = train & stress
     if not stress.any():
         raise InputError("stress_share needs a class, or for the index a label, called stress.")
     calm = np.random.default_rng(seed).permutation(np.flatnonzero(train & ~stress))
@@ -89,7 +107,7 @@ def _thinned(problem: Problem, train: Mask, seed: list[int]) -> Mask:
     return stress
 
 
-def _whole(scheme: Scheme, split: Any, slices: int) -> Any:
+def _complete(scheme: Scheme, split: Any, slices: int) -> Any:
     """A scheme's split, checked, and with all four of its masks."""
     name = type(scheme).__name__
     if not isinstance(split, Split):
@@ -116,10 +134,76 @@ def _check(problem: Problem, scheme: Scheme, trial: Trial) -> None:
             f"The split {type(scheme).__name__} tests people whom it also trains on. Its scores "
             "do not hold for new people."
         )
-    unseen = np.setdiff1d(
-        problem.targets.values[trial.test], [UNSCORED, *trial.targets[trial.train]]
-    )
+    trained = [UNSCORED, *trial.targets[trial.train]]
+    unseen = np.setdiff1d(problem.targets.values[trial.test], trained)
     for index in unseen if len(objective.names) > 1 else ():
         warn(f"{who}: no training subject of this fold has the class {objective.names[index]}.")
     for index in np.flatnonzero(table.present[trial.test].any(0) & ~trial.known_sensors(table)):
         warn(f"{who}: no training subject has {table.sensors[index].name}, so it goes unused.")
+
+
+def _open_store(folder: Path) -> Store:
+    """The checkpoints of a job's folder. The leading host reads and writes for all."""
+    return Store(folder / CHECKPOINTS, hosts.from_leader)
+
+
+@dataclass
+class Resuming:
+    """A learner that passes on only the trials that have no sound checkpoint in `folder`.
+
+    `data` is a digest of the models' inputs.
+    """
+
+    learner: Learner
+    folder: Path
+    data: str
+    keeps_weights: bool
+
+    def __call__(self, table: FeatureTable, trials: Iterable[Trial]) -> Iterator[Outcome]:
+        found: Any = (self._read(table, trial) or trial for trial in trials)
+        for kind, alike in groupby(found, type):
+            if kind is Outcome:
+                yield from alike
+            else:
+                to_name, to_run = tee(alike)
+                yield from map(partial(self._write, table), to_name, self.learner(table, to_run))
+
+    def _key(self, table: FeatureTable, trial: Trial) -> str:
+        """The key of a fold. It covers a user's own code too."""
+        names = (getattr(trial.model, setting, "") for setting in REGISTRIES)
+        own = [source_of(each) for each in names if is_own(each)]
+        facts = (own, self.data, table.columns, trial.model, trial.fold, self.keeps_weights)
+        masks = (trial.train, trial.validate, trial.test, trial.others, trial.scaled)
+        return key_of(*facts, trial.targets, trial.segment, *masks)
+
+    def _read(self, table: FeatureTable, trial: Trial) -> Outcome | None:
+        if not (entry := _open_store(self.folder).read(self._key(table, trial))):
+            return None
+        validation = json.loads(entry["validation"].item())
+        weights = unflatten_dict(part_of("weights", entry), "/") or None
+        outcome = Outcome.of(table, trial, entry["estimates"], validation, weights)
+        return replace(outcome, **{name: entry[name] for name in _OPTIONAL if name in entry})
+
+    def _write(self, table: FeatureTable, trial: Trial, outcome: Outcome) -> Outcome:
+        if hosts.leads():
+            entry = {"estimates": outcome.estimates, "validation": json.dumps(outcome.validation)}
+            entry |= {n: each for n in _OPTIONAL if (each := getattr(outcome, n)) is not None}
+            if self.keeps_weights and outcome.variables:
+                entry |= nest("weights", flatten_dict(outcome.variables, sep="/"))
+            _open_store(self.folder).write(self._key(table, trial), entry)
+        return outcome
+
+
+def run_once(folder: Path, facts: Any, work: Callable[[], Any]) -> Any:
+    """What `work` gives in JSON's types, with its warnings, from a checkpoint if there is one."""
+    store, key = _open_store(folder), key_of(facts)
+    if entry := store.read(key):
+        result, warnings = json.loads(entry["result"].item())
+        for warning in warnings:
+            warn(warning)
+        return result
+    with job_log.open_log() as log:
+        result = work()
+    if hosts.leads():
+        store.write(key, {"result": json.dumps([result, [*log.warnings]])})
+    return result

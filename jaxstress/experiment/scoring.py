@@ -1,32 +1,46 @@
-"""From the outcomes of folds to a scored run."""
+"""From the outcomes of folds to a scored run, and the controls that are scored beside it.
 
-from collections.abc import Mapping, Sequence
+Those are what a model could have learned instead: a constant, the clock, movement or a linear rule.
+"""
+
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from jaxstress import job_log
 from jaxstress.data.formats.spellings import BINARY_CLASSES
+from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.evaluation.metrics import BETWEEN_CLASSES, Summary, confusion, summarise
-from jaxstress.evaluation.objectives import UNSCORED, Classes, Estimates
+from jaxstress.evaluation.objectives import UNSCORED, Classes, Estimates, Objective
 from jaxstress.evaluation.onset import Onset, Watch, measure_onset
+from jaxstress.evaluation.splits import replace_fields
 from jaxstress.evaluation.withheld import Withheld
 from jaxstress.experiment.breakdown import breakdown
-from jaxstress.experiment.problem import Problem
+from jaxstress.experiment.folds import trials_of
+from jaxstress.experiment.problem import Outcomes, Problem, prepare
 from jaxstress.experiment.run import Inputs, Run, Source
-from jaxstress.features.schema import SLICE_S
+from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.schema import SLICE_S, counts_by_sensor
+from jaxstress.features.table import FeatureTable
 from jaxstress.features.wear.reasons import NAMES, OK
-from jaxstress.settings.flat import Settings
-from jaxstress.settings.resolve import scheme_of
+from jaxstress.models.estimators import Logistic, Ridge
+from jaxstress.models.spec import EstimatorSpec
+from jaxstress.settings.flat import Reading, Settings
+from jaxstress.settings.resolve import Job, scheme_of
 from jaxstress.training import curves
+from jaxstress.training.host import constant, fit_estimators
 from jaxstress.training.learner import Outcome
 
 CALM = BINARY_CLASSES[0]
 
 Controls = Mapping[str, Mapping[str, Summary]]
+
+_LINEAR = {"classes": Logistic, "index": Ridge}
 
 
 class _Scored(NamedTuple):
@@ -44,7 +58,7 @@ class _Scored(NamedTuple):
 def score_run(
     problem: Problem,
     settings: Settings,
-    outcomes: Sequence[Outcome],
+    outcomes: Outcomes,
     controls: Controls,
     seconds: Mapping[str, float],
     **found: Any,
@@ -52,7 +66,7 @@ def score_run(
     """The `Run` of these outcomes, with `found` as its further fields."""
     table, objective = problem.table, problem.targets.objective
     estimates, scored = _gather_estimates(problem, outcomes), _collect_scored(problem, outcomes)
-    scores, own = _score_subjects(problem, scored), _own_outcomes(problem, scored, outcomes)
+    scores, own = _score_subjects(problem, scored), _find_folds(problem, scored, outcomes)
     validation = pd.DataFrame([each.validation for each in own], scores.index)
     chosen = pd.DataFrame([each.chosen for each in own], scores.index)
     counts = None
@@ -75,29 +89,29 @@ def score_run(
             tuple(each.name for each in problem.study.parts or [problem.study]),
             problem.seen,
         ),
-        metrics=_summaries(scores),
+        metrics=_summarise_subjects(scores),
         subjects=scores.join([validation.add_prefix("validation_"), chosen.add_prefix("chosen_")]),
         controls=controls,
-        predictions=_predictions(problem, scored),
+        predictions=_list_predictions(problem, scored),
         seconds=seconds,
         timeline=table.with_details(timeline[~table.extra]),
         confusion=counts,
-        onset=None if scheme_of(settings).shares_subjects else _onset(problem, estimates),
+        onset=None if scheme_of(settings).shares_subjects else _measure_alarms(problem, estimates),
         withheld=_score_withheld(problem, scored),
         breakdown=groups,
         exclusions=problem.exclusions,
-        curves=_curves(outcomes),
+        curves=_join_curves(outcomes),
         warnings=tuple(job_log.current().warnings),
         **{"explanation": None} | found,
     )
 
 
-def summaries_of(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Summary]:
+def summaries_of(problem: Problem, outcomes: Outcomes) -> dict[str, Summary]:
     """The `metrics` of a run with these outcomes."""
-    return _summaries(_score_subjects(problem, _collect_scored(problem, outcomes)))
+    return _summarise_subjects(_score_subjects(problem, _collect_scored(problem, outcomes)))
 
 
-def _gather_estimates(problem: Problem, outcomes: Sequence[Outcome]) -> Estimates:
+def _gather_estimates(problem: Problem, outcomes: Outcomes) -> Estimates:
     """Each slice's estimate by the last fold that tested it. NaN if untested or without sensors."""
     table = problem.table
     estimates = np.full((len(table), len(problem.targets.objective.names)), np.nan, np.float32)
@@ -106,7 +120,7 @@ def _gather_estimates(problem: Problem, outcomes: Sequence[Outcome]) -> Estimate
     return np.where(table.present.any(1, keepdims=True), estimates, np.nan)
 
 
-def _collect_scored(problem: Problem, outcomes: Sequence[Outcome]) -> _Scored:
+def _collect_scored(problem: Problem, outcomes: Outcomes) -> _Scored:
     parts = []
     for fold, outcome in enumerate(outcomes):
         truth = problem.targets.of_fold(outcome.tested)[outcome.tested]
@@ -117,7 +131,7 @@ def _collect_scored(problem: Problem, outcomes: Sequence[Outcome]) -> _Scored:
     return rows.where(np.argsort(rows.slices, kind="stable"))
 
 
-def _own_outcomes(problem: Problem, scored: _Scored, outcomes: Sequence[Outcome]) -> list[Outcome]:
+def _find_folds(problem: Problem, scored: _Scored, outcomes: Outcomes) -> list[Outcome]:
     """Each scored subject's fold. Of several that test them, the one that bears their number."""
     subjects, own = problem.table.subject[scored.slices], []
     for subject in np.unique(subjects):
@@ -126,7 +140,7 @@ def _own_outcomes(problem: Problem, scored: _Scored, outcomes: Sequence[Outcome]
     return own
 
 
-def _predictions(problem: Problem, scored: _Scored) -> pd.DataFrame:
+def _list_predictions(problem: Problem, scored: _Scored) -> pd.DataFrame:
     table, objective = problem.table, problem.targets.objective
     index = table.index().iloc[scored.slices]
     decided = objective.named(objective.decide(scored.estimates))
@@ -151,7 +165,7 @@ def _score_subjects(problem: Problem, scored: _Scored) -> pd.DataFrame:
     return frame
 
 
-def _summaries(scores: pd.DataFrame) -> dict[str, Summary]:
+def _summarise_subjects(scores: pd.DataFrame) -> dict[str, Summary]:
     return {
         name: replace(summary, by_subject=column.dropna().to_dict())
         for name, column in scores.drop(columns="slices").items()
@@ -159,7 +173,7 @@ def _summaries(scores: pd.DataFrame) -> dict[str, Summary]:
     }
 
 
-def _curves(outcomes: Sequence[Outcome]) -> pd.DataFrame | None:
+def _join_curves(outcomes: Outcomes) -> pd.DataFrame | None:
     frames = [
         pd.DataFrame(each.curves, columns=curves.COLUMNS).assign(fold=fold)
         for fold, each in enumerate(outcomes)
@@ -176,17 +190,17 @@ def _score_withheld(problem: Problem, scored: _Scored) -> Withheld:
     is_ok, names = states == OK, objective.names
     answered, as_calm, by_class = {}, {}, {}
     if is_ok.any():
-        answered = _summaries(_score_subjects(problem, scored.where(is_ok)))
+        answered = _summarise_subjects(_score_subjects(problem, scored.where(is_ok)))
     if CALM in names:
         calm = np.where(is_ok[:, None], scored.estimates, np.equal(names, CALM))
-        as_calm = _summaries(_score_subjects(problem, scored._replace(estimates=calm)))
+        as_calm = _summarise_subjects(_score_subjects(problem, scored._replace(estimates=calm)))
     for index in np.unique(scored.truth) if isinstance(objective, Classes) else ():
         by_class[names[index]] = float(1 - is_ok[scored.truth == index].mean())
     by_state = {NAMES[each]: float(np.mean(states == each)) for each in np.unique(states[~is_ok])}
     return Withheld(float(1 - is_ok.mean()), by_state, by_class, answered, as_calm)
 
 
-def _onset(problem: Problem, probabilities: Estimates) -> Onset | None:
+def _measure_alarms(problem: Problem, probabilities: Estimates) -> Onset | None:
     """How alarms meet the episodes of stress that began while the model was already watching.
 
     A study without any stress still has its false alarms measured.
@@ -200,10 +214,11 @@ def _onset(problem: Problem, probabilities: Estimates) -> Onset | None:
     for number, recording in enumerate(table.recordings):
         own = table.recording == number
         stress, times_s = probabilities[own, index], table.start_s[own]
+        seen = np.isfinite(stress)
         episodes_s: list[tuple[float, float]] = []
         for each in sorted(recording.stretches, key=lambda each: each.start_s):
             inside = (each.start_s <= times_s) & (times_s + SLICE_S <= each.end_s)
-            rows = np.flatnonzero(own)[inside & np.isfinite(stress)]
+            rows = np.flatnonzero(own)[inside & seen]
             is_left_out = len(rows) and (targets.values[rows] == UNSCORED).all()
             if targets.class_of.get(each.label) != "stress" or is_left_out:
                 continue
@@ -211,9 +226,69 @@ def _onset(problem: Problem, probabilities: Estimates) -> Onset | None:
             if episodes_s and start_s <= episodes_s[-1][1]:
                 start_s = episodes_s.pop()[0]
             episodes_s.append((start_s, each.end_s))
-        watched = [
-            e for e in episodes_s if np.isfinite(stress[: max(int(e[0] // SLICE_S), 0)]).any()
-        ]
+        watched = [each for each in episodes_s if seen[: max(int(each[0] // SLICE_S), 0)].any()]
         watches.append(Watch(stress, calm[own], watched, table.state[own]))
     onset = measure_onset(watches)
     return onset if onset and (onset.episodes or index not in targets.values) else None
+
+
+class Clock(EstimatorSpec):
+    """A small tree on the time since the recording began."""
+
+    @staticmethod
+    def inputs(table: FeatureTable) -> np.ndarray:
+        return table.start_s[:, None]
+
+    def estimator(self, objective: Objective) -> Any:
+        tree = {"classes": DecisionTreeClassifier, "index": DecisionTreeRegressor}[objective.kind]
+        return tree(max_leaf_nodes=8, random_state=self.seed)
+
+
+class Constant(Clock):
+    """The majority class, or the mean index."""
+
+    def estimator(self, objective: Objective) -> Any:
+        return constant(objective.kind)
+
+
+class Movement(EstimatorSpec):
+    """A linear rule on acceleration, and on how good and how complete the other signals are."""
+
+    @staticmethod
+    def inputs(table: FeatureTable) -> np.ndarray:
+        values = table.model_values()
+        kept = [
+            SENSOR_TYPES[sensor.kind].is_motion
+            or each.name.startswith(KINDS[sensor.kind].of_quality)
+            for sensor in table.sensors
+            for each in sensor.features
+        ]
+        # Of other kinds, a feature goes missing for the body's own reasons, as without a response.
+        pulses = [SENSOR_TYPES[sensor.kind].is_pulse for sensor in table.sensors]
+        missing = counts_by_sensor(np.isnan(values), table.widths)[:, pulses]
+        return np.column_stack([values[:, kept], missing, table.present])
+
+    def estimator(self, objective: Objective) -> Any:
+        return _LINEAR[objective.kind](**vars(self)).estimator(objective)
+
+
+def score_controls(problem: Problem, job: Job) -> Controls:
+    """Each control's metrics. For any model they are on jaxstress's own features."""
+    how = replace(problem.preparation, stress_share=0)
+    problem = replace(problem, preparation=how) if how != problem.preparation else problem
+    plain = replace(how, features=job.streamed, shift=Settings.shift, auxiliary="")
+    plain = replace(plain, without=(), only=())
+    if plain != how:
+        names = tuple(each.name for each in problem.table.sensors)
+        sensors = how.reading.sensors if how.stand_ins else names
+        problem = prepare(problem.study, replace(plain, reading=Reading(sensors=sensors)))
+    scheme, objective = replace_fields(job.scheme, validation_share=0.0), problem.targets.objective
+    (always, linear), seed = objective.controls, job.model.seed
+    specs = {always: Constant, "clock": Clock, "movement": Movement}
+    # Weights would blur what the majority is.
+    models = {
+        name: spec(model=name, seed=seed, class_balance=float(name != always))
+        for name, spec in (specs | {linear: _LINEAR[objective.kind]}).items()
+    }
+    trials = {name: trials_of(problem, scheme, model) for name, model in models.items()}
+    return {n: summaries_of(problem, [*fit_estimators(problem.table, trials[n])]) for n in trials}

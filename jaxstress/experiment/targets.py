@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Int, Shaped
 
 from jaxstress.data.formats.spellings import BINARY_CLASSES, spelling_key
 from jaxstress.data.questionnaire import Questionnaire
@@ -17,6 +17,7 @@ from jaxstress.features.table import FeatureTable
 from jaxstress.psychometrics.index import fit_index
 from jaxstress.settings.flat import BINARY, OWN_LABELS, class_map
 from jaxstress.settings.resolve import Preparation
+from jaxstress.training.learner import Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,15 +115,11 @@ def targets_of(
     return Targets(Classes(task.classes), task.class_of, values, subjects)
 
 
-def _find_ignored(
-    study: Study, table: FeatureTable, names: Sequence[str]
-) -> Bool[np.ndarray, " slice"]:
+def _find_ignored(study: Study, table: FeatureTable, names: Sequence[str]) -> Mask:
     ignored = np.zeros(len(table), bool)
     for name in names:
-        cells = (table.label, table.condition)
-        alike = [
-            each for each in {*cells[0], *cells[1]} if spelling_key(each) == spelling_key(name)
-        ]
+        cells, key = (table.label, table.condition), spelling_key(name)
+        alike = [each for each in {*cells[0], *cells[1]} if spelling_key(each) == key]
         if not alike:
             warn(f"{study.name} has no condition or label {name}, which --ignore names.")
         ignored |= np.isin(cells, alike).any(0)
@@ -183,7 +180,7 @@ def check_classes(known: Sequence[str], classes: Sequence[str], study: Study) ->
 def _index_targets(study: Study, table: FeatureTable, how: Preparation) -> Targets:
     assert study.questionnaire is not None
     questionnaire = study.questionnaire()
-    rows = _rated_rows(table, questionnaire)
+    rows = _find_ratings(table, questionnaire)
     index = fit_index(questionnaire, linear=how.linear_index)(questionnaire)
     unused = ~table.present.any(1) | _find_ignored(study, table, how.ignore)
     rows[np.isnan(index[rows]) | unused] = UNSCORED
@@ -215,7 +212,7 @@ def find_rating(
     return row
 
 
-def _rated_rows(table: FeatureTable, questionnaire: Questionnaire) -> Int[np.ndarray, " slice"]:
+def _find_ratings(table: FeatureTable, questionnaire: Questionnaire) -> Int[np.ndarray, " slice"]:
     rows, middle_s = np.full(len(table), UNSCORED), table.start_s + SLICE_S / 2
     seen: dict[float, Counter] = defaultdict(Counter)  # shifted copies count their own stretches
     for number, recording in enumerate(table.recordings):

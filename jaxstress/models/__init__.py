@@ -1,7 +1,6 @@
 """One entry per `--model`: its options, its defaults, and how to build it."""
 
-from jaxstress.models.own import adopt
-from jaxstress.models.spec import ModelSpec
+from jaxstress.models.spec import ModelSpec, adopt
 from jaxstress.registry import Registry
 
 MODELS: Registry[type[ModelSpec]] = Registry(
@@ -9,10 +8,10 @@ MODELS: Registry[type[ModelSpec]] = Registry(
     "models.spec:ModelSpec",
     {
         "bcsa": "models.bcsa:BcsaSpec",
-        "fusion-net": "models.fusion_net:FusionNetSpec",
+        "fusion-net": "models.fusion:FusionNetSpec",
         "attx": "models.attx.spec:AttXSpec",
-        "late-fusion": "models.late_fusion:LateFusionSpec",
-        "moment": "models.late_fusion:MomentSpec",
+        "late-fusion": "models.fusion:LateFusionSpec",
+        "moment": "models.fusion:MomentSpec",
         "qsi-mlp": "models.qsi:QsiMlpSpec",
         "qsi-cnn": "models.qsi:QsiCnnSpec",
         "logistic": "models.estimators:Logistic",
@@ -22,8 +21,8 @@ MODELS: Registry[type[ModelSpec]] = Registry(
         "extra-trees": "models.estimators:ExtraTrees",
         "gradient-boosting": "models.estimators:GradientBoosting",
         "xgboost": "models.estimators:XGBoost",
-        "msi": "models.formulas:Msi",
-        "psm": "models.formulas:Psm",
+        "msi": "models.estimators:Msi",
+        "psm": "models.estimators:Psm",
     },
     adopt,
 )

@@ -5,14 +5,13 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 from jaxstress.caches.builtin import VARIANTS
 from jaxstress.caches.options import with_options
 from jaxstress.data.sensors import PLACES, select_sensors
 from jaxstress.errors import InputError
-from jaxstress.models.published import POWELL
-from jaxstress.models.spec import Defaults, NetworkSpec, Recipe, widths_of
+from jaxstress.models.spec import NetworkSpec, Recipe, find_defaults, find_figures, widths_of
 from jaxstress.nn.bcsa.predictors import PREDICTORS
 from jaxstress.training.stages import Stage
 
@@ -41,27 +40,18 @@ class BcsaSpec(NetworkSpec):
     modules: int
     cache_tune_steps: int
 
+    title = "BCSA"
     ignores = ()
     predicts = ("classes", "index")
-    index_defaults: ClassVar[Defaults] = {
-        "weight_decay": 8.0,
-        "sensor_dropout": 0.4,
-        "input_noise": 0.3,
-        "offset_noise": 0.3,
-        "class_balance": 0.3,
-    }
+    index_defaults = find_defaults("bcsa-index")
     cites = ("powell",)
-    published = POWELL
+    published = find_figures("BCSA")
     explains = True
     smaller = "--context or --batch, or choose a cache that grows slowly, such as kv or linear"
 
     def __post_init__(self) -> None:
         if self.embed % self.heads:
             raise InputError(f"heads ({self.heads}) must divide embed ({self.embed}).")
-
-    @property
-    def title(self) -> str:
-        return "BCSA"
 
     def check(self, objective: Objective) -> None:
         for name in filter(None, (self.predictor, self.swap_from)):
@@ -95,12 +85,8 @@ class BcsaSpec(NetworkSpec):
 
         queries = self.context if isinstance(network.variant, Bidirectional) else 1
         per_slice = self.context * (3 * self.heads * queries + 6 * self.embed) + self.hidden
-        return (
-            sum(Lengths.of(network, self.sequence_length))
-            * per_slice
-            * len(network.widths) ** 2
-            * self.modules
-        )
+        slices = sum(Lengths.of(network, self.sequence_length))
+        return slices * per_slice * len(network.widths) ** 2 * self.modules
 
     def stages(self, sensors: Sequence[Sensor]) -> list[Stage]:
         if not self.swap_from:
@@ -109,9 +95,9 @@ class BcsaSpec(NetworkSpec):
         return [*before, Stage(self, trained="predictor")]
 
     def recipes(self) -> dict[str, Recipe]:
-        return super().recipes() | {"thesis": self._powells}
+        return super().recipes() | {"thesis": self._list_powells_stages}
 
-    def _powells(self, sensors: Sequence[Sensor]) -> list[Stage]:
+    def _list_powells_stages(self, sensors: Sequence[Sensor]) -> list[Stage]:
         """Powell's stages (4.5.1 to 4.5.3), less any whose group has no sensor or every sensor."""
         encoder = Stage(self).changed(cache=ENCODER, cache_options=(), sensor_dropout=0)
         tuning, kinds = encoder.fine_tuning(), {each.name: each.kind for each in sensors}

@@ -5,20 +5,16 @@ from typing import ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from jaxstress.features.table import Sensor
-from jaxstress.models.attx.convolution import Conv, he_uniform
-from jaxstress.models.estimators import QSI
-from jaxstress.models.published import BEST_INDEX, of_qsi
-from jaxstress.models.spec import PLAIN, Defaults, NetworkSpec, widths_of
+from jaxstress.models.layers import Columns, Conv, Present, he_uniform
+from jaxstress.models.spec import BEST_INDEX, NetworkSpec, find_defaults, find_figures, widths_of
 from jaxstress.nn.layers import BatchNorm, max_pool
 from jaxstress.nn.memoryless import Memoryless
 from jaxstress.nn.network import Output
 from jaxstress.nn.noise import Noise, dropped
 
 UNITS = (256, 128, 64, 32)
-FILTERS = (256, 128, 64)
 TAPS = 3
 
 
@@ -31,12 +27,7 @@ class QsiNet(Memoryless):
     filters: tuple[int, ...]
 
     @nn.compact
-    def decide(
-        self,
-        sensors: list[Float[Array, "batch _width"]],
-        present: Bool[Array, "batch sensor"],
-        noise: Noise | None,
-    ) -> Output:
+    def decide(self, sensors: Columns, present: Present, noise: Noise | None) -> Output:
         waves = jnp.concatenate(sensors, 1)[..., None]
         for layer, filters in enumerate(self.filters):
             waves = max_pool(nn.relu(Conv(TAPS, filters, name=f"conv_{layer}")(waves)))
@@ -56,21 +47,13 @@ class QsiMlpSpec(NetworkSpec):
     filters: ClassVar[tuple[int, ...]] = ()
     predicts = ("classes", "index")
     cites = ("qsi",)
-    published = of_qsi("QSI-MLP", "4.9", 10.14)
-    # A study has a few dozen ratings, which the network would learn by heart without the noise.
-    defaults: ClassVar[Defaults] = {
-        **PLAIN,
-        **QSI,
-        "dropout": 0.5,
-        "batch": 64,
-        "offset_noise": 0.5,
-        "weight_decay": 8.0,
-    }
+    published = find_figures("QSI-MLP")
+    defaults = find_defaults("plain", "qsi", "qsi-net")
 
     def network(self, sensors: Sequence[Sensor], outputs: int) -> QsiNet:
         return QsiNet(outputs, widths_of(sensors), self.filters)
 
 
 class QsiCnnSpec(QsiMlpSpec):
-    filters, published = FILTERS, BEST_INDEX
-    defaults: ClassVar[Defaults] = {**QsiMlpSpec.defaults, "batch": 32}
+    filters, published = (256, 128, 64), BEST_INDEX
+    defaults = find_defaults("plain", "qsi", "qsi-net", "qsi-cnn")

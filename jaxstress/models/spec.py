@@ -1,14 +1,21 @@
-"""What a model is to the rest of jaxstress. No JAX here, so that `--help` starts at once."""
+"""What a model is to the rest of jaxstress, and how a user's own network or estimator becomes one.
+
+No JAX here, so that `--help` starts at once.
+"""
 
 from __future__ import annotations
 
+import tomllib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from contextlib import suppress
+from dataclasses import dataclass, fields, make_dataclass
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jaxstress.errors import InputError, choose
-from jaxstress.registry import short_name
+from jaxstress.registry import find_own, short_name
 from jaxstress.training.options import Hyperparameters
 from jaxstress.training.stages import Stage
 
@@ -17,21 +24,57 @@ if TYPE_CHECKING:
 
     from jaxstress.evaluation.objectives import Objective
     from jaxstress.features.table import FeatureTable, Sensor
-    from jaxstress.models.published import Figures
     from jaxstress.nn.network import Network
     from jaxstress.settings.flat import Settings
     from jaxstress.training.learner import Learner, Outcome, Trial
+
+_DEFAULTS = tomllib.loads(Path(__file__).with_name("defaults.toml").read_text("utf-8"))
+_FIGURES = tomllib.loads(Path(__file__).with_name("published.toml").read_text("utf-8"))
 
 MAX_FOLD_GB = 8
 # The weights, their gradient, Adam's two moments, and the best weights so far.
 COPIES_OF_WEIGHTS = 5
 
-Defaults = Mapping[str, int | float | str]
+# An outcome for each of one model's trials, from candidates that the learner trains.
+Search = Callable[["Learner", "FeatureTable", Sequence["Trial"]], list["Outcome"]]
 Recipe = Callable[[Sequence["Sensor"]], Iterable[Stage]]
 
-# The other papers' networks train without BCSA's noise and decay, and with milder class weights.
-PLAIN = {"weight_decay": 0.0, "sensor_dropout": 0.0, "input_noise": 0.0, "offset_noise": 0.0}
-PLAIN |= {"class_balance": 0.3}
+# A network's whole numbers of these names are filled from the settings, with its own defaults.
+SIZES = ("embed", "hidden", "heads", "context", "modules")
+
+
+class Published(NamedTuple):
+    """One published result. `paper` names the note in the report's template `published.html`."""
+
+    paper: str
+    model: str
+    table: str
+    scores: dict[str, float]
+
+
+# By the study, the exact set of sensors and the task.
+Figures = Mapping[tuple[str, frozenset[str], str], Published]
+Defaults = Mapping[str, int | float | str]
+
+
+def find_defaults(*tables: str) -> Defaults:
+    """The settings of these tables of `defaults.toml`. A later one goes before an earlier one."""
+    return {name: value for table in tables for name, value in _DEFAULTS[table].items()}
+
+
+def find_figures(*models: str) -> Figures:
+    """The figures in `published.toml` of these models, named as in their papers."""
+    figures = {}
+    for model in models:
+        for each in _FIGURES[model]:
+            for sensors, scores in each["scores"].items():
+                case = (each["study"], frozenset(sensors.split()), each["task"])
+                figures[case] = Published(each["paper"], model, each["table"], scores)
+    return figures
+
+
+# A model that the paper on the index lacks is set beside that paper's best.
+BEST_INDEX = find_figures("QSI-CNN")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,11 +123,9 @@ class ModelSpec(ABC):
     def check_sensors(self, sensors: Sequence[Sensor]) -> None:  # noqa: B027
         """Raise an `InputError` if a study's sensors do not suit the model."""
 
-    @staticmethod
-    def search(learner: Learner, table: FeatureTable, trials: Iterable[Trial]) -> Iterable[Outcome]:
-        """An outcome per trial. A model that chooses among its own options in each fold tries
-        them here, through `learner`."""
-        return learner(table, trials)
+    def choose_search(self, table: FeatureTable) -> Search | None:
+        """The search among the model's own options, or None if its trials train as they are."""
+        return None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,9 +174,8 @@ class NetworkSpec(Hyperparameters, ModelSpec):
 
     def training_bytes(self, network: Network) -> int:
         """Roughly the memory that training one fold takes."""
-        return 4 * (
-            self.batch * self.activations(network) + COPIES_OF_WEIGHTS * weights_of(network)
-        )
+        floats = self.batch * self.activations(network) + COPIES_OF_WEIGHTS * weights_of(network)
+        return 4 * floats
 
     def build_trainable(self, sensors: Sequence[Sensor], outputs: int) -> Network:
         """The network, unless its training would not fit in memory."""
@@ -156,9 +196,9 @@ class NetworkSpec(Hyperparameters, ModelSpec):
         return list(choose(f"{self.title} recipe", self.recipe, self.recipes())(sensors))
 
     def recipes(self) -> dict[str, Recipe]:
-        return {"streaming": lambda _: [Stage(self)], "personal": self._personal}
+        return {"streaming": lambda _: [Stage(self)], "personal": self._list_personal_stages}
 
-    def _personal(self, _: Sequence[Sensor]) -> Iterator[Stage]:
+    def _list_personal_stages(self, _: Sequence[Sensor]) -> Iterator[Stage]:
         general = self.personal_start == "general"
         yield Stage(self, on_others=general)
         if general:
@@ -176,3 +216,68 @@ def weights_of(network: Network) -> int:
     from jaxstress.nn.network import variable_shapes
 
     return sum(leaf.size for leaf in jax.tree.leaves(variable_shapes(network)["params"]))
+
+
+def adopt(thing: Any) -> type[ModelSpec]:
+    """The spec that runs a user's network or estimator."""
+    from sklearn.base import is_classifier, is_regressor
+
+    from jaxstress.nn.network import Network
+
+    bases = getattr(thing, "__mro__", ())
+    if ModelSpec in bases:
+        return thing
+    if Network in bases:
+        return _make_spec(thing)
+    if hasattr(thing, "get_params") and hasattr(thing, "fit"):
+        with suppress(TypeError):  # a class that needs arguments
+            estimator = thing() if isinstance(thing, type) else thing
+            if is_classifier(estimator) or is_regressor(estimator):
+                return OwnClassifier if is_classifier(estimator) else OwnRegressor
+    name = getattr(thing, "__name__", f"this {type(thing).__name__}")
+    raise InputError(
+        "A model must be a subclass of jaxstress.nn.Network (the class, not an instance), or a "
+        f"scikit-learn classifier or regressor; {name} is neither."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnNetwork(NetworkSpec):
+    module: ClassVar[type[Network]]
+    predicts = ("classes", "index")
+    ignores = ("attention_dropout",)
+
+    def network(self, sensors: Sequence[Sensor], outputs: int) -> Network:
+        sizes = {name: getattr(self, name) for name in SIZES if hasattr(self, name)}
+        if hasattr(self.module, "decide_windows"):
+            sizes["kinds"] = tuple((each.name, each.kind) for each in sensors)
+        try:
+            return self.module(classes=outputs, widths=widths_of(sensors), **sizes)
+        except TypeError as error:
+            raise InputError(f"Cannot make {self.title}: {error}. Give it defaults.") from error
+
+
+@cache
+def _make_spec(module: type[Network]) -> type[OwnNetwork]:
+    """A spec with a field, and so a setting, for each of the network's `SIZES`."""
+    defaults = {
+        f.name: f.default for f in fields(module) if f.name in SIZES and type(f.default) is int
+    }
+    members = {"module": module, "defaults": defaults}
+    sizes = [(name, int) for name in defaults]
+    return make_dataclass("Own", sizes, bases=(OwnNetwork,), namespace=members, frozen=True)
+
+
+class OwnClassifier(EstimatorSpec):
+    def estimator(self, objective: Objective) -> Any:
+        """A copy, in which the seed fills any `random_state` that is not set."""
+        from sklearn.base import clone
+
+        thing = find_own("model", self.model)
+        copy = thing() if isinstance(thing, type) else clone(thing)
+        unset = [name for name, value in copy.get_params().items() if value is None]
+        return copy.set_params(**{n: self.seed for n in unset if n.endswith("random_state")})
+
+
+class OwnRegressor(OwnClassifier):
+    predicts = ("index",)

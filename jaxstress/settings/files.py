@@ -11,8 +11,7 @@ from typing import Any
 from jaxstress.errors import InputError, check_bounded, choose
 from jaxstress.job_log import note_input
 from jaxstress.settings.flat import SHIPPED_PREFIX, Settings
-from jaxstress.settings.validation import validate
-from jaxstress.settings.values import REGISTRIES
+from jaxstress.settings.values import REGISTRIES, validate
 from jaxstress.storage.guard import at_home
 
 FORMAT = 1

@@ -255,17 +255,16 @@ class Settings(InputSettings):
             raise InputError(f"calibration must be a multiple of 6 s, not {self.calibration:g}.")
         if self.calibration == 6 and self.calibration_method == "z-score":
             raise InputError("One slice has no SD. Give z-scores a calibration of 12 s or more.")
-        if self.identifies and self.recipe == "personal":
+        personal = self.recipe == "personal"
+        if self.identifies and personal:
             raise InputError("dann and identify compare people. Leave out the personal recipe.")
         if (max(self.shift, 6) / min(self.shift, 6)) % 1:
             raise InputError(f"shift must be a divisor or a multiple of 6 s, not {self.shift:g}.")
-        if self.shift < 6 and (self.recipe == "personal" or self.split not in _BY_SUBJECT):
+        if self.shift < 6 and (personal or self.split not in _BY_SUBJECT):
             raise InputError("Any split but by subject needs a shift of 6 s or more.")
-        if self.recipe == "personal" and (
-            self.regresses or self.auxiliary or self.test_subjects > 1
-        ):
+        if personal and (self.regresses or self.auxiliary or self.test_subjects > 1):
             raise InputError("The personal recipe takes no qsi task, auxiliary or test_subjects.")
-        if self.split != "subject" and (self.recipe == "personal" or self.test_subjects > 1):
+        if self.split != "subject" and (personal or self.test_subjects > 1):
             raise InputError("The personal recipe and test_subjects are splits. Leave out --split.")
 
     @property
@@ -302,11 +301,11 @@ def resolve_defaults(settings: AnySettings) -> AnySettings:
     unset = [each for each in fields(settings) if getattr(settings, each.name) is None]
     if not (usual := {f.name: f.metadata["usual"] for f in unset if "usual" in f.metadata}):
         return settings
-    own: Any = (
-        MODELS[settings.model].choose_defaults(settings) if isinstance(settings, Settings) else {}
-    )
+    own: dict[str, Any] = {}
+    if isinstance(settings, Settings):
+        own |= MODELS[settings.model].choose_defaults(settings)
     features = own.get("features", OWN_FEATURES) if "features" in usual else settings.features
-    defaults = usual | options_of(FEATURE_SETS[features]) | dict(own)
+    defaults = usual | options_of(FEATURE_SETS[features]) | own
     return replace(settings, **{name: defaults[name] for name in usual})
 
 

@@ -1,34 +1,26 @@
-"""From flat `Settings` to a `Job`: small frozen parts with plain values, which the code takes."""
+"""From flat `Settings` to a `Job`: small frozen parts with plain values, which the code takes.
 
-from dataclasses import dataclass, replace
+Also which settings count: in a report, in a folder that a run goes on in, and for a saved model.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from jaxstress.data.recording import Study
 from jaxstress.errors import InputError
+from jaxstress.evaluation import splits
 from jaxstress.evaluation.objectives import Classes, Index, Objective
 from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.evaluation.schemes import SCHEMES
-from jaxstress.evaluation.splits import (
-    LeaveOneGroupOut,
-    Personal,
-    RepeatedHoldOut,
-    Scheme,
-    replace_fields,
-)
 from jaxstress.features.calibration import Calibration
-from jaxstress.features.sets import FeatureSet, Streamed
+from jaxstress.features.sets import FEATURE_SETS, FeatureSet, Streamed
 from jaxstress.features.wear.thresholds import Thresholds
 from jaxstress.models import MODELS
 from jaxstress.models.spec import ModelSpec
 from jaxstress.registry import is_own
-from jaxstress.settings.flat import (
-    OWN_LABELS,
-    Reading,
-    Settings,
-    feature_set,
-    fill_group,
-    names_in,
-    resolve_defaults,
-)
+from jaxstress.settings import flat
+from jaxstress.settings.flat import Reading, Settings, fill_group, names_in, resolve_defaults
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +55,7 @@ class Preparation:
 
         One without tasks of its own has its labels as classes. One with tasks keeps their classes.
         """
-        has_task = study.tasks and self.task != OWN_LABELS
+        has_task = study.tasks and self.task != flat.OWN_LABELS
         task = self.task if has_task or self.task in Index.names else None
         return replace(self, task=task, classes=() if has_task else self.classes)
 
@@ -73,7 +65,7 @@ class Job:
     """A run's settings in parts. The candidates of a search may differ in `model` alone."""
 
     preparation: Preparation
-    scheme: Scheme
+    scheme: splits.Scheme
     model: ModelSpec
     streamed: Streamed  # the features of the controls
     explain: bool
@@ -116,17 +108,17 @@ def model_of(settings: Settings) -> ModelSpec:
     return fill_group(MODELS[settings.model], resolve_defaults(settings))
 
 
-def scheme_of(settings: Settings) -> Scheme:
+def scheme_of(settings: Settings) -> splits.Scheme:
     settings = resolve_defaults(settings)
     if settings.recipe == "personal":
-        return Personal()
+        return splits.Personal()
     if settings.split in SCHEMES or is_own(settings.split):
-        chosen = RepeatedHoldOut if settings.test_subjects > 1 else SCHEMES[settings.split]
+        chosen = splits.RepeatedHoldOut if settings.test_subjects > 1 else SCHEMES[settings.split]
     else:
-        chosen = LeaveOneGroupOut(column=settings.split)
+        chosen = splits.LeaveOneGroupOut(column=settings.split)
     scheme = fill_group(chosen, settings) if isinstance(chosen, type) else chosen
-    unset = (name for name in names_in(Scheme) if not getattr(scheme, name))
-    return replace_fields(scheme, **{name: getattr(settings, name) for name in unset})
+    unset = (name for name in names_in(splits.Scheme) if not getattr(scheme, name))
+    return splits.replace_fields(scheme, **{name: getattr(settings, name) for name in unset})
 
 
 def calibration_of(settings: Settings) -> Calibration | None:
@@ -137,7 +129,7 @@ def calibration_of(settings: Settings) -> Calibration | None:
 
 
 def preparation_of(settings: Settings) -> Preparation:
-    features = feature_set(settings)
+    features = flat.feature_set(settings)
     window_s = features.look_back if isinstance(features, Streamed) else features.window
     paper = PaperProtocol.of(settings.paper_protocol, window_s)
     return fill_group(
@@ -150,3 +142,69 @@ def preparation_of(settings: Settings) -> Preparation:
         paper_protocol=paper,
         task=settings.task,
     )
+
+
+# The settings of any run, whatever its model. Candidates of a search must share them.
+SHARED = names_in(flat.InputSettings, Preparation, splits.RepeatedHoldOut, splits.KFold, Job)
+SHARED = ((SHARED - {"model"}) & names_in(Settings)) | {"split", "start_from", "pdf"}
+# The settings that add outputs, and change none.
+OUTPUT_OPTIONS = ("by", "embeddings", "pdf")
+# These give a model's weights their shapes and their meaning, so fine-tuning keeps them.
+OF_WEIGHTS = (
+    *("model", "features", "window", "look_back", "calibration", "calibration_method"),
+    *("cache", "cache_options", "predictor", "blocks", "context", "embed", "heads", "hidden"),
+    "modules",
+)
+# These describe the study that a model was trained on, and no other.
+_OF_STUDY = (*names_in(Reading), "classes", "ignore", "exclude", "split", "test_subjects")
+# These do nothing while they are empty or zero.
+_OPTIONAL = (
+    *("timezone", "classes", "train_subjects", "only", "ignore", "stand_ins", "thresholds"),
+    *("exclude", "stress_share", "paper_protocol", "identify", "cache_options", "fusion_weights"),
+    *("start_from", *OUTPUT_OPTIONS),
+)
+
+
+def idle_names(spec: type[ModelSpec]) -> set[str]:
+    """The settings that have no effect on a model."""
+    return names_in(Settings) - SHARED - {"recipe"} - (names_in(spec) - set(spec.ignores))
+
+
+def select_used(settings: Settings) -> dict[str, Any]:
+    """The settings that played a part, without those of other models, features and recipes."""
+    settings = resolve_defaults(settings)
+    spec, recipe = MODELS[settings.model], settings.recipe
+    from_general = (recipe, settings.personal_start) == ("personal", "general")
+    tunes = recipe == "thesis" or from_general or bool(settings.start_from)
+    taken = {*flat.options_of(FEATURE_SETS[settings.features]), *names_in(spec)}
+    is_used = {
+        **{name: bool(getattr(settings, name)) for name in _OPTIONAL},
+        **{name: name in taken for name in flat.FEATURE_OPTIONS},
+        "folds": settings.split == "k-fold",
+        "linear_index": settings.regresses,
+        "calibration_method": settings.calibration > 0,
+        "explain": spec.explains,
+        "personal_start": recipe == "personal",
+        "fine_tune_steps": tunes,
+        "fine_tune_learning_rate": tunes,
+        "cache_tune_steps": recipe == "thesis",
+        **dict.fromkeys(idle_names(spec), False),
+    }
+    return {name: value for name, value in asdict(settings).items() if is_used.get(name, True)}
+
+
+def select_binding(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a folder's stored settings, those that a run must share to go on there.
+
+    The number of folds at a time is free, so that a run that ran out of memory can go on. A user's
+    own model is not imported, so its idle settings bind too.
+    """
+    idle = idle_names(MODELS[name]) if (name := values["model"]) in MODELS else ()
+    free = (*idle, "folds_per_device", *OUTPUT_OPTIONS)
+    return {name: value for name, value in values.items() if name not in free}
+
+
+def adapt_to_study(trained: Settings, **own: Any) -> Settings:
+    """A model's settings for scoring another study, which `own` describes. Nothing is explained."""
+    blank = {name: getattr(Settings, name) for name in (*_OF_STUDY, *OUTPUT_OPTIONS)}
+    return replace(trained, explain=False, **blank | own)

@@ -10,16 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxstress.errors import InputError, choose
-from jaxstress.settings.files import (
-    FORMAT,
-    anchor_paths,
-    read_toml,
-    settings_from,
-    with_underscores,
-)
+from jaxstress.settings import files
+from jaxstress.settings.files import FORMAT, anchor_paths, settings_from, with_underscores
 from jaxstress.settings.flat import Settings, names_in, resolve_defaults
-from jaxstress.settings.relevance import SHARED
-from jaxstress.settings.validation import validate
+from jaxstress.settings.resolve import SHARED
+from jaxstress.settings.values import validate
 from jaxstress.storage.guard import at_home
 from jaxstress.training.options import Hyperparameters
 
@@ -27,6 +22,7 @@ MAX_CASES = 10_000
 MAX_CANDIDATES = 100_000
 SEARCH_VALIDATION_SHARE = 0.2
 
+Table = dict[str, Any]
 Lists = Mapping[str, Sequence[Any]]  # values to try, by setting
 
 _KEYS: dict[str, Any] = {
@@ -35,10 +31,10 @@ _KEYS: dict[str, Any] = {
     "data": list[str],
     "seeds": list[Any],
     "samples": int,
-    "settings": dict[str, Any],
-    "compare": dict[str, Any],
-    "case": list[dict[str, Any]],
-    "search": dict[str, Any],
+    "settings": Table,
+    "compare": Table,
+    "case": list[Table],
+    "search": Table,
 }
 
 
@@ -67,21 +63,21 @@ class Experiment:
 
 def read_experiment(path: Path) -> Experiment:
     """The experiment in a TOML file. Every path in it counts from that file."""
-    content = read_toml(path)
+    content = files.read_toml(path)
     try:
         return _parse(content, path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _parse(content: dict[str, Any], path: Path) -> Experiment:
+def _parse(content: Table, path: Path) -> Experiment:
     if isinstance(content.get("data"), str):
         content["data"] = [content["data"]]
     for key, value in content.items():
         validate(choose("key", key, _KEYS), value, key)
     if content.get("format", FORMAT) != FORMAT:
         raise InputError(f"it is not in format {FORMAT}. Upgrade jaxstress.")
-    base: dict[str, Any] = {"explain": False} | with_underscores(content.get("settings", {}))
+    base: Table = {"explain": False} | with_underscores(content.get("settings", {}))
     search = _read_lists(content, "search")
     if search and not base.get("validation_share"):
         base["validation_share"] = SEARCH_VALIDATION_SHARE
@@ -119,9 +115,7 @@ def _check_search(search: Lists, cases: Sequence[Settings]) -> None:
             )
 
 
-def _make_cases(
-    base: dict[str, Any], listed: Sequence[Mapping[str, Any]], compare: Lists, path: Path
-) -> tuple[Case, ...]:
+def _make_cases(base: Table, listed: list[Table], compare: Lists, path: Path) -> tuple[Case, ...]:
     """A case for each of the `listed` ones with each combination of the values to `compare`."""
     if not 0 < len(listed) * math.prod(map(len, compare.values())) <= MAX_CASES:
         raise InputError(f"[[case]] times [compare] must give 1 to {MAX_CASES:,} cases.")
@@ -144,7 +138,7 @@ def _folder_name(parts: Iterable[Any]) -> str:
     return re.sub(r"[^\w.+-]", "_", "-".join(words)).strip(".")[:120] or "default"
 
 
-def _draw_picks(search: Lists, samples: int | None) -> Iterator[dict[str, Any]]:
+def _draw_picks(search: Lists, samples: int | None) -> Iterator[Table]:
     """The search's candidates. Those that share a compiled program follow each other."""
     size = math.prod(map(len, search.values()))
     if not 0 < min(size if samples is None else samples, size) <= MAX_CANDIDATES or size >= 2**63:

@@ -1,10 +1,15 @@
-"""One setting's value: its type, its range, and the name of a user's own class."""
+"""One value from outside: its type and its range, checked by pydantic and refused in our own words.
 
+A setting's value may also name a user's own class.
+"""
+
+import reprlib
 from collections.abc import Mapping
 from dataclasses import Field, field
 from datetime import date, time
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from jaxstress.caches.builtin import VARIANTS
 from jaxstress.errors import InputError
@@ -13,7 +18,6 @@ from jaxstress.features.sets import FEATURE_SETS
 from jaxstress.models import MODELS
 from jaxstress.nn.bcsa.predictors import PREDICTORS
 from jaxstress.registry import Registry
-from jaxstress.settings.validation import validate
 
 # The settings that name a thing, which may be a user's own.
 REGISTRIES: dict[str, Registry] = {
@@ -23,6 +27,20 @@ REGISTRIES: dict[str, Registry] = {
     "swap_from": PREDICTORS,
     "split": SCHEMES,
     "features": FEATURE_SETS,
+}
+
+# What a value must be, by the type of pydantic's error. Other errors keep pydantic's words.
+_WANTED = {
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "finite_number": "a finite number",
+    "string_type": "text",
+    "bool_type": "true or false",
+    "list_type": "a list",
+    "dict_type": "a table",
+    "greater_than_equal": "at least {ge:,.12g}",
+    "less_than_equal": "at most {le:,.12g}",
+    "too_short": "a list of {min_length} or more values",
 }
 
 
@@ -69,3 +87,29 @@ def _split_terms(setting: Field, value: Any) -> tuple[str, ...]:
     if form and (lone := [part for part in parts if "=" not in part]):
         raise InputError(f"{setting.name} must be {form}, not {lone[0]!r}.")
     return parts
+
+
+def validate(kind: Any, value: Any, name: str, *, strict: bool = True, **limits: Any) -> Any:
+    """The value as that type, or an `InputError` that names its first wrong part, from `name` on.
+
+    Numbers must be finite. Unless `strict`, a list can become a tuple, and a dict a dataclass
+    within it. `limits` are those of `pydantic.Field`, such as `ge`.
+    """
+    from pydantic import ValidationError
+
+    try:
+        return _adapter(kind, **limits).validate_python(value, strict=strict)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    place = name + "".join(f"[{at}]" if isinstance(at, int) else f".{at}" for at in fault["loc"])
+    if wanted := _WANTED.get(fault["type"], "").format(**fault.get("ctx", {})):
+        raise InputError(f"{place} must be {wanted}, not {reprlib.repr(fault['input'])}.")
+    raise InputError(f"{place}: {fault['msg']}.")
+
+
+@cache
+def _adapter(kind: Any, **limits: Any) -> Any:
+    """The validator of a type. pydantic is imported late, so that `--help` does without it."""
+    from pydantic import ConfigDict, Field, TypeAdapter
+
+    return TypeAdapter(Annotated[kind, Field(**limits)], config=ConfigDict(allow_inf_nan=False))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jaxstress import Settings
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.experiment import explain
-from jaxstress.experiment.explain_plan import budget_of, probes_within, sample_slices
+from jaxstress.experiment.explain import budget_of, probes_within, sample_slices
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.features.sets import Streamed
 from jaxstress.features.table import FeatureTable, Sensor

@@ -7,7 +7,7 @@ import pytest
 
 from jaxstress import InputWarning
 from jaxstress.caches import Evict, Score
-from jaxstress.experiment.position import by_position
+from jaxstress.experiment.breakdown import by_position
 from jaxstress.nn import BCSA
 from jaxstress.settings.resolve import model_of
 from jaxstress.training.batches import Lengths, cut_segments, positions

@@ -7,7 +7,7 @@ from jaxstress import InputError, Settings
 from jaxstress.evaluation.objectives import Index
 from jaxstress.features.schema import SensorFeatures
 from jaxstress.features.table import FeatureTable, RecordingFeatures
-from jaxstress.models.formulas import mean_arrival_s, msi, psm
+from jaxstress.models.estimators import mean_arrival_s, msi, psm
 from jaxstress.settings.flat import feature_set
 from jaxstress.settings.resolve import model_of
 from jaxstress.training.host import fit_estimators

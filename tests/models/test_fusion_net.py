@@ -7,7 +7,7 @@ from scipy.special import log_softmax, softmax
 
 from jaxstress import jit
 from jaxstress.evaluation.objectives import Classes
-from jaxstress.models.fusion_net import FusionNet, FusionNetSpec
+from jaxstress.models.fusion import FusionNet, FusionNetSpec
 from jaxstress.nn import Noise
 from jaxstress.nn.network import variable_shapes
 from jaxstress.training import Batch

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 from jaxstress.backend.xla import compiler_options
-from jaxstress.models.late_fusion import LateFusion
+from jaxstress.models.fusion import LateFusion
 from jaxstress.nn.network import variable_shapes
 
 SHAPE = {"classes": 3, "widths": (4, 6, 2), "kinds": ("eda", "bvp", "temp"), "patches": (1, 3, 1)}

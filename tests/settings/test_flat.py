@@ -14,8 +14,13 @@ from jaxstress.cli.options import parse
 from jaxstress.models import MODELS
 from jaxstress.settings.files import settings_from
 from jaxstress.settings.flat import resolve_defaults
-from jaxstress.settings.relevance import OF_WEIGHTS, adapt_to_study, select_binding, select_used
-from jaxstress.settings.resolve import model_of
+from jaxstress.settings.resolve import (
+    OF_WEIGHTS,
+    adapt_to_study,
+    model_of,
+    select_binding,
+    select_used,
+)
 
 FOLLOWING = {each.name for each in fields(Settings) if "usual" in each.metadata}
 

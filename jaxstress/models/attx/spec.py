@@ -1,21 +1,22 @@
-"""AttX as a model: its options, and their checks."""
+"""AttX as a model: its options, their checks, and the greedy search for the signals that send."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, groupby
-from typing import TYPE_CHECKING, ClassVar
+from itertools import groupby
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from jaxstress.data.sensors import select_sensors
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective
-from jaxstress.evaluation.paper import CHOOSE_ON_TEST, PaperProtocol
+from jaxstress.evaluation.paper import CHOOSE_ON_TEST, PaperProtocol, score_on_test
+from jaxstress.features.sets import Waves
 from jaxstress.features.table import FeatureTable, Sensor
 from jaxstress.features.waves import count_samples, list_channels
-from jaxstress.models.attx.connection import senders_of
-from jaxstress.models.attx.encoders import ENCODERS
-from jaxstress.models.attx.network import AttX, AttXOnSamples
-from jaxstress.models.attx.search import greedy_search
-from jaxstress.models.spec import Defaults, NetworkSpec, widths_of
+from jaxstress.models.attx.network import ENCODERS, AttX, AttXOnSamples
+from jaxstress.models.spec import Defaults, NetworkSpec, Search, find_defaults, widths_of
 from jaxstress.training.learner import Learner, Outcome, Trial
 
 if TYPE_CHECKING:
@@ -24,6 +25,10 @@ if TYPE_CHECKING:
 FULL_RAW_RATE = 256
 # What a training step keeps of one input sample at full width, most of it convolutions' frames.
 FLOATS_PER_SAMPLE = 1400
+
+STAGES = ("1", "2", "3", "1,2", "1,3", "2,3", "1,2,3")
+
+Options = Sequence[tuple[tuple[str, str], ...]]  # each has settings, with their values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,19 +47,7 @@ class AttXSpec(NetworkSpec):
 
     smaller = "--batch, --raw-rate or --attx-width"
     cites = ("bhatti",)
-    defaults: ClassVar[Defaults] = {
-        "window": 10.0,
-        "steps": 800,
-        "weight_decay": 8.0,
-        "class_balance": 0.3,
-        "sensor_dropout": 0.3,
-        "input_noise": 0.1,
-        "offset_noise": 0.0,
-        "batch": 32,
-        "learning_rate": 1e-3,
-        "focal_gamma": 2.0,
-        "branch_loss_weight": 1.0,
-    }
+    defaults = find_defaults("attx")
 
     @classmethod
     def choose_defaults(cls, settings: "Settings") -> Defaults:
@@ -78,9 +71,8 @@ class AttXSpec(NetworkSpec):
     def check(self, objective: Objective) -> None:
         if self.features not in ("waves", "raw"):
             raise InputError(f"attx needs the waves or raw, not {self.features}. Leave them out.")
-        if self.features == "waves" and (
-            self.calibration or PaperProtocol.of(self.paper_protocol).normalises
-        ):
+        has_baseline = self.calibration or PaperProtocol.of(self.paper_protocol).normalises
+        if self.features == "waves" and has_baseline:
             raise InputError(
                 "AttX measures from a baseline only on the raw features. Choose those."
             )
@@ -98,7 +90,13 @@ class AttXSpec(NetworkSpec):
 
     def network(self, sensors: Sequence[Sensor], outputs: int) -> AttX:
         connects = self.attx_fusion == "connected" and len(sensors) > 1
-        return self._choose_form(sensors)(
+        form: Callable[..., AttX] = AttX  # on the raw features' rows, which can have a baseline
+        if self.features != "raw":
+            span_s = list_channels(sensors[0].kind, self.window)[0].look_back_s
+            kinds = tuple((each.name, each.kind) for each in sensors)
+            on_samples = partial(AttXOnSamples, wave_s=self.window, rate_hz=self.raw_rate)
+            form = partial(on_samples, kinds=kinds, window_s=span_s)
+        return form(
             classes=outputs,
             widths=widths_of(sensors),
             samples=count_samples(self.window, self.raw_rate),
@@ -109,23 +107,85 @@ class AttXSpec(NetworkSpec):
             score_fusion=self.attx_fusion == "score",
         )
 
-    def _choose_form(self, sensors: Sequence[Sensor]) -> Callable[..., AttX]:
-        """AttX on the raw features' rows, which can have a baseline, or else on samples."""
-        if self.features == "raw":
-            return AttX
-        span_s = list_channels(sensors[0].kind, self.window)[0].look_back_s
-        kinds = tuple((each.name, each.kind) for each in sensors)
-        return partial(
-            AttXOnSamples, kinds=kinds, window_s=span_s, wave_s=self.window, rate_hz=self.raw_rate
-        )
-
     def activations(self, network: AttX) -> int:
         return round(FLOATS_PER_SAMPLE * network.width * network.samples * len(network.widths))
 
-    @staticmethod
-    def search(learner: Learner, table: FeatureTable, trials: Iterable[Trial]) -> Iterable[Outcome]:
-        groups = groupby(trials, lambda t: t.model.searches and len(table.sensors) > 1 and t.model)
-        return chain.from_iterable(
-            greedy_search(learner, table, list(alike)) if searches else learner(table, alike)
-            for searches, alike in groups
-        )
+    def choose_search(self, table: FeatureTable) -> Search | None:
+        return greedy_search if self.searches and len(table.sensors) > 1 else None
+
+
+def order_signals(sensors: Sequence[Sensor]) -> list[int]:
+    """The paper's order: ECG, BVP, EDA, respiration, temperature. Within a kind, as given."""
+    return sorted(range(len(sensors)), key=lambda index: Waves.kinds.index(sensors[index].kind))
+
+
+def senders_of(connection_type: str, sensors: Sequence[Sensor]) -> tuple[int, ...]:
+    """Indices into `sensors`, for I, II, III, or names and kinds joined by commas."""
+    order, kinds = order_signals(sensors), {sensor.name: sensor.kind for sensor in sensors}
+    types = {"I": order[:1], "II": order[1:2], "III": order}
+    if connection_type in types:
+        return tuple(sorted(types[connection_type]))
+    names: set[str] = set()
+    try:
+        for term in connection_type.split(","):
+            names.update([term] if term in kinds else select_sensors(kinds, [term]))
+    except InputError as error:
+        raise InputError(f"attx_type must be I, II, III, search or sensors. {error}") from None
+    return tuple(index for index, sensor in enumerate(sensors) if sensor.name in names)
+
+
+def greedy_search(learner: Learner, table: FeatureTable, trials: Sequence[Trial]) -> list[Outcome]:
+    """Settle `attx_type="search"` (section III-B). Each outcome's `chosen` has what won.
+
+    Types I, II and III compete on the first two signals alone. Each further signal then joins as
+    a receiver or as a sender. Each trial follows its own validation loss. With `choose-on-test` all
+    follow their mean test accuracy, and the stages then compete for the type that won.
+
+    Candidates are plain trials, so `learner` can keep checkpoints of them, from which the same
+    choice follows.
+    """
+    on_test = trials[0].model.chooses_on_test
+    if not (on_test or all(trial.validate.any() for trial in trials)):
+        raise InputError("A search needs validation subjects, and so three or more people.")
+    names = [table.sensors[index].name for index in order_signals(table.sensors)]
+    senders = [[*names[:2], ",".join(names[:2])] for _ in trials]
+    for count in range(2, len(names) + 1):
+        joined = np.repeat([sensor.name in names[:count] for sensor in table.sensors], table.widths)
+        options = [[(("attx_type", each),) for each in own] for own in senders]
+        best = _run_round(learner, table if joined.all() else table.select(joined), trials, options)
+        won = [each.chosen["attx_type"] for each in best]
+        senders = [[each, ",".join([each, *names[count : count + 1]])] for each in won]
+    if not on_test:
+        return best
+    given = trials[0].model.attx_stages
+    staged = [(("attx_type", won[0]), ("attx_stages", each)) for each in STAGES if each != given]
+    others = _run_round(learner, table, trials, [staged] * len(trials))
+    best = [replace(each, chosen={**each.chosen, "attx_stages": given}) for each in best]
+    return min(best, others, key=lambda outcomes: _judge(trials, outcomes)[0])
+
+
+def _run_round(
+    learner: Learner, table: FeatureTable, trials: Sequence[Trial], options: Sequence[Options]
+) -> list[Outcome]:
+    """Each trial's best option. Sorting brings together the folds that share a program."""
+    pairs = sorted((option, number) for number, own in enumerate(options) for option in own)
+    candidates = (
+        replace(trials[number], model=replace(trials[number].model, **dict(option)))
+        for option, number in pairs
+    )
+    best: dict[int, tuple[float, Outcome]] = {}
+    done = zip(pairs, learner(table, candidates), strict=True)
+    for option, alike in groupby(done, lambda each: each[0][0]):
+        outcomes = {number: replace(each, chosen=dict(option)) for (_, number), each in alike}
+        costs = _judge([trials[number] for number in outcomes], list(outcomes.values()))
+        for (number, outcome), cost in zip(outcomes.items(), costs, strict=True):
+            if number not in best or cost < best[number][0]:
+                best[number] = cost, outcome
+    return [best[number][1] for number in range(len(trials))]
+
+
+def _judge(trials: Sequence[Trial], outcomes: Sequence[Outcome]) -> list[float]:
+    """What each of an option's outcomes is judged by."""
+    if not trials[0].model.chooses_on_test:
+        return [each.validation["loss"] for each in outcomes]
+    return [-score_on_test("accuracy", trials, (each.estimates for each in outcomes))] * len(trials)

@@ -7,9 +7,9 @@ from scipy import signal, special
 
 from jaxstress import InputError, jit
 from jaxstress.features.table import Sensor
-from jaxstress.models.attx.connection import Connection, senders_of
-from jaxstress.models.attx.convolution import banded, native
-from jaxstress.models.attx.spectral import spectral
+from jaxstress.models.attx.network import Connection
+from jaxstress.models.attx.spec import senders_of
+from jaxstress.models.layers import banded, native, spectral
 from jaxstress.nn.layers import BatchNorm
 
 

@@ -1,9 +1,12 @@
-"""A classifier per signal, fused by validation accuracy (Tavella 2026, section 2.3)."""
+"""Networks with a classifier for each sensor, whose decisions are fused.
 
-from collections.abc import Iterable, Iterator, Sequence
+`FusionNet` is that of Ninh et al. (2022), and `LateFusion` that of Tavella (2026, section 2.3).
+"""
+
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain, groupby, product
+from itertools import product
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -16,16 +19,17 @@ from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective
 from jaxstress.evaluation.paper import CHOOSE_ON_TEST, score_on_test
 from jaxstress.features.table import FeatureTable, Sensor
-from jaxstress.models.moment.patches import PATCHES
-from jaxstress.models.spec import PLAIN, Defaults, NetworkSpec, widths_of
+from jaxstress.models.layers import Columns, Present, Worn
+from jaxstress.models.moment import PATCHES
+from jaxstress.models.spec import NetworkSpec, Search, find_defaults, find_figures, widths_of
 from jaxstress.nn.bcsa.predictors.base import weighted_mean_of_present
-from jaxstress.nn.layers import Parallel
+from jaxstress.nn.layers import BatchNorm, Parallel
 from jaxstress.nn.memoryless import Memoryless
 from jaxstress.nn.network import Output
 from jaxstress.nn.noise import Noise, dropped
 from jaxstress.training.learner import Learner, Outcome, Trial
 
-# Table 2.3. Other kinds, and early fusion, are treated as the pulse.
+# Tavella's Table 2.3. Other kinds, and early fusion, are treated as the pulse.
 HIDDEN = (256, 128)
 DROPOUTS = {"eda": (0.6, 0.5), "bvp": (0.6, 0.3), "ecg": (0.7, 0.5)}
 POOL_HIDDEN = 128
@@ -34,6 +38,69 @@ PARTS = 20
 MAX_SENSORS = 4
 # A branch without any weight must still decide when it is alone.
 LEAST_WEIGHT = 1e-3
+
+
+class Branch(nn.Module):
+    """Layers of linear map, batch normalisation, ReLU and dropout; then a linear head."""
+
+    sizes: tuple[int, ...]
+    classes: int
+    number: int
+
+    @nn.compact
+    def __call__(
+        self, values: Float[Array, "batch width"], present: Worn, noise: Noise | None
+    ) -> tuple[Float[Array, "batch embed"], Float[Array, "batch class"]]:
+        for layer, size in enumerate(self.sizes):
+            values = nn.Dense(size, use_bias=False, name=f"linear_{layer}")(values)
+            values = BatchNorm(name=f"norm_{layer}")(values, present, noise is not None)
+            values = dropped(nn.relu(values), noise, self.number * len(self.sizes) + layer)
+        return values * present[:, None], nn.Dense(self.classes, name="head")(values)
+
+
+class FusionNet(Memoryless):
+    """Ninh et al.'s network: an embedding and a head per sensor, and for their fusion.
+
+    In training the fusion head decides alone; otherwise the heads' mean probability does.
+    """
+
+    hidden: int
+    embed: int
+
+    @nn.compact
+    def decide(self, sensors: Columns, present: Present, noise: Noise | None) -> Output:
+        sizes = (self.hidden, self.embed)
+        outputs = [
+            Branch(sizes, self.classes, n, name=f"sensor_{n}")(values, present[:, n], noise)
+            for n, values in enumerate(sensors)
+        ]
+        embeddings, heads = zip(*outputs, strict=True)
+        if len(sensors) == 1:
+            return Output(heads[0])
+        fusion = Branch(sizes, self.classes, len(sensors), name="fusion")
+        _, joint = fusion(jnp.concatenate(embeddings, 1), present.any(1), noise)
+        branches = jnp.stack(heads, 1)
+        if noise is not None:
+            return Output(joint, branches)
+        # A lone sensor has nothing to be fused with. With none, the unused output stays finite.
+        votes = jnp.column_stack([present, present.sum(1) != 1])[..., None]
+        log_p = nn.log_softmax(jnp.stack([*heads, joint], 1))
+        mean = nn.logsumexp(jnp.where(votes, log_p, -jnp.inf), 1) - jnp.log(votes.sum(1))
+        return Output(mean, branches)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FusionNetSpec(NetworkSpec):
+    hidden: int
+    embed: int
+
+    sums_branch_losses = True
+    cites = ("ninh",)
+    published = find_figures("fusion network")
+    defaults = find_defaults("plain", "ninh", "fusion-net")
+
+    def network(self, sensors: Sequence[Sensor], outputs: int) -> FusionNet:
+        return FusionNet(outputs, widths_of(sensors), self.hidden, self.embed)
 
 
 class PatchPool(nn.Module):
@@ -50,8 +117,9 @@ class PatchPool(nn.Module):
 
 
 class LateFusion(Memoryless):
-    """A sensor's columns are its `patches`, one after the other.
+    """A classifier per signal, fused by validation accuracy.
 
+    A sensor's columns are its `patches`, one after the other.
     `early` joins the pooled sensors for one classifier, whose embedding is then every sensor's.
     `own_dropout` takes the settings' rate in place of the table's. `weights` replace the sensors'
     validation accuracies.
@@ -67,12 +135,7 @@ class LateFusion(Memoryless):
         self.accuracy = self.variable("validation", "accuracy", jnp.ones, len(self.widths))
 
     @nn.compact
-    def decide(
-        self,
-        sensors: list[Float[Array, "batch _width"]],
-        present: Bool[Array, "batch sensor"],
-        noise: Noise | None,
-    ) -> Output:
+    def decide(self, sensors: Columns, present: Present, noise: Noise | None) -> Output:
         pooled = [
             PatchPool(name=f"pool_{index}")(each.reshape(len(each), self.patches[index], -1))
             for index, each in enumerate(sensors)
@@ -104,10 +167,7 @@ class LateFusion(Memoryless):
         self.accuracy.value = jnp.maximum(jnp.where(slices > 0, accuracy, typical), LEAST_WEIGHT)
 
     def _classify(
-        self,
-        inputs: list[Float[Array, "batch _width"]],
-        kinds: tuple[str, ...],
-        noise: Noise | None,
+        self, inputs: Columns, kinds: tuple[str, ...], noise: Noise | None
     ) -> tuple[Float[Array, "branch batch class"], Float[Array, "branch batch embed"]]:
         """The logits, and the last hidden layer."""
         rates = np.array([DROPOUTS.get(kind, DROPOUTS["bvp"]) for kind in kinds]).T[..., None, None]
@@ -129,19 +189,7 @@ class LateFusionSpec(NetworkSpec):
 
     cites: ClassVar[tuple[str, ...]] = ("tavella",)
     ignores = ("attention_dropout",)
-    defaults: ClassVar[Defaults] = {
-        **PLAIN,
-        "calibration": 60.0,
-        "validation_share": 0.2,
-        # The validation loss is lowest after 20 to 40 steps, before an adversary has learned.
-        "stop_on": "none",
-        "batch": 64,
-        # At the paper's rates, a few hundred steps move the weights too little to unlearn anything.
-        "learning_rate": 1e-2,
-        "weight_decay": 2.0,
-        "focal_gamma": 2.0,
-        "branch_loss_weight": 1.0,
-    }
+    defaults = find_defaults("plain", "late-fusion")
 
     @property
     def chooses_on_test(self) -> bool:
@@ -176,13 +224,8 @@ class LateFusionSpec(NetworkSpec):
         if self.fusion_weights and self.weight_of.keys() != set(names):
             raise InputError(f"fusion_weights must name each of {', '.join(names)}, and no other.")
 
-    @staticmethod
-    def search(learner: Learner, table: FeatureTable, trials: Iterable[Trial]) -> Iterable[Outcome]:
-        groups = groupby(trials, lambda t: t.model.chooses_on_test and t.model)
-        return chain.from_iterable(
-            grid_search(learner, table, list(alike)) if searches else learner(table, alike)
-            for searches, alike in groups
-        )
+    def choose_search(self, table: FeatureTable) -> Search | None:
+        return grid_search if self.chooses_on_test else None
 
     def network(self, sensors: Sequence[Sensor], outputs: int) -> LateFusion:
         weights = (max(self.weight_of.get(each.name, 0), LEAST_WEIGHT) for each in sensors)
@@ -212,7 +255,7 @@ def grid_search(learner: Learner, table: FeatureTable, trials: Sequence[Trial]) 
     chances = [np.stack(each, 1) for each in zip(*by_sensor, strict=True)]
     present = [table.present[trial.test] & trial.known_sensors(table) for trial in trials]
 
-    def fused(weights: Float[np.ndarray, " sensor"]) -> Iterator[Float[np.ndarray, "test class"]]:
+    def fuse(weights: Float[np.ndarray, " sensor"]) -> Iterator[Float[np.ndarray, "test class"]]:
         for own, worn in zip(chances, present, strict=True):
             # Where no sensor is present, the estimate goes unused.
             say = np.maximum(weights, LEAST_WEIGHT) * (worn | ~worn.any(1, keepdims=True))
@@ -220,11 +263,11 @@ def grid_search(learner: Learner, table: FeatureTable, trials: Sequence[Trial]) 
 
     parts = (each for each in product(range(PARTS + 1), repeat=count) if sum(each) == PARTS)
     grid = np.array(list(parts)) / PARTS
-    best = max(grid, key=lambda weights: score_on_test("macro_f1", trials, fused(weights)))
+    best = max(grid, key=lambda weights: score_on_test("macro_f1", trials, fuse(weights)))
     named = ",".join(f"{s.name}={weight:g}" for s, weight in zip(table.sensors, best, strict=True))
     return [
         replace(Outcome.of(table, trial, estimates), chosen={"fusion_weights": named})
-        for trial, estimates in zip(trials, fused(best), strict=True)
+        for trial, estimates in zip(trials, fuse(best), strict=True)
     ]
 
 
@@ -232,13 +275,7 @@ class MomentSpec(LateFusionSpec):
     """Late fusion on MOMENT's embeddings."""
 
     cites = ("tavella", "moment")
-    defaults: ClassVar[Defaults] = {
-        **LateFusionSpec.defaults,
-        "features": "moment",
-        "calibration_method": "z-score",
-        "learning_rate": 1e-3,
-        "weight_decay": 0.05,
-    }
+    defaults = find_defaults("plain", "late-fusion", "moment")
 
     def check(self, objective: Objective) -> None:
         super().check(objective)
