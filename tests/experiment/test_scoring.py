@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 from sklearn.metrics import accuracy_score, balanced_accuracy_score
 
-from jaxstress import InputWarning
+from jaxstress import InputWarning, job_log
 from jaxstress.cli.printing import print_run
 from jaxstress.errors import warn
 from jaxstress.evaluation.objectives import UNSCORED
