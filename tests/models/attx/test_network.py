@@ -57,7 +57,7 @@ def test_full_size_kernels_are_those_of_table_one():
 
 @pytest.mark.parametrize("encoder", ["vgg", "resnet"])
 def test_full_size_training_steps_lower_the_loss(encoder):
-    model = network(replace(FULL, attx_encoder=encoder))
+    model = network(replace(FULL, attx_encoder=encoder, features="raw"))
     (variables, inputs), present = drawn(model, 2), np.ones((2, 2), bool)
     noise = Noise(key=jax.random.key(0))
 
@@ -77,7 +77,7 @@ def test_full_size_training_steps_lower_the_loss(encoder):
 
 
 def test_score_fusion_averages_the_present_signals_which_learn_apart():
-    model = network(replace(TINY, attx_fusion="score"))
+    model = network(replace(TINY, attx_fusion="score", features="raw"))
     (variables, inputs), present = drawn(model, 2), np.array([[True, True], [False, True]])
 
     def fused_sum(variables):
