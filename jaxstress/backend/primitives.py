@@ -30,18 +30,14 @@ def linear_map(name: str, function: Function, transposed: Function) -> Function:
 
 
 def bilinear_map(
-    name: str,
-    function: Function,
-    of_first: Function,
-    of_second: Function,
-    on_cpu: Function | None = None,
+    name: str, function: Function, of_first: Function, of_second: Function
 ) -> Function:
     """A `function` of two arrays' last axes that is linear in each. Other axes must broadcast.
 
     `of_first(gradient, second, shape)` is the gradient of the first array, which has that `shape`,
     and `of_second` is its twin. All get the keywords of a call, which must be hashable.
     """
-    primitive = _primitive(name, function, on_cpu)
+    primitive = _primitive(name, function)
 
     def transposed(gradient: Any, first: Any, second: Any, **keywords: Any) -> list[Array | None]:
         gradient = ad.instantiate_zeros(gradient)

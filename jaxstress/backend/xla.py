@@ -1,10 +1,11 @@
-"""Compiling for a platform: the options that XLA needs on a CPU, and the host's own device."""
+"""Compiling for a platform: XLA's options on a CPU, the host's device, and scans of one shape."""
 
-from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cache, partial, wraps
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 CPU_OPTIONS = (
     # YNNPACK's fusions are up to three times slower than XLA's own loops. In jaxlib 0.10.2 they
@@ -29,6 +30,7 @@ ONE_CORE_OPTIONS = (
 )
 
 Options = tuple[tuple[str, Any], ...]
+State = TypeVar("State")
 
 
 def compiler_options(platform: str | None = None, wanted: Options = CPU_OPTIONS) -> dict[str, Any]:
@@ -36,7 +38,7 @@ def compiler_options(platform: str | None = None, wanted: Options = CPU_OPTIONS)
 
     By default, that is the platform on which arrays are now made.
     """
-    return _known(wanted) if (platform or platform_of(())) == "cpu" else {}
+    return _keep_known(wanted) if (platform or platform_of(())) == "cpu" else {}
 
 
 def platform_of(arguments: Any) -> str:
@@ -66,8 +68,8 @@ def jit_on_host(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _known(wanted: Options) -> dict[str, Any]:
-    def known(name: str, value: Any) -> bool:
+def _keep_known(wanted: Options) -> dict[str, Any]:
+    def is_known(name: str, value: Any) -> bool:
         try:
             jax.jit(lambda x: x).lower(0.0).compile({name: value})
         except jax.errors.JaxRuntimeError:
@@ -75,7 +77,7 @@ def _known(wanted: Options) -> dict[str, Any]:
         return True
 
     with jax.default_device(host_device()):
-        return dict(each for each in wanted if known(*each))
+        return dict(each for each in wanted if is_known(*each))
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -114,3 +116,29 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
     vars(call)["lower"] = lower
     return call
+
+
+def scan_in_chunks(
+    scan: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any, size: int
+) -> tuple[State, Any]:
+    """Run a compiled `scan` over NumPy arrays of slices, and gather its outputs on the host.
+
+    Chunks have one `size`, so that recordings of any length share one program. The last is filled
+    up with zeros, and the state that is returned has seen those too.
+    """
+
+    def cut_chunk(first: int, leaf: np.ndarray) -> np.ndarray:
+        chunk = np.zeros((size, *leaf.shape[1:]), leaf.dtype)
+        chunk[: slices - first] = leaf[first : first + size]
+        return chunk
+
+    slices, parts = len(jax.tree.leaves(inputs)[0]), []
+    for first in range(0, slices, size):
+        state, part = scan(state, jax.tree.map(partial(cut_chunk, first), inputs))
+        parts.append(part)
+    return state, join_slices(parts, slices)
+
+
+def join_slices(trees: Sequence[Any], slices: int | None = None) -> Any:
+    """Join pytrees of slices end to end on the host, and keep at most that many."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:slices], *trees)

@@ -3,10 +3,10 @@ from .bidirectional import Recompute as Recompute
 from .check import check_variant as check_variant
 from .controls import MovingMean as MovingMean
 from .controls import NoMemory as NoMemory
-from .delta import Delta as Delta
 from .evict import Evict as Evict
 from .int8 import Int8 as Int8
 from .kv import KV as KV
+from .linear import Delta as Delta
 from .linear import Linear as Linear
 from .prefix import Prefix as Prefix
 from .protocol import Reach as Reach

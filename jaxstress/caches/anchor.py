@@ -22,7 +22,7 @@ class Summary(NamedTuple):
     slices: Int[Array, "*token"]
 
 
-class AnchorCache(NamedTuple):
+class Anchored(NamedTuple):
     window: KVCache
     summary: Summary
     age: Int[Array, "*token"]  # slices from the first valid one on, up to `pinned`
@@ -45,19 +45,14 @@ class Anchor(NewestQuery):
     def init_params(self, key: PRNGKeyArray) -> Params:
         return super().init_params(key) | {"distance": jnp.zeros((self.heads, self.context + 1))}
 
-    def init(self) -> AnchorCache:
+    def init(self) -> Anchored:
         shape = (self.heads, self.head_size)
         summary = Summary(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros((), jnp.int32))
-        return AnchorCache(self._init_window(), summary, age=jnp.zeros((), jnp.int32))
+        return Anchored(super().init(), summary, age=jnp.zeros((), jnp.int32))
 
     def step(
-        self,
-        params: Params,
-        state: AnchorCache,
-        query_input: Token,
-        source_input: Token,
-        valid: Flag,
-    ) -> tuple[AnchorCache, Token]:
+        self, params: Params, state: Anchored, query_input: Token, source_input: Token, valid: Flag
+    ) -> tuple[Anchored, Token]:
         query, key, value = self.project(params, query_input, source_input)
         window = state.window.push(key, value, valid)
 
@@ -66,7 +61,7 @@ class Anchor(NewestQuery):
         summary = Summary(*map(jnp.add, state.summary, (key * pin, value * pin, pin)))
         age = state.age + (early & (valid | (state.age > 0)))
 
-        state = AnchorCache(window, summary, age)
+        state = Anchored(window, summary, age)
         return state, attend(params, query, self._read(state))
 
     def parallel(
@@ -76,7 +71,7 @@ class Anchor(NewestQuery):
         parts = self._windows(key, value, valid), self._summaries(key, value, valid)
         return at_every_slice(partial(attend, params))(query, _append_means(*parts))
 
-    def _read(self, state: AnchorCache) -> KVCache:
+    def _read(self, state: Anchored) -> KVCache:
         return _append_means(state.window, state.summary)
 
     def _summaries(self, key: Array, value: Array, valid: Valid) -> Summary:

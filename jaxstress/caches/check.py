@@ -1,7 +1,7 @@
 """The laws that a cache variant must keep, tried on random inputs with gaps."""
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,8 @@ LONG_SLICES = 2400  # four hours
 DRIFT = 4
 
 Tokens = Float[np.ndarray, "embed slice sequence"]
+Faults = Iterator[str]
+Law = Callable[[Any], Faults]
 
 
 class Inputs(NamedTuple):
@@ -32,6 +34,7 @@ class _Probe:
     def __init__(self, variant: Variant) -> None:
         self.variant = variant
         self.random = np.random.default_rng(0)
+        self.noise: Callable = partial(self.random.standard_normal, dtype=np.float32)
         context = variant.context
         reach = max(filter(None, variant.reach or ()), default=0)
         self.slices = variant.pinned + reach + 3 * context + 8
@@ -43,14 +46,11 @@ class _Probe:
         shape = (variant.embed, self.slices, SEQUENCES)
         self.inputs = Inputs(self.noise(shape), self.noise(shape), valid)
         self.time = np.arange(self.slices)[:, None]
+        self.cuts = (1, self.slices // 2, self.slices - 1)
         # The outputs that a model reads: those with a valid slice in the window.
-        self.read = np.array(
-            [valid[max(0, t + 1 - context) : t + 1].any(0) for t in range(self.slices)]
-        )
+        windows = (valid[max(0, t + 1 - context) : t + 1] for t in range(self.slices))
+        self.read = np.array([each.any(0) for each in windows])
         self.parallel = jit(variant.parallel)
-
-    def noise(self, shape: tuple[int, ...]) -> np.ndarray:
-        return self.random.standard_normal(shape, np.float32)
 
     @cached_property
     def params(self) -> Params:
@@ -76,7 +76,7 @@ class _Probe:
                 state, outputs[:, t, sequence] = step(self.params, state, *one_slice)
         return outputs
 
-    def run_redrawn(self, where: np.ndarray, *fields: str) -> Tokens:
+    def run_redrawn(self, where: np.ndarray, fields: Sequence[str] = Inputs._fields) -> Tokens:
         """The output after some inputs are drawn again at the slices `where`."""
         queries, sources, valid = self.inputs
         if "queries" in fields:
@@ -86,9 +86,7 @@ class _Probe:
         return self.run(Inputs(queries, sources, valid ^ where if "valid" in fields else valid))
 
 
-def find_differences(
-    fault: str, actual: np.ndarray, expected: np.ndarray, where: np.ndarray
-) -> Iterator[str]:
+def compare(fault: str, actual: np.ndarray, expected: np.ndarray, where: np.ndarray) -> Faults:
     """The fault, if outputs `[item, slice, sequence]` differ anywhere in `where`."""
     where = where & np.isfinite(expected).all(0)  # the law of finite outputs reports the others
     error = np.abs(np.where(where, actual, 0) - np.where(where, expected, 0)).max(0)
@@ -105,7 +103,7 @@ def _layout(tree: Any) -> dict[str, str]:
     }
 
 
-def find_state_changes(before: Any, after: Any) -> Iterator[str]:
+def find_state_changes(before: Any, after: Any) -> Faults:
     """How a step fails to keep its state's structure, shapes and types."""
     old_tree, new_tree = (str(jax.tree.structure(state)) for state in (before, after))
     if old_tree != new_tree:
@@ -115,7 +113,7 @@ def find_state_changes(before: Any, after: Any) -> Iterator[str]:
         yield f"`step` turns state{leaf} from {old[leaf]} into {new[leaf]}"
 
 
-def _fixed_shapes(probe: _Probe) -> Iterator[str]:
+def _test_fixed_shapes(probe: _Probe) -> Faults:
     variant = probe.variant
     hash(variant)  # it is a static argument of every compiled program
     query, source, valid = (array[..., 0, 0] for array in probe.inputs)
@@ -132,52 +130,51 @@ def _fixed_shapes(probe: _Probe) -> Iterator[str]:
         yield f"`weights` must have the axes [head, query, key], not the shape {weights.shape}"
 
 
-def _finite_outputs(probe: _Probe) -> Iterator[str]:
+def _test_finite_outputs(probe: _Probe) -> Faults:
     for name, output in (("step", probe.streamed), ("parallel", probe.output)):
         if not np.isfinite(output).all():
             yield f"`{name}` gives NaN or infinity; mind windows that hold no valid slice"
 
 
-def _streaming(probe: _Probe) -> Iterator[str]:
+def _test_streaming(probe: _Probe) -> Faults:
     fault = "`parallel` differs from `step` taken slice by slice"
-    yield from find_differences(fault, probe.output, probe.streamed, probe.read)
+    yield from compare(fault, probe.output, probe.streamed, probe.read)
 
 
-def _causality(probe: _Probe) -> Iterator[str]:
-    for cut in (1, probe.slices // 2, probe.slices - 1):
-        later = probe.time >= cut
-        output = probe.run_redrawn(later, "queries", "sources", "valid")
-        fault = f"slices from {cut} on change earlier outputs"
-        yield from find_differences(fault, output, probe.output, probe.read & ~later)
+def find_leaks(probe: Any) -> Faults:
+    """Faults of causality, in a variant or a network: the slices from each cut on are redrawn."""
+    for cut in probe.cuts:
+        later, fault = probe.time >= cut, f"slices from {cut} on change earlier outputs"
+        yield from compare(fault, probe.run_redrawn(later), probe.output, probe.read & ~later)
 
 
-def _warm_up(probe: _Probe) -> Iterator[str]:
+def _test_warm_up(probe: _Probe) -> Faults:
     valid = probe.inputs.valid
-    output = probe.run_redrawn(~valid, "queries", "sources")
+    output = probe.run_redrawn(~valid, ("queries", "sources"))
     fault = "the inputs of invalid slices change the outputs of valid ones"
-    yield from find_differences(fault, output, probe.output, valid)
+    yield from compare(fault, output, probe.output, valid)
 
     for lead in (1, probe.variant.context + 1):
         queries, sources, rolled = (np.roll(array, lead, axis=-2) for array in probe.inputs)
         output = probe.run(Inputs(queries, sources, rolled & (probe.time >= lead)))[:, lead:]
         fault = f"the state after {lead} invalid slices does not act like a fresh one"
-        yield from find_differences(fault, output, probe.output[:, :-lead], probe.read[:-lead])
+        yield from compare(fault, output, probe.output[:, :-lead], probe.read[:-lead])
 
 
-def _reach(probe: _Probe) -> Iterator[str]:
+def _test_reach(probe: _Probe) -> Faults:
     variant, time = probe.variant, probe.time
     if variant.reach is None:
         return
     loose = time >= probe.inputs.valid.argmax(0) + variant.pinned
     for field, reach in variant.reach._asdict().items():
         for cut in () if reach is None else range(variant.pinned, probe.slices - reach - 1):
-            output = probe.run_redrawn(loose & (time <= cut), field)
+            output = probe.run_redrawn(loose & (time <= cut), [field])
             fault = f"outputs depend on {field} from more than the declared {reach} slices before"
             beyond = probe.read & (time > cut + reach)
-            yield from find_differences(fault, output, probe.output, beyond)
+            yield from compare(fault, output, probe.output, beyond)
 
 
-def _gradients(probe: _Probe) -> Iterator[str]:
+def _test_gradients(probe: _Probe) -> Faults:
     direction = probe.noise(probe.output.shape) * probe.read
 
     def loss(params: Params, queries: Array, sources: Array, valid: Array) -> Array:
@@ -194,16 +191,16 @@ def _gradients(probe: _Probe) -> Iterator[str]:
         yield f"no gradient reaches {', '.join(unreached)}; use them or drop them in `init_params`"
 
 
-def _vmap(probe: _Probe) -> Iterator[str]:
+def _test_vmap(probe: _Probe) -> Faults:
     """Faults under `vmap`: a model maps `step` and `parallel` over blocks, weights and all."""
     blocks = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), (probe.params, *probe.inputs))
     jax.eval_shape(jax.vmap(probe.variant.parallel), *blocks)
     output = np.asarray(jit(jax.vmap(probe.variant.scan))(*blocks))[1]
     fault = "`step` gives other outputs under `jax.vmap`"
-    yield from find_differences(fault, output, probe.streamed, probe.read)
+    yield from compare(fault, output, probe.streamed, probe.read)
 
 
-def _long_stream(probe: _Probe) -> Iterator[str]:
+def _test_long_stream(probe: _Probe) -> Faults:
     """Faults over hours. Stream 1 differs from 0 in each block's last window, and 2 starts late."""
     variant, block = probe.variant, max(probe.slices, 64)
     slices = block * -(-LONG_SLICES // block)
@@ -217,7 +214,7 @@ def _long_stream(probe: _Probe) -> Iterator[str]:
         yield f"`step` gives NaN or infinity after {finite.argmin():,} slices"
     elif variant.reach and None not in variant.reach and not variant.pinned:
         fault = f"after {slices:,} slices, outputs differ from those of a stream that began lately"
-        yield from find_differences(fault, output[..., :1], output[..., 2:], time == slices - 1)
+        yield from compare(fault, output[..., :1], output[..., 2:], time == slices - 1)
     else:
         blocks = output.reshape(variant.embed, -1, block, SEQUENCES)[:, [0, -1]]
         size = np.abs(blocks[:, :, block // 2 :, 0]).mean((0, 2))
@@ -232,16 +229,15 @@ def _long_stream(probe: _Probe) -> Iterator[str]:
                 )
 
 
-Law = Callable[[Any], Iterator[str]]
 LAWS: dict[str, Law] = {
-    "finite outputs": _finite_outputs,
-    "streaming": _streaming,
-    "causality": _causality,
-    "warm-up": _warm_up,
-    "reach": _reach,
-    "gradients": _gradients,
-    "vmap": _vmap,
-    "long stream": _long_stream,
+    "finite outputs": _test_finite_outputs,
+    "streaming": _test_streaming,
+    "causality": find_leaks,
+    "warm-up": _test_warm_up,
+    "reach": _test_reach,
+    "gradients": _test_gradients,
+    "vmap": _test_vmap,
+    "long stream": _test_long_stream,
 }
 
 
@@ -276,7 +272,7 @@ def check_variant(variant: Variant | type[Variant]) -> None:
             raise InputError(f"Cannot make the cache {variant!r}: {error}.") from error
     if not isinstance(variant, Variant):
         raise InputError(f"A cache must be a subclass of jaxstress.Variant; {variant!r} is not.")
-    enforce(f"The cache {type(variant).__name__}", _Probe(variant), _fixed_shapes, LAWS)
+    enforce(f"The cache {type(variant).__name__}", _Probe(variant), _test_fixed_shapes, LAWS)
 
 
 def enforce(who: str, probe: Any, shapes: Law, laws: Mapping[str, Law]) -> None:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxstress.caches.kv import Heads, NewestQuery
+from jaxstress.caches.kv import Heads, NewestQuery, NewestWeights, SlotWeights
 from jaxstress.caches.protocol import Flag, Params, Token, Variant
 from jaxstress.caches.window import push, softmax
 from jaxstress.errors import InputError
@@ -81,18 +81,13 @@ class Evict(NewestQuery):
 
     parallel = Variant.parallel  # which slots are kept depends on the whole past
 
-    def weights(
-        self, params: Params, state: Slots, query_input: Token
-    ) -> Float[Array, "head 1 key"]:
+    def weights(self, params: Params, state: Slots, query_input: Token) -> NewestWeights:
         """The window's attention weights, and the sum of the kept slots' as the last key."""
         query = self.project(params, query_input, query_input)[0]
         window, kept = jnp.split(self._slot_weights(params, state, query), [self.context], -1)
         return jnp.append(window, kept.sum(-1, keepdims=True), -1)[:, None]
 
-    def _slot_weights(
-        self, params: Params, state: Slots, query: Heads
-    ) -> Float[Array, "head slot"]:
+    def _slot_weights(self, params: Params, state: Slots, query: Heads) -> SlotWeights:
         bias = jnp.pad(params["distance"], ((0, 0), (0, self.budget - 1)), "edge")
-        return softmax(
-            jnp.einsum("hd,hdk->hk", query, state.keys) + bias, state.attended[:, 0] >= 0
-        )
+        scores = jnp.einsum("hd,hdk->hk", query, state.keys) + bias
+        return softmax(scores, state.attended[:, 0] >= 0)

@@ -15,6 +15,8 @@ from jaxstress.caches.protocol import Flag, Params, Token, Tokens, Valid, Varian
 from jaxstress.caches.window import at_every_slice, push, softmax, windows
 
 Heads = Float[Array, "head size"]
+SlotWeights = Float[Array, "head slot"]
+NewestWeights = Float[Array, "head 1 key"]
 
 
 class KVCache(NamedTuple):
@@ -33,7 +35,7 @@ def attend(params: Params, query: Heads, cache: KVCache) -> Token:
     return jnp.einsum("hk,hdk->hd", key_weights(params, query, cache), cache.values).ravel()
 
 
-def key_weights(params: Params, query: Heads, cache: KVCache) -> Float[Array, "head slot"]:
+def key_weights(params: Params, query: Heads, cache: KVCache) -> SlotWeights:
     """The query's softmax over the valid keys, with a bias for each one's distance."""
     return softmax(jnp.einsum("hd,hdk->hk", query, cache.keys) + params["distance"], cache.valid)
 
@@ -44,6 +46,11 @@ class NewestQuery(Variant):
 
     def init_params(self, key: PRNGKeyArray) -> Params:
         return super().init_params(key) | {"distance": jnp.zeros((self.heads, self.context))}
+
+    def init(self) -> Any:
+        """An empty window."""
+        shape = (self.heads, self.head_size, self.context)
+        return KVCache(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(self.context, bool))
 
     def adopt(self, params: Params, trained: Variant) -> Params:
         """Drop the biases of the slots that a shorter window lacks, and keep any beside it."""
@@ -59,7 +66,7 @@ class NewestQuery(Variant):
         caches = self._windows(self._round_trip(key), self._round_trip(value), valid)
         return at_every_slice(partial(attend, params))(query, caches)
 
-    def weights(self, params: Params, state: Any, query_input: Token) -> Float[Array, "head 1 key"]:
+    def weights(self, params: Params, state: Any, query_input: Token) -> NewestWeights:
         query = self.project(params, query_input, query_input)[0]
         return key_weights(params, query, self._read(state))[:, None]
 
@@ -71,10 +78,6 @@ class NewestQuery(Variant):
         """Keys or values as the cache gives them back."""
         return vectors
 
-    def _init_window(self) -> KVCache:
-        shape = (self.heads, self.head_size, self.context)
-        return KVCache(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(self.context, bool))
-
     def _windows(self, key: Array, value: Array, valid: Valid) -> KVCache:
         """The window at every slice of whole sequences."""
         return KVCache(*(windows(each, self.context) for each in (key, value, valid)))
@@ -83,9 +86,6 @@ class NewestQuery(Variant):
 @dataclass(frozen=True)
 class KV(NewestQuery):
     """A cache of keys and values, to which only the newest query attends."""
-
-    def init(self) -> KVCache:
-        return self._init_window()
 
     def step(
         self, params: Params, state: KVCache, query_input: Token, source_input: Token, valid: Flag

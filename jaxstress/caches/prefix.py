@@ -31,7 +31,7 @@ class Window(NamedTuple):
     later: Sums
 
 
-class PrefixCache(NamedTuple):
+class Prefixes(NamedTuple):
     """The state of `Prefix`. In the ring `earlier`, a query's row sums its last 1, 2... keys."""
 
     window: Window
@@ -51,31 +51,25 @@ class Prefix(Bidirectional):
     square.
     """
 
-    def init(self) -> PrefixCache:
+    def init(self) -> Prefixes:
         vectors = jnp.zeros((self.heads, self.head_size, self.context))
         sources = KVCache(vectors, vectors, jnp.zeros(self.context, bool))
         sums = (self.heads, self.head_size + 1)
         window = Window(vectors, sources, jnp.zeros((*sums, self.context)))
-        return PrefixCache(window, jnp.zeros((self.context, self.context, *sums)), jnp.int32(0))
+        return Prefixes(window, jnp.zeros((self.context, self.context, *sums)), jnp.int32(0))
 
     def step(
-        self,
-        params: Params,
-        state: PrefixCache,
-        query_input: Token,
-        source_input: Token,
-        valid: Flag,
-    ) -> tuple[PrefixCache, Token]:
-        part, output = self._advance(
-            params, self._read_ring(state), query_input, source_input, valid
-        )
+        self, params: Params, state: Prefixes, query_input: Token, source_input: Token, valid: Flag
+    ) -> tuple[Prefixes, Token]:
+        part = self._read_ring(state)
+        part, output = self._advance(params, part, query_input, source_input, valid)
         return self._write_ring(state, part), output
 
-    def weights(self, params: Params, state: PrefixCache, query_input: Token) -> Weights:
+    def weights(self, params: Params, state: Prefixes, query_input: Token) -> Weights:
         keys, _, valid = state.window.sources
         return attention_weights(params, state.window.queries, keys, valid) * valid[:, None]
 
-    def _read_ring(self, state: PrefixCache) -> Part:
+    def _read_ring(self, state: Prefixes) -> Part:
         """The window, and each query's sums over the earlier keys that the next window holds."""
         ages = np.arange(self.context)
         needed = state.earlier[(state.newest + 1 - ages) % self.context, ages[::-1]]
@@ -102,7 +96,7 @@ class Prefix(Bidirectional):
         output = attention_pool(params, sums[:, :-1] * reciprocal(sums[:, -1:]), sources.valid)
         return (Window(queries, sources, later), own), output
 
-    def _write_ring(self, state: PrefixCache, part: Part) -> PrefixCache:
+    def _write_ring(self, state: Prefixes, part: Part) -> Prefixes:
         """The new state, in which the new query's row has replaced the oldest one."""
         (window, own), newest = part, (state.newest + 1) % self.context
-        return PrefixCache(window, state.earlier.at[newest].set(jnp.moveaxis(own, -1, 0)), newest)
+        return Prefixes(window, state.earlier.at[newest].set(jnp.moveaxis(own, -1, 0)), newest)

@@ -18,6 +18,7 @@ Token = Float[Array, " embed"]
 Flag = Bool[Array, ""]
 Tokens = Float[Array, "embed slice sequence"]
 Valid = Bool[Array, "slice sequence"]
+Embedded = Float[Array, "embed *batch"]  # a `Token` or `Tokens`
 
 
 class Reach(NamedTuple):
@@ -67,10 +68,7 @@ class Variant(ABC):
         return {"query": weights[0], "key": weights[1], "value": 0.1 * weights[2]}
 
     def project(
-        self,
-        params: Params,
-        query_input: Float[Array, "embed *batch"],
-        source_input: Float[Array, "embed *batch"],
+        self, params: Params, query_input: Embedded, source_input: Embedded
     ) -> tuple[Float[Array, "head size *batch"], ...]:
         """Query, key and value, split into heads. The query carries the factor 1/sqrt(size)."""
         chex.assert_shape([query_input, source_input], (self.embed, *query_input.shape[1:]))

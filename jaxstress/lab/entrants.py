@@ -1,22 +1,36 @@
-"""The variants that a lab compares: from what a user wrote, and again at an equal size of state."""
+"""The variants that a lab compares: read from what a user wrote, and tried on a real study."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-import jax
+import numpy as np
 
-from jaxstress.caches.builtin import VARIANTS
-from jaxstress.caches.options import SIZES, with_options, written
+from jaxstress.caches.builtin import SIZES, VARIANTS, make_variant, write_fields
 from jaxstress.caches.protocol import Variant
-from jaxstress.caches.score import Score
 from jaxstress.errors import InputError
-from jaxstress.nn.cost import bytes_of
+from jaxstress.evaluation.objectives import UNSCORED
+from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
+from jaxstress.experiment.position import by_position
+from jaxstress.experiment.problem import Problem
+from jaxstress.experiment.scoring import summaries_of
+from jaxstress.lab.measurements import Row
+from jaxstress.nn.bcsa.transfer import swap_variant
+from jaxstress.progress import track
 from jaxstress.registry import local_name
+from jaxstress.settings.flat import Settings
+from jaxstress.settings.resolve import resolve
+from jaxstress.training.devices import Devices
+from jaxstress.training.learner import Outcome
+from jaxstress.training.replay import ReadEstimates, replay
+from jaxstress.training.runner import estimate_bytes
 
 CONTROLS = ("none", "mean")
-MAX_CONTEXT = 200
+METRICS = ("accuracy", "balanced_accuracy")
+SHORTER_CONTEXT = 2
+
+StandIns = dict[str, Variant]
 
 
 class Entrant(NamedTuple):
@@ -27,7 +41,7 @@ class Entrant(NamedTuple):
     variant: Variant
 
 
-def entrants_of(asked: Sequence[Any]) -> list[Entrant]:
+def read_entrants(asked: Sequence[Any]) -> list[Entrant]:
     """The controls, and then each name, class or object. Without any, all that are built in."""
     entrants: dict[str, Entrant] = {}
     for each in map(_read_entrant, [*CONTROLS, *(asked or VARIANTS)]):
@@ -40,36 +54,91 @@ def _read_entrant(given: Any) -> Entrant:
     """The entrant for a class, an object, or a name such as `evict(budget=8)`."""
     if isinstance(given, str):
         name, listed = re.fullmatch(r"(?s)(.*?)(?:\(([^()]*)\))?", given.strip()).groups("")  # type: ignore[union-attr]
-        given = with_options(VARIANTS[name], [*filter(str.strip, listed.split(","))])
+        given = make_variant(VARIANTS[name], [*filter(str.strip, listed.split(","))])
     elif isinstance(given, type):
         name = VARIANTS.name_of(given)
-        given = with_options(VARIANTS[name], ())
+        given = make_variant(VARIANTS[name], ())
     elif isinstance(given, Variant):
         name = VARIANTS.name_of(type(given))
     else:
         raise InputError(f"{given!r} is no cache. Give a name, or a class or object of Variant.")
-    fields = ",".join(written(given))
+    fields = ",".join(write_fields(given))
     return Entrant(local_name(name) + f"({fields})" * bool(fields), name, given)
 
 
-def at_equal_state(variant: Variant) -> Variant:
-    """The variant with the largest state that is no larger than that of `Score`, or its smallest.
-
-    Its context changes. If that changes no state, its heads do.
-    """
-    budget = _state_bytes(Score(**{name: getattr(Variant, name) for name in SIZES}))
-    contexts = (replace(variant, context=each) for each in range(2, MAX_CONTEXT + 1))
-    divisors = (each for each in range(variant.embed, 0, -1) if variant.embed % each == 0)
-    for others in (contexts, (replace(variant, heads=each) for each in divisors)):
-        best = first = next(others)
-        for other in others:
-            if not _state_bytes(best) < _state_bytes(other) <= budget:
-                break
-            best = other
-        if best is not first or _state_bytes(other) > _state_bytes(first):
-            return best
-    return variant
+def _apply_entrant(entrant: Entrant, settings: Settings) -> Settings:
+    sizes = {name: getattr(entrant.variant, name) for name in SIZES}
+    options = write_fields(entrant.variant, omit=SIZES)
+    sizes["context"] = max(sizes["context"], 2)
+    return replace(settings, cache=entrant.cache, cache_options=options, **sizes)
 
 
-def _state_bytes(variant: Variant) -> int:
-    return bytes_of(jax.eval_shape(variant.init))
+def measure_on_study(
+    problem: Problem, settings: Settings, own: Entrant, others: list[Entrant], learner: AnyLearner
+) -> dict[str, list[Row]]:
+    """For one seed, a row per left-out subject, and one per other cache that can be swapped in."""
+    job = resolve(_apply_entrant(own, settings))
+    trials = list(trials_of(problem, job.scheme, job.model))
+    outcomes = list(track(run_trials(problem.table, trials, learner), "Folds", len(trials)))
+    summaries = summaries_of(problem, outcomes)
+    scores = {name: summaries[name].by_subject for name in METRICS}
+    scores["restarted_accuracy"] = {}
+    by_position(problem, job.model, outcomes)  # for its warning
+    if outcomes[0].restarted is not None:
+        restarted = [replace(each, estimates=cast(Any, each.restarted)) for each in outcomes]
+        scores["restarted_accuracy"] = summaries_of(problem, restarted)["accuracy"].by_subject
+    subjects = [
+        {"subject": subject} | {name: each.get(subject) for name, each in scores.items()}
+        for subject in scores["accuracy"]
+    ]
+    stand_ins = _list_stand_ins(own, others)
+    swaps = _swap(problem, job.model, outcomes, stand_ins, learner.runner.devices)
+    return {"subjects": subjects, "swaps": list(swaps)}
+
+
+def _list_stand_ins(entrant: Entrant, others: Sequence[Entrant]) -> StandIns:
+    """The other variants, and this one with a shorter context."""
+    if entrant.name in CONTROLS:
+        return {}
+    stand_ins = {each.name: each.variant for each in others if each != entrant}
+    if entrant.variant.reach and entrant.variant.context > SHORTER_CONTEXT:
+        stand_ins[f"context {SHORTER_CONTEXT}"] = replace(entrant.variant, context=SHORTER_CONTEXT)
+    return stand_ins
+
+
+def _swap(
+    problem: Problem, model: Any, outcomes: list[Outcome], stand_ins: StandIns, devices: Devices
+) -> Iterator[Row]:
+    """A row for each stand-in that fits the trained weights: how far it moves the estimates."""
+    table, objective = problem.table, problem.targets.objective
+    trained = model.network(table.sensors, len(objective.names))
+    scored = np.concatenate([problem.targets.values[each.tested] != UNSCORED for each in outcomes])
+    before = np.concatenate([each.estimates for each in outcomes])[scored]
+    accuracy = _score(problem, outcomes)
+    shared = devices.share((table.model_values(), table.present))
+    size = estimate_bytes(model, trained, table)
+    for name, variant in stand_ins.items():
+        network = trained.clone(variant=variant)
+        try:
+            weights = [swap_variant(trained, each.variables, network) for each in outcomes]
+        except InputError:
+            continue
+        reading, changed = (network, ReadEstimates(objective)), []
+        for group in devices.groups(zip(outcomes, weights, strict=True), size):
+            folds = ((own, *each.masks(len(table)), each.sensors) for each, own in group.members)
+            rows = group.fetch(devices.map(replay, reading, shared, *group.split(folds)))
+            for (each, _), own in zip(group.members, rows, strict=True):
+                changed.append(replace(each, estimates=own[: len(each.tested)]))
+        after = np.concatenate([each.estimates for each in changed])[scored]
+        drift = abs(after - before).max(1)
+        yield {
+            "swapped_to": name,
+            "accuracy_change": _score(problem, changed) - accuracy,
+            "mean_drift": float(drift.mean()),
+            "largest_drift": float(drift.max()),
+            "decisions_changed": float((after.argmax(1) != before.argmax(1)).mean()),
+        }
+
+
+def _score(problem: Problem, outcomes: Sequence[Outcome]) -> float:
+    return summaries_of(problem, outcomes)["accuracy"].mean

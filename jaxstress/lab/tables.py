@@ -26,53 +26,47 @@ NUMBERS = dict.fromkeys(("balanced_accuracy", "restarted_accuracy"), float)
 Rows = Mapping[str, Sequence[dict[str, Any]]]
 
 
-def tables_of(rows: Rows) -> dict[str, pd.DataFrame]:
+def build_tables(rows: Rows) -> dict[str, pd.DataFrame]:
     """The lab's tables, by the names of their files."""
-    scores, equal, lags, costs, subjects, swaps = (
-        pd.DataFrame(rows.get(name, ()))
-        for name in ("scores", "equal", "lags", "costs", "subjects", "swaps")
-    )
+    names = ("scores", "equal", "lags", "costs", "subjects", "swaps")
+    scores, equal, lags, costs, subjects, swaps = (pd.DataFrame(rows.get(n, ())) for n in names)
     tables = {
-        "caches": _caches(scores, equal, costs),
-        "lags": _means(lags, "task", "lag"),
+        "caches": _join_caches(scores, equal, costs),
+        "lags": _average(lags, "task", "lag"),
         "costs": costs.sort_values(["place", "context"]).drop(columns="place"),
     }
     if len(subjects):
-        tables["studies"] = _study(_means(subjects.astype(NUMBERS), "subject"))
+        tables["studies"] = _compare_subjects(_average(subjects.astype(NUMBERS), "subject"))
     if len(swaps):
         largest = swaps.groupby(["variant", "swapped_to"], sort=False)["largest_drift"].max()
-        tables["swaps"] = _means(swaps, "swapped_to").assign(largest_drift=largest.to_numpy())
+        tables["swaps"] = _average(swaps, "swapped_to").assign(largest_drift=largest.to_numpy())
     return tables
 
 
-def _means(rows: pd.DataFrame, *keys: str) -> pd.DataFrame:
+def _average(rows: pd.DataFrame, *keys: str) -> pd.DataFrame:
     rows = rows.drop(columns=["seed", "place"])
     return rows.groupby(["variant", *keys], sort=False, as_index=False).mean()
 
 
-def _caches(scores: pd.DataFrame, equal: pd.DataFrame, costs: pd.DataFrame) -> pd.DataFrame:
+def _join_caches(scores: pd.DataFrame, equal: pd.DataFrame, costs: pd.DataFrame) -> pd.DataFrame:
     own = costs.drop_duplicates("variant")[["variant", "state_bytes", "flops", "step_us"]]
-    table = _means(scores, "task").assign(chance=CHANCE).merge(own)
+    table = _average(scores, "task").assign(chance=CHANCE).merge(own)
     table["score"] = (table["accuracy"] - CHANCE) / (BEST - CHANCE)
-    table["accuracy_sd"] = (
-        scores.groupby(["variant", "task"], sort=False)["accuracy"].std().to_numpy()
-    )
-    equal = _means(equal, "task").rename(
-        columns=lambda name: name if name in ("variant", "task") else f"equal_{name}"
-    )
+    keys = ["variant", "task"]
+    table["accuracy_sd"] = scores.groupby(keys, sort=False)["accuracy"].std().to_numpy()
+    equal = _average(equal, "task").set_index(keys).add_prefix("equal_").reset_index()
     sizes = dict.fromkeys(("equal_context", "equal_heads", "equal_state_bytes"), int)
     return table.merge(equal.astype(sizes))
 
 
-def _study(subjects: pd.DataFrame) -> pd.DataFrame:
+def _compare_subjects(subjects: pd.DataFrame) -> pd.DataFrame:
     """Each variant's means over subjects, and its paired tests against each control."""
     table = subjects.drop(columns="subject").groupby("variant", sort=False).mean()
     accuracy = subjects.pivot(index="subject", columns="variant", values="accuracy")
     for control in CONTROLS:
         others = table.index.drop(control)
-        tests = [
-            paired_test(accuracy[name].to_numpy(), accuracy[control].to_numpy()) for name in others
-        ]
+        theirs = accuracy[control].to_numpy()
+        tests = [paired_test(accuracy[name].to_numpy(), theirs) for name in others]
         table.loc[others, f"gain_over_{control}"] = [each.difference for each in tests]
         table.loc[others, f"p_{control}"] = holm([each.p for each in tests])
     return table.reset_index()

@@ -85,9 +85,8 @@ def _dropout(random: np.random.Generator, difficulty: int) -> _Trial:
 def _recall(random: np.random.Generator, difficulty: int) -> _Trial:
     """A trial of keys with values. No key comes twice within reach of a question."""
     trial, slices = _Trial(random, difficulty, 4 * difficulty), 5 * difficulty
-    keys = np.resize(
-        np.vstack([np.eye(KEYS), -np.eye(KEYS)])[random.permutation(2 * KEYS)], (slices, KEYS)
-    )
+    axes = np.vstack([np.eye(KEYS), -np.eye(KEYS)])
+    keys = np.resize(axes[random.permutation(2 * KEYS)], (slices, KEYS))
     if difficulty >= 2 * KEYS:
         keys = random.normal(size=(slices, KEYS))
         keys /= np.linalg.norm(keys, axis=1, keepdims=True)
@@ -111,22 +110,17 @@ class Task:
     def draw(self, seed: list[int], streams: int, slices: int, difficulty: int) -> Streams:
         random = np.random.default_rng(seed)
 
-        def stream() -> Streams:
+        def draw_stream() -> list[np.ndarray]:
             trials = [self.trial(random, difficulty).streams()]
             while self.repeats and sum(len(each.lags) for each in trials) < slices:
                 trials.append(self.trial(random, difficulty).streams())
             rest = _Trial(random, slices, 0).streams()
-            return Streams(
-                *(np.concatenate(each)[:slices] for each in zip(*trials, rest, strict=True))
-            )
+            return [np.concatenate(each)[:slices] for each in zip(*trials, rest, strict=True)]
 
-        inputs, present, *numbers = map(
-            np.stack, zip(*(stream() for _ in range(streams)), strict=True)
-        )
+        drawn = [draw_stream() for _ in range(streams)]
+        inputs, present, targets, lags = map(np.stack, zip(*drawn, strict=True))
         inputs += random.uniform(-NOISE, NOISE, inputs.shape)
-        return Streams(
-            inputs.astype(np.float32), present, *(each.astype(np.int32) for each in numbers)
-        )
+        return Streams(inputs.astype("f4"), present, targets.astype("i4"), lags.astype("i4"))
 
 
 TASKS = {

@@ -1,6 +1,6 @@
 """The laws that a network must keep, tried on random inputs with gaps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxstress.backend.xla import jit
-from jaxstress.caches.check import enforce, find_differences, find_state_changes
+from jaxstress.caches.check import Faults, compare, enforce, find_leaks, find_state_changes
 from jaxstress.errors import InputError
+from jaxstress.nn.layers import Noise
 from jaxstress.nn.network import Network, Output, take_rows
-from jaxstress.nn.noise import Noise
 from jaxstress.nn.stepping import init_cache, step, stream
 
 SEQUENCES = 3
@@ -24,8 +24,10 @@ class _Probe:
 
     def __init__(self, network: Network) -> None:
         self.network, self.random = network, np.random.default_rng(0)
+        self.noise: Callable = partial(self.random.standard_normal, dtype=np.float32)
         slices = network.pinned + (network.reach or 0) + 12
         self.time = np.arange(slices)[:, None]
+        self.cuts = (1, slices // 2)
         self.present = self.random.random((SEQUENCES, slices, len(network.widths))) > 0.3
         self.present[:, 0] = True
         self.inputs = jax.tree.map(self._draw_with_gaps, network.blank_inputs())
@@ -35,9 +37,6 @@ class _Probe:
     def _draw_with_gaps(self, one: np.ndarray) -> np.ndarray:
         shape = (*self.present.shape[:2], *one.shape)
         return np.where(self.random.random(shape) > 0.1, self.noise(shape), np.nan)
-
-    def noise(self, shape: tuple[int, ...]) -> np.ndarray:
-        return self.random.standard_normal(shape, np.float32)
 
     @cached_property
     def variables(self) -> dict[str, Any]:
@@ -66,7 +65,7 @@ class _Probe:
         return self.run(jax.tree.map(redraw, self.inputs), self.present)
 
 
-def _fixed_shapes(probe: _Probe) -> Iterator[str]:
+def _test_fixed_shapes(probe: _Probe) -> Faults:
     network, one = probe.network, take_rows((probe.inputs, probe.present), (0, 0))
     hash(network)  # it is a static argument of every compiled program
     before = jax.eval_shape(partial(init_cache, network), probe.variables)
@@ -76,52 +75,38 @@ def _fixed_shapes(probe: _Probe) -> Iterator[str]:
         yield f"`step` must give an Output with {network.classes} logits, not {output}"
 
 
-def _finite_outputs(probe: _Probe) -> Iterator[str]:
+def _test_finite_outputs(probe: _Probe) -> Faults:
     if not np.isfinite(probe.output).all():
         yield "it gives NaN or infinity; pass the inputs through `self.scale`"
 
 
-def _streaming(probe: _Probe) -> Iterator[str]:
+def _test_streaming(probe: _Probe) -> Faults:
     scan = jit(jax.vmap(partial(stream, probe.network, probe.variables, None)))
     streamed = np.asarray(scan(probe.inputs, probe.present)[1].logits).T
-    yield from find_differences(
-        "`parallel` differs from `step`", probe.output, streamed, probe.read
-    )
+    yield from compare("`parallel` differs from `step`", probe.output, streamed, probe.read)
 
 
-def _causality(probe: _Probe) -> Iterator[str]:
-    for cut in (1, len(probe.time) // 2):
-        later, fault = probe.time >= cut, f"slices from {cut} on change earlier outputs"
-        yield from find_differences(
-            fault, probe.run_redrawn(later), probe.output, probe.read & ~later
-        )
-
-
-def _absence(probe: _Probe) -> Iterator[str]:
+def _test_absence(probe: _Probe) -> Faults:
     output = probe.run_redrawn(~probe.present)
     fault = "the inputs of absent sensors change the outputs; pass them through `self.scale`"
-    yield from find_differences(fault, output, probe.output, probe.read)
-    inputs, present = jax.tree.map(
-        lambda each: np.roll(each, LEAD, 1), (probe.inputs, probe.present)
-    )
+    yield from compare(fault, output, probe.output, probe.read)
+    roll = partial(np.roll, shift=LEAD, axis=1)
+    inputs, present = jax.tree.map(roll, (probe.inputs, probe.present))
     late = probe.run(inputs, present & (probe.time >= LEAD))[:, LEAD:]
-    fault = (
-        "slices with no sensor change an empty cache; keep it with `jnp.where(present.any(), ...)`"
-    )
-    yield from find_differences(fault, late, probe.output[:, :-LEAD], probe.read[:-LEAD])
+    remedy = "keep it with `jnp.where(present.any(), ...)`"
+    fault = f"slices with no sensor change an empty cache; {remedy}"
+    yield from compare(fault, late, probe.output[:, :-LEAD], probe.read[:-LEAD])
 
 
-def _reach(probe: _Probe) -> Iterator[str]:
+def _test_reach(probe: _Probe) -> Faults:
     reach, cut = probe.network.reach, probe.network.pinned + 4
     if reach is not None:
         output = probe.run_redrawn((probe.time >= probe.network.pinned) & (probe.time <= cut))
         fault = f"outputs depend on more than the declared {reach} slices"
-        yield from find_differences(
-            fault, output, probe.output, probe.read & (probe.time >= cut + reach)
-        )
+        yield from compare(fault, output, probe.output, probe.read & (probe.time >= cut + reach))
 
 
-def _training(probe: _Probe) -> Iterator[str]:
+def _test_training(probe: _Probe) -> Faults:
     def total(params: Any) -> Any:
         variables = probe.variables | {"params": params}
         given = (probe.inputs, probe.present, Noise(key=jax.random.key(0)))
@@ -135,12 +120,12 @@ def _training(probe: _Probe) -> Iterator[str]:
 
 
 LAWS = {
-    "finite outputs": _finite_outputs,
-    "streaming": _streaming,
-    "causality": _causality,
-    "absence": _absence,
-    "reach": _reach,
-    "training": _training,
+    "finite outputs": _test_finite_outputs,
+    "streaming": _test_streaming,
+    "causality": find_leaks,
+    "absence": _test_absence,
+    "reach": _test_reach,
+    "training": _test_training,
 }
 
 
@@ -164,4 +149,4 @@ def check_network(network: Network | type[Network]) -> None:
             raise InputError(f"Cannot make {network!r}: {error}. Give it defaults.") from error
     if not isinstance(network, Network):
         raise InputError(f"A network must subclass jaxstress.nn.Network; {network!r} does not.")
-    enforce(f"The network {type(network).__name__}", _Probe(network), _fixed_shapes, LAWS)
+    enforce(f"The network {type(network).__name__}", _Probe(network), _test_fixed_shapes, LAWS)

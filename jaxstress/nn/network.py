@@ -13,11 +13,16 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxstress.errors import InputError
 from jaxstress.features.schema import Z_LIMIT
-from jaxstress.nn.noise import Noise, perturbation
+from jaxstress.nn.layers import Noise, perturbation
 
 Variables = dict[str, Any]
 # As a rule `[*batch, column]`. Else a pytree like `blank_inputs`, with the batch's axes in front.
 Inputs = Any
+Columns = Float[Array, "*batch column"]
+BySlice = Shaped[Array, "sequence slice"]
+# Which sensors are worn: in any batch, and in whole sequences.
+Present = Bool[Array, "*batch sensor"]
+Presence = Bool[Array, "sequence slice sensor"]
 # The collection and the name under which saved models hold the scaler.
 _SCALER = ("scaler", "scaler")
 # The collection for what a network works out from its weights before many steps. It is never saved.
@@ -86,36 +91,29 @@ class Network(nn.Module):
         """The memory before the first slice: a pytree of arrays whose shapes never change."""
         raise NotImplementedError(f"{type(self).__name__} must define init_cache")
 
-    def step(
-        self, cache: Any, inputs: Inputs, present: Bool[Array, " sensor"]
-    ) -> tuple[Any, Output]:
-        """Take in one slice, and return the new cache and the output.
+    def step(self, cache: Any, inputs: Inputs, present: Present) -> tuple[Any, Output]:
+        """Take in one slice, whose `present` is `[sensor]`, and return the new cache and output.
 
         In training, and only then, `self.has_rng("dropout")`. No collection can be changed here.
         """
         raise NotImplementedError(f"{type(self).__name__} must define step")
 
     def __call__(
-        self,
-        inputs: Inputs,
-        present: Bool[Array, "sequence slice sensor"] | None = None,
-        noise: Noise | None = None,
+        self, inputs: Inputs, present: Presence | None = None, noise: Noise | None = None
     ) -> Output:
         """Whole sequences, each from an empty cache. This equals scanning `step`.
 
         Args:
             inputs: `[sequence, slice, column]`, NaN where missing. They may begin with `lead` more
                 slices than `present` has.
-            present: Which sensors are worn. By default, those with any feature, or with other
-                inputs than features, all.
+            present: `[sequence, slice, sensor]`, true for those that are worn. By default, those
+                with any feature, or with other inputs than features, all.
             noise: Give it in training only.
         """
         check_inputs(self, "sequence, slice, ", inputs, (None, None))
         inputs = jax.tree.map(jnp.asarray, inputs)
-        (sequences, slices), is_flat = (
-            jax.tree.leaves(inputs)[0].shape[:2],
-            isinstance(inputs, Array),
-        )
+        sequences, slices = jax.tree.leaves(inputs)[0].shape[:2]
+        is_flat = isinstance(inputs, Array)
         if present is None:
             worn = (jnp.isfinite(inputs)[..., None, :] & self.owns).any(-1) if is_flat else True
             present = jnp.broadcast_to(worn, (sequences, slices, len(self.widths)))
@@ -128,12 +126,7 @@ class Network(nn.Module):
             inputs = inputs + perturbation(noise, inputs.shape).T / jnp.where(gain > 0, gain, 1)
         return self.parallel(inputs, jnp.asarray(present), noise)
 
-    def parallel(
-        self,
-        inputs: Inputs,
-        present: Bool[Array, "sequence slice sensor"],
-        noise: Noise | None,
-    ) -> Output:
+    def parallel(self, inputs: Inputs, present: Presence, noise: Noise | None) -> Output:
         """The work of `__call__`. Override it to be faster than a scan, or for a batch norm."""
         if self.is_initializing():
             self.step(self.init_cache(), *take_rows((inputs, present), (0, 0)))
@@ -171,10 +164,8 @@ class Network(nn.Module):
         """Which columns belong to each sensor."""
         return np.repeat(np.eye(len(self.widths), dtype=bool), self.widths, axis=1)
 
-    def scale(
-        self, inputs: Float[Array, "*batch column"], present: Bool[Array, "*batch sensor"]
-    ) -> Float[Array, "*batch column"]:
-        """Z-scores, clipped at 6. Missing features and absent sensors become zero.
+    def scale(self, inputs: Columns, present: Present) -> Columns:
+        """Z-scores of `[..., column]`, clipped at 6. Missing features and absent sensors are zero.
 
         The means and SDs are in the collection `scaler`. They are 0 and 1 until `fit_scaler`.
         """
@@ -186,7 +177,7 @@ class Network(nn.Module):
         centred = jnp.where(self._usable(inputs, present), inputs - self._scaler()["mean"], 0)
         return jnp.clip(centred * self._scaler()["gain"], -Z_LIMIT, Z_LIMIT)
 
-    def fit_scaler(self, inputs: Inputs, present: Bool[Array, "*batch sensor"]) -> None:
+    def fit_scaler(self, inputs: Inputs, present: Present) -> None:
         """Take the means and SDs of `scale` from the slices where a sensor is `present`.
 
         A column that does not vary there becomes zero. `training.initialise` calls this.
@@ -197,11 +188,7 @@ class Network(nn.Module):
             self.put_variable(*_SCALER, {"mean": mean, "gain": gain})
 
     def fit_validation(
-        self,
-        inputs: Inputs,
-        present: Bool[Array, "sequence slice sensor"],
-        targets: Shaped[Array, "sequence slice"],
-        scored: Bool[Array, "sequence slice"],
+        self, inputs: Inputs, present: Presence, targets: BySlice, scored: BySlice
     ) -> None:
         """After training, take what the network needs from the validation slices, if any."""
 
@@ -211,9 +198,7 @@ class Network(nn.Module):
     def _scaler(self) -> dict[str, Float[Array, " column"]]:
         return self.get_variable(*_SCALER)
 
-    def _usable(
-        self, inputs: Float[Array, "*batch column"], present: Bool[Array, "*batch sensor"]
-    ) -> Bool[Array, "*batch column"]:
+    def _usable(self, inputs: Columns, present: Present) -> Bool[Array, "*batch column"]:
         return jnp.isfinite(inputs) & present[..., self.owns.argmax(0)]
 
 
@@ -257,9 +242,8 @@ def check_inputs(network: Network, axes: str, inputs: Inputs, batch: tuple[Any, 
     """Refuse inputs that are not like `blank_inputs` behind the `batch`, whose `axes` are named."""
     chex.assert_trees_all_equal_structs(inputs, blank := network.blank_inputs())
     for leaf, one in zip(*map(jax.tree.leaves, (inputs, blank)), strict=True):
-        check_axes(
-            "inputs", axes + ("column" if one is blank else "..."), leaf, (*batch, *one.shape)
-        )
+        own = "column" if one is blank else "..."
+        check_axes("inputs", axes + own, leaf, (*batch, *one.shape))
 
 
 def check_axes(name: str, axes: str, array: Any, shape: tuple[Any, ...]) -> None:

@@ -7,16 +7,9 @@ import jax
 import optax
 from jaxtyping import Array, Bool
 
+from jaxstress.nn import network as base
 from jaxstress.nn.bcsa.module import BCSA
-from jaxstress.nn.network import (
-    PREPARED,
-    Inputs,
-    Network,
-    Output,
-    Variables,
-    check_axes,
-    check_inputs,
-)
+from jaxstress.nn.network import Inputs, Network, Output, Present, Variables, check_inputs
 
 
 def init_cache(network: Network, variables: Variables) -> Any:
@@ -36,11 +29,7 @@ def init_cache(network: Network, variables: Variables) -> Any:
 
 
 def step(
-    network: Network,
-    variables: Variables,
-    cache: Any,
-    inputs: Inputs,
-    present: Bool[Array, " sensor"],
+    network: Network, variables: Variables, cache: Any, inputs: Inputs, present: Present
 ) -> tuple[Any, Output]:
     """One slice through a network: the new cache, and the output.
 
@@ -60,7 +49,7 @@ def step(
         (2,)
     """
     check_inputs(network, "", inputs, ())
-    check_axes("present", "sensor", present, (len(network.widths),))
+    base.check_axes("present", "sensor", present, (len(network.widths),))
     cache = init_cache(network, variables) if cache is None else cache
     return _step(network, variables, cache, inputs, present)
 
@@ -72,11 +61,7 @@ def _step(network: Network, variables: Variables, *given: Any) -> Any:
 
 
 def step_streams(
-    network: Network,
-    variables: Variables,
-    cache: Any,
-    inputs: Inputs,
-    present: Bool[Array, "stream sensor"],
+    network: Network, variables: Variables, cache: Any, inputs: Inputs, present: Present
 ) -> tuple[Any, Output]:
     """One slice of each of many streams. For BCSA on a CPU, it is far faster than `vmap` of `step`.
 
@@ -96,7 +81,7 @@ def step_streams(
         (100, 2)
     """
     check_inputs(network, "stream, ", inputs, (len(present),))
-    check_axes("present", "stream, sensor", present, (None, len(network.widths)))
+    base.check_axes("present", "stream, sensor", present, (None, len(network.widths)))
     cache = init_streams(network, variables, len(present)) if cache is None else cache
     each: Any = partial(_step, network, variables)
     return (each if _takes_streams(network) else jax.vmap(each))(cache, inputs, present)
@@ -140,7 +125,7 @@ def stream(
         (20, 2)
     """
     check_inputs(network, "slice, ", inputs, (None,))
-    empty, variables = init_cache(network, variables), prepared(network, variables)
+    empty, variables = init_cache(network, variables), prepare_variables(network, variables)
 
     def one_slice(cache: Any, one: tuple[Inputs, Array, Array | None]) -> tuple[Any, Output]:
         inputs, present, starts = one
@@ -153,6 +138,6 @@ def stream(
     return jax.lax.scan(one_slice, empty if cache is None else cache, slices)
 
 
-def prepared(network: Network, variables: Variables) -> Variables:
+def prepare_variables(network: Network, variables: Variables) -> Variables:
     """The variables, with what each step would otherwise work out from them again."""
-    return {**variables, **network.apply(variables, method="_prepare", mutable=PREPARED)[1]}
+    return {**variables, **network.apply(variables, method="_prepare", mutable=base.PREPARED)[1]}

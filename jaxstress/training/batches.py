@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, Shaped
 
-from jaxstress.nn.network import Inputs, Network, take_rows
+from jaxstress.nn.network import Inputs, Network, Presence, take_rows
 
 SCORED_SLICES = 8
 UNBOUNDED_BURN_IN = 16
+
+Places = Int[Array, " sequence"]
 
 
 class Data(NamedTuple):
@@ -59,7 +61,7 @@ class Batch(NamedTuple):
 
 
 class Lengths(NamedTuple):
-    """A sequence has the `pinned` first slices of its segment, a burn-in, and scored slices.
+    """A sequence's parts: the `pinned` first slices of its segment, a burn-in, and scored slices.
 
     Its inputs alone begin with a `lead` of earlier slices.
     """
@@ -71,7 +73,7 @@ class Lengths(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, slices: int = 0) -> "Lengths":
-        """For sequences of so many `slices`, beside the pinned ones. 0 is the network's own choice.
+        """The parts of so many `slices`, beside the pinned ones. 0 is the network's own choice.
 
         Up to half of them fill the cache. If the network leaves the choice to its reach, a quarter
         of that is enough: a chain of blocks reaches far, but old slices fade.
@@ -118,13 +120,7 @@ def spread_batch(data: Data, listed: Listed, slices: int, lengths: Lengths) -> B
     return cut_batch(data, listed, rank, jnp.arange(sequences) % lengths.scored, lengths)
 
 
-def cut_batch(
-    data: Data,
-    listed: Listed,
-    rank: Int[Array, " sequence"],
-    place: Int[Array, " sequence"],
-    lengths: Lengths,
-) -> Batch:
+def cut_batch(data: Data, listed: Listed, rank: Places, place: Places, lengths: Lengths) -> Batch:
     """Sequences whose `place`-th scored slice is the `rank`-th listed slice.
 
     Slices of other segments are absent, which to a network is the same as an empty cache.
@@ -148,16 +144,14 @@ def cut_batch(
     return Batch(inputs, present[rows] & inside[..., None], known, scored, rows)
 
 
-def drop_sensors(
-    key: PRNGKeyArray, present: Bool[Array, "sequence slice sensor"], rate: ArrayLike
-) -> Bool[Array, "sequence slice sensor"]:
+def drop_sensors(key: PRNGKeyArray, present: Presence, rate: ArrayLike) -> Presence:
     """Remove sensors from whole sequences at random, but leave each sequence one."""
     worn = present.any(1, keepdims=True)
     draw = jnp.where(worn, jax.random.uniform(key, (worn.size,)).reshape(worn.shape), -1)
     return present & ((draw >= rate) | (draw == draw.max(-1, keepdims=True)))
 
 
-def positions(segment: Int[np.ndarray, " slice"]) -> Int[np.ndarray, " slice"]:
+def find_positions(segment: Int[np.ndarray, " slice"]) -> Int[np.ndarray, " slice"]:
     """Each slice's place in its segment, from 0."""
     rows = np.arange(len(segment))
     return rows - np.maximum.accumulate(rows * (np.diff(segment, prepend=-1) != 0))
@@ -165,4 +159,4 @@ def positions(segment: Int[np.ndarray, " slice"]) -> Int[np.ndarray, " slice"]:
 
 def cut_segments(segment: Int[np.ndarray, " slice"], slices: int) -> Int[np.ndarray, " slice"]:
     """Segments of at most so many `slices`."""
-    return np.cumsum(positions(segment) % slices == 0, dtype=segment.dtype)
+    return np.cumsum(find_positions(segment) % slices == 0, dtype=segment.dtype)

@@ -15,13 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxstress.backend.xla import (
-    CPU_OPTIONS,
-    ONE_CORE_OPTIONS,
-    QUICK_OPTIONS,
-    Options,
-    compiler_options,
-)
+from jaxstress.backend import xla
 from jaxstress.storage.programs import trace_once
 
 # The share of a device's memory that folds may fill. The rest is for the data, and for misjudging.
@@ -37,8 +31,8 @@ _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("fold")
 Member = TypeVar("Member")
 
 
-def _device_memory() -> int:
-    """In bytes. A CPU tells none, and there folds side by side only crowd the core's cache."""
+def _read_device_memory() -> int:
+    """A device's bytes. A CPU tells none, and there folds side by side only crowd its cache."""
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
 
 
@@ -54,15 +48,15 @@ class Group(Generic[Member]):
         return index % self.mesh.size
 
     def split(self, trees: Iterable[PyTree]) -> PyTree:
-        """A tree per member, stacked and dealt. Spare places hold zeros, which ask for no work."""
+        """Stack and deal a tree per member. Spare places hold zeros, which ask for no work."""
 
-        def stacked(*leaves: np.ndarray) -> np.ndarray:
+        def stack(*leaves: np.ndarray) -> np.ndarray:
             shape, kind = np.shape(leaves[0]), np.result_type(leaves[0])
             whole = np.zeros((self.mesh.size * self.width, *shape), kind)
             whole[self._places] = leaves
             return whole
 
-        return _place(jax.tree.map(stacked, *trees), self.mesh, _SPLIT)
+        return _place(jax.tree.map(stack, *trees), self.mesh, _SPLIT)
 
     def fetch(self, tree: PyTree) -> list[PyTree]:
         """Each member's part of a result, in NumPy arrays, on every host."""
@@ -87,7 +81,7 @@ class Devices:
 
     folds_per_device: int = 0
     mesh: Mesh = field(default_factory=lambda: Mesh(np.array(jax.devices()), ("fold",)))
-    memory_bytes: int = field(default_factory=_device_memory)
+    memory_bytes: int = field(default_factory=_read_device_memory)
     trace_s: float = 0.0
     compile_s: float = 0.0
     _programs: dict[Any, Any] = field(default_factory=dict)
@@ -107,7 +101,7 @@ class Devices:
                 yield Group(ahead[first : first + size], self.mesh, width)
 
     def share(self, tree: PyTree) -> PyTree:
-        """One copy on each device."""
+        """Put one copy on each device."""
         return _place(tree, self.mesh, _SHARED)
 
     def map(
@@ -117,21 +111,16 @@ class Devices:
 
         One that is `brief` is compiled with less care.
         """
-        options = (
-            QUICK_OPTIONS if brief else ONE_CORE_OPTIONS if self.mesh.size > 1 else CPU_OPTIONS
-        )
         leaves, structure = jax.tree.flatten((shared, split))
         key = (function, static, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
         program = self._programs.pop(key, None)
         bound = partial(function, static)
-        self._programs[key] = program or self._compile(bound, shared, split, options)
+        self._programs[key] = program or self._compile(bound, shared, split, brief)
         if len(self._programs) > KEPT_PROGRAMS:
             del self._programs[next(iter(self._programs))]
         return self._programs[key](shared, *split)
 
-    def _compile(
-        self, function: partial, shared: PyTree, split: Sequence[PyTree], options: Options
-    ) -> Any:
+    def _compile(self, function: partial, shared: PyTree, split: PyTree, brief: bool) -> Any:
         def on_device(shared: PyTree, *split: PyTree) -> PyTree:
             if len(jax.tree.leaves(split)[0]) > 1:
                 return jax.vmap(partial(function, shared))(*split)
@@ -147,14 +136,16 @@ class Devices:
         stored = trace_once((function.func, *function.args), sharded, shared, *split)
         lowered = jax.jit(stored).lower(shared, *split)
         traced = time.perf_counter()
-        program = lowered.compile(compiler_options(self.platform, options))
+        usual = xla.ONE_CORE_OPTIONS if self.mesh.size > 1 else xla.CPU_OPTIONS
+        options = xla.QUICK_OPTIONS if brief else usual
+        program = lowered.compile(xla.compiler_options(self.platform, options))
         self.trace_s += traced - started
         self.compile_s += time.perf_counter() - traced
         return program
 
 
 def _place(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
-    """Every host has built the same arrays, and takes its own devices' parts from them."""
+    """Put arrays on the mesh. Every host has built the same, and takes its own devices' parts."""
     sharding = NamedSharding(mesh, spec)
     return jax.tree.map(
         lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import chex
@@ -13,19 +14,11 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxstress.errors import InputError
+from jaxstress.nn.layers import Noise
 from jaxstress.nn.network import Network, Output, Variables, check_inputs, take_rows
-from jaxstress.nn.noise import Noise
-from jaxstress.training import curves
-from jaxstress.training.batches import (
-    Batch,
-    Data,
-    Lengths,
-    Listed,
-    draw_batch,
-    drop_sensors,
-    spread_batch,
-)
-from jaxstress.training.losses import Loss, cross_entropy
+from jaxstress.training import batches
+from jaxstress.training.batches import Batch, Data, Lengths, Listed
+from jaxstress.training.losses import CURVES_SHAPE, Loss, Sums, add_to_curve, cross_entropy
 
 CHECK_EVERY = 20
 VALIDATION_SLICES = 512
@@ -68,7 +61,7 @@ class Progress(NamedTuple):
     variables: Variables
     loss_params: Any
     optimiser: tuple[optax.OptState, optax.OptState]  # of the network, and of the loss
-    sums: curves.Sums | None
+    sums: Sums | None
     step: Int[Array, ""]
     best: Fitted | None = None
     done: Any = False
@@ -179,17 +172,14 @@ class Trainer:
     def begin(self, variables: Variables) -> Progress:
         own, zero = None, jnp.int32(0)
         if hasattr(self.loss, "init"):
-            shapes = jax.eval_shape(
-                self.network.apply, variables, *take_rows(self.data[:2], np.s_[None, :1])
-            )
-            own = self.loss.init(self._key(2), optax.tree.zeros_like(shapes))
-        state = (
-            self._make_optimiser().init(variables["params"]),
-            self.optimiser.init(own) if own else None,
-        )
+            one = take_rows(self.data[:2], np.s_[None, :1])
+            shapes = jax.eval_shape(self.network.apply, variables, *one)
+            own = self.loss.init(self._derive_key(2), optax.tree.zeros_like(shapes))
+        of_network = self._make_optimiser().init(variables["params"])
+        state = (of_network, self.optimiser.init(own) if own else None)
         unchecked = Fitted(dict(variables), zero, jnp.float32(jnp.inf), own)
         best = None if self.fold.validate is None else unchecked
-        sums = curves.empty() if self.charted else None
+        sums = jnp.zeros(CURVES_SHAPE) if self.charted else None
         return Progress(dict(variables), own, state, sums, zero, best, jnp.array(False))
 
     def advance(self, now: Progress, until: ArrayLike) -> Progress:
@@ -198,15 +188,12 @@ class Trainer:
         train = _list_slices(self.data, self.fold, self.fold.train)
 
         def train_to(now: Progress, last: Array) -> Progress:
-            def one_step(step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-                return self._step(train, step, *carry)
-
-            carry = jax.lax.fori_loop(now.step, last, one_step, now[:4])
+            carry = jax.lax.fori_loop(now.step, last, partial(self._step, train), now[:4])
             return Progress._make([*carry, last, now.best, last == self.steps])
 
         if now.best is None:
             return train_to(now, until)
-        batch = self.validation_batch()
+        batch = self.cut_validation()
 
         def train_and_check(now: Any) -> Progress:
             due = jnp.minimum((now.step // CHECK_EVERY + 1) * CHECK_EVERY, self.steps)
@@ -216,13 +203,12 @@ class Trainer:
             loss = _call_loss(self.validation_loss, output, checked, now.loss_params)
             # Among stacked folds, one may have an empty mask. Its newest weights are the best.
             better = (now.step == due) & ((loss < now.best.validation_loss) | ~batch.scored.any())
-            best = optax.tree.where(
-                better, Fitted(now.variables, now.step, loss, now.loss_params), now.best
-            )
+            newest = Fitted(now.variables, now.step, loss, now.loss_params)
+            best = optax.tree.where(better, newest, now.best)
             stalled = (now.step == due) & (now.step - best.step >= self.patience)
             if self.charted:
                 seen = (now.step, self.steps, self.charted(output, checked))
-                sums = curves.noted(now.sums, "validation", *seen)
+                sums = add_to_curve(now.sums, "validation", *seen)
                 is_due = (now.step == due) & batch.scored.any()
                 now = now._replace(sums=jnp.where(is_due, sums, now.sums))
             return now._replace(best=best, done=now.done | stalled)
@@ -232,48 +218,39 @@ class Trainer:
     def finish(self, end: Progress) -> Fitted:
         if end.best is None:
             return Fitted(end.variables, end.step, None, end.loss_params)
-        seen = self.validation_batch()[:4]
-        _, kept = self.network.apply(
-            end.best.variables, *seen, method="fit_validation", mutable=True
-        )
+        variables, seen = end.best.variables, self.cut_validation()[:4]
+        _, kept = self.network.apply(variables, *seen, method="fit_validation", mutable=True)
         return end.best._replace(variables=dict(kept))
 
-    def validation_batch(self) -> Batch:
+    def cut_validation(self) -> Batch:
         listed = _list_slices(self.data, self.fold, self.fold.validate)
-        batch = spread_batch(self.data, listed, VALIDATION_SLICES, self.lengths)
-        return batch._replace(key=self._key(3))
+        batch = batches.spread_batch(self.data, listed, VALIDATION_SLICES, self.lengths)
+        return batch._replace(key=self._derive_key(3))
 
-    def _step(
-        self, train: Listed, step: Array, variables: Variables, own: Any, state: Any, sums: Any
-    ) -> tuple[Variables, Any, Any, Any]:
-        batch_key, sensor_key, key = jax.random.split(jax.random.fold_in(self._key(1), step), 3)
-        batch = draw_batch(batch_key, self.data, train, self.batch_size, self.lengths)
-        present = drop_sensors(sensor_key, batch.present, self.sensor_dropout)
-        batch = batch._replace(
-            present=present, progress=step / self.steps, key=jax.random.fold_in(key, 3)
-        )
+    def _step(self, train: Listed, step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Take one step of training. The `carry` is the first four fields of `Progress`."""
+        variables, own, state, sums = carry
+        step_key = jax.random.fold_in(self._derive_key(1), step)
+        batch_key, sensor_key, key = jax.random.split(step_key, 3)
+        batch = batches.draw_batch(batch_key, self.data, train, self.batch_size, self.lengths)
+        present = batches.drop_sensors(sensor_key, batch.present, self.sensor_dropout)
+        progress, loss_key = step / self.steps, jax.random.fold_in(key, 3)
+        batch = batch._replace(present=present, progress=progress, key=loss_key)
+        noise = self.noise._replace(key=key)
 
         def loss(params: Any, own: Any) -> tuple[Array, Any]:
-            output: Output
-            output, updated = self.network.apply(
-                variables | {"params": params},
-                batch.inputs,
-                batch.present,
-                self.noise._replace(key=key),
-                rngs={"dropout": key},
-                mutable=["batch_stats"],
-            )
+            given = (variables | {"params": params}, batch.inputs, batch.present, noise)
+            result: Any = self.network.apply(*given, rngs={"dropout": key}, mutable=["batch_stats"])
+            output, updated = result
             return _call_loss(self.loss, output, batch, own), (updated, output)
 
         gradients, (updated, output) = jax.grad(loss, (0, 1), True)(variables["params"], own)
         if self.charted:
-            sums = curves.noted(sums, "training", step + 1, self.steps, self.charted(output, batch))
-        params, of_network = _descend(
-            self._make_optimiser(), variables["params"], gradients[0], state[0]
-        )
-        own, of_loss = (
-            _descend(self.optimiser, own, gradients[1], state[1]) if own else (None, None)
-        )
+            sums = add_to_curve(sums, "training", step + 1, self.steps, self.charted(output, batch))
+        optimiser, of_loss = self._make_optimiser(), None
+        params, of_network = _descend(optimiser, variables["params"], gradients[0], state[0])
+        if own:
+            own, of_loss = _descend(self.optimiser, own, gradients[1], state[1])
         return {**variables, **updated, "params": params}, own, (of_network, of_loss), sums
 
     def _make_optimiser(self) -> optax.GradientTransformation:
@@ -283,7 +260,7 @@ class Trainer:
         both = {True: self.optimiser, False: optax.set_to_zero()}
         return optax.partition(both, lambda params: jax.tree.map(bool, trainable(params)))
 
-    def _key(self, purpose: int) -> PRNGKeyArray:
+    def _derive_key(self, purpose: int) -> PRNGKeyArray:
         return jax.random.fold_in(self.fold.key, purpose)
 
 

@@ -8,7 +8,8 @@ import pytest
 from jaxstress import InputError, Model, Settings, load_model
 from jaxstress.caches import KV, Delta, Evict
 from jaxstress.features.schema import Feature, Sensor
-from jaxstress.lab.entrants import at_equal_state, entrants_of
+from jaxstress.lab.entrants import read_entrants
+from jaxstress.lab.measurements import match_state
 from jaxstress.settings.resolve import model_of
 from jaxstress.settings.sweep_file import read_experiment
 from tests.nn.builders import SENSORS, random_inputs, random_variables, small_model, streamed
@@ -98,12 +99,12 @@ def test_a_cache_is_swapped_only_for_one_with_the_same_weights():
 
 
 def test_a_lab_always_has_the_controls_and_reads_fields_in_a_name():
-    entrants = entrants_of(["evict(budget=8, context=3)", Tuned(gain=2.0), "mean", KV])
+    entrants = read_entrants(["evict(budget=8, context=3)", Tuned(gain=2.0), "mean", KV])
     names = ["none", "mean", "evict(context=3,budget=8)", "Tuned(gain=2.0)", "kv"]
     assert [each.name for each in entrants] == names
 
 
 def test_at_an_equal_state_the_context_grows_or_else_the_heads_merge():
     """A block of `score` holds 3 × 5 × 16 + 5 × 5 × 4 floats and 5 flags: 1,365 bytes."""
-    assert at_equal_state(KV()) == KV(context=10)  # 129 bytes a slot
-    assert at_equal_state(Delta()) == Delta(heads=1)  # 16 × 16 floats
+    assert match_state(KV()) == KV(context=10)  # 129 bytes a slot
+    assert match_state(Delta()) == Delta(heads=1)  # 16 × 16 floats

@@ -15,8 +15,8 @@ from jaxstress.caches.int8 import Int8, quantise
 from jaxstress.caches.kv import KV
 from jaxstress.caches.linear import Linear
 from jaxstress.caches.window import windows
+from jaxstress.lab.measurements import count_cost
 from jaxstress.nn import BCSA
-from jaxstress.nn.cost import cost_of
 
 EMBED, HEADS, SIZE, CONTEXT, SLICES = 8, 2, 4, 3, 32
 
@@ -203,6 +203,6 @@ def test_prefix_streams_the_outputs_of_score(gain):
 
 def test_the_arithmetic_of_prefix_grows_with_the_context_and_not_its_square():
     short, long = (
-        cost_of(BCSA(2, (1,), variant=Prefix(context=each))).flops for each in (100, 400)
+        count_cost(BCSA(2, (1,), variant=Prefix(context=each))).flops for each in (100, 400)
     )
     assert long < 4.5 * short

@@ -6,10 +6,9 @@ import pytest
 from jaxstress import InputError, Variant, cache_lab
 from jaxstress.cli.main import main
 from jaxstress.experiment.folds import AnyLearner
-from jaxstress.lab import measure, scores
-from jaxstress.lab.entrants import entrants_of
-from jaxstress.lab.studies import on_study
-from jaxstress.lab.tables import NUMBERS, _study
+from jaxstress.lab import measurements
+from jaxstress.lab.entrants import measure_on_study, read_entrants
+from jaxstress.lab.tables import NUMBERS, _compare_subjects
 from jaxstress.lab.tasks import TASKS
 from jaxstress.workflows import cache_lab as workflow
 from tests.workflows.builders import SMALL, problem_of, small_run, small_study
@@ -19,20 +18,20 @@ QUICK = ["none", "--seeds", "1", "--steps", "60", "--difficulty", "0.1", "--cont
 
 @pytest.fixture(autouse=True)
 def small_tasks(monkeypatch):
-    monkeypatch.setattr(scores, "TEST_STREAMS", 16)
-    monkeypatch.setattr(measure, "at_equal_state", lambda variant: variant)
+    monkeypatch.setattr(measurements, "TEST_STREAMS", 16)
+    monkeypatch.setattr(measurements, "match_state", lambda variant: variant)
 
 
 def test_a_stopped_lab_goes_on_and_memory_beats_none(tmp_path, monkeypatch, capsys):
-    seen, on_tasks = [], workflow.on_tasks
+    seen, measure_on_tasks = [], workflow.measure_on_tasks
 
     def stopping(variant, *arguments):
         seen.append(type(variant).__name__)
         if len(seen) == 2:
             raise KeyboardInterrupt
-        return on_tasks(variant, *arguments)
+        return measure_on_tasks(variant, *arguments)
 
-    monkeypatch.setattr(workflow, "on_tasks", stopping)
+    monkeypatch.setattr(workflow, "measure_on_tasks", stopping)
     command = ["caches", *QUICK, "--out", str(tmp_path)]
     assert [main(command), main(command)] == [130, 0]
     assert seen == ["NoMemory", "MovingMean", "MovingMean"]
@@ -47,8 +46,8 @@ def test_a_stopped_lab_goes_on_and_memory_beats_none(tmp_path, monkeypatch, caps
 
 
 def test_on_a_study_a_variant_scores_as_in_loso_and_its_twin_does_not_drift():
-    *_, own, twin = entrants_of(f"{name}(embed=8,heads=2)" for name in ("score", "prefix"))
-    found = on_study(problem_of(small_study(), SMALL), SMALL, own, [twin], AnyLearner())
+    *_, own, twin = read_entrants(f"{name}(embed=8,heads=2)" for name in ("score", "prefix"))
+    found = measure_on_study(problem_of(small_study(), SMALL), SMALL, own, [twin], AnyLearner())
     assert [each["accuracy"] for each in found["subjects"]] == list(small_run().subjects.accuracy)
     same, shorter = found["swaps"]
     assert same["largest_drift"] < 1e-4 < shorter["mean_drift"]
@@ -56,7 +55,7 @@ def test_on_a_study_a_variant_scores_as_in_loso_and_its_twin_does_not_drift():
     rows = pd.DataFrame(found["subjects"]).astype(NUMBERS)
     worse = {"none": 0.2, "mean": 0.1, "score": 0}
     rows = pd.concat(rows.assign(variant=n, accuracy=rows.accuracy - by) for n, by in worse.items())
-    gains = _study(rows).set_index("variant").loc["score"]
+    gains = _compare_subjects(rows).set_index("variant").loc["score"]
     assert (gains.gain_over_none, gains.gain_over_mean) == pytest.approx((0.2, 0.1))
 
 

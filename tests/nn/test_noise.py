@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxstress.nn.noise import dropout_mask, jitter
+from jaxstress.nn.layers import dropout_mask, jitter
 
 
 def test_jitter_is_standard():

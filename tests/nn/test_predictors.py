@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 from jaxstress import jit
-from jaxstress.nn.bcsa.predictors import PREDICTORS
+from jaxstress.nn.bcsa import PREDICTORS
 
 SENSORS, EMBED, SLICES, SEQUENCES = 4, 5, 12, 3
 every_predictor = pytest.mark.parametrize("name", PREDICTORS)

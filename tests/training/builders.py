@@ -2,8 +2,14 @@
 
 from benchmarks.harness import loso_trials, random_table
 from jaxstress import Settings
-from jaxstress.training.program import advance, begin, finish, initialise
-from jaxstress.training.runner import inputs_of, program_of
+from jaxstress.training.runner import (
+    advance,
+    begin,
+    build_inputs,
+    build_program,
+    finish,
+    initialise,
+)
 
 
 def first_fold(**settings):
@@ -11,7 +17,7 @@ def first_fold(**settings):
     trial = next(loso_trials(table, Settings(**settings)))
     (stage,) = trial.model.stages(table.sensors)
     shared = (table.model_values(), table.present)
-    return program_of(trial, table, stage), shared, inputs_of(trial, table)
+    return build_program(trial, table, stage), shared, build_inputs(trial, table)
 
 
 def train(program, shared, own):

@@ -10,8 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxstress.training.devices import Devices, Group
-from jaxstress.training.program import advance
-from jaxstress.training.runner import Runner
+from jaxstress.training.runner import Runner, advance
 from tests.workflows.builders import SMALL, problem_of, small_study, trials_in
 
 GB = 10**9

@@ -15,8 +15,8 @@ from jaxstress.evaluation.objectives import Classes
 from jaxstress.nn import Memoryless, Output
 from jaxstress.training import Data, Fold, fit, initialise
 from jaxstress.training.batches import Lengths
-from jaxstress.training.options import Hyperparameters
-from jaxstress.training.program import Inputs, Program, advance, begin, finish
+from jaxstress.training.runner import Inputs, Program, advance, begin, finish
+from jaxstress.training.stages import Hyperparameters
 from tests.training.builders import train
 
 SLICES = 64

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float
 from jaxstress.caches.bidirectional import WholeWindow
 from jaxstress.caches.protocol import Variant
 from jaxstress.caches.window import normalise, push, windows
-from jaxstress.nn.bcsa.module import BCSA
-from jaxstress.nn.bcsa.stack import Branches, Presence, Sequences
-from jaxstress.nn.noise import Noise
+from jaxstress.nn.bcsa.module import BCSA, Branches, Sequences
+from jaxstress.nn.layers import Noise
+from jaxstress.nn.network import Presence, Present
 
 
 class Window(NamedTuple):
@@ -41,7 +41,7 @@ class Encoder(BCSA):
         return Window(jnp.zeros((sensors, embed, context)), jnp.zeros((sensors, context), bool))
 
     def _encode_slice(
-        self, cache: Any, branches: Branches, present: Bool[Array, "*stream sensor"]
+        self, cache: Any, branches: Branches, present: Present
     ) -> tuple[Window, Branches, None]:
         newest = jnp.moveaxis(branches, (-2, -1), (0, 1))
         cache = Window(push(cache.embeddings, newest, 2), push(cache.present, present.T, 1))

@@ -1,5 +1,6 @@
-"""Bidirectional cross- and self-attention over sensors (Powell 2024, section 4.4)."""
+"""The Flax modules of BCSA (Powell 2024, section 4.4): the whole network, and a stack of blocks."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,20 +8,23 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxstress.caches.protocol import Variant
 from jaxstress.caches.score import Score
 from jaxstress.errors import InputError, choose
-from jaxstress.nn.bcsa.predictors.base import Predictor
-from jaxstress.nn.bcsa.predictors.memoryless import LogitVote
-from jaxstress.nn.bcsa.stack import Branches, Presence, Sequences, Stack
-from jaxstress.nn.network import Network, Output
-from jaxstress.nn.noise import Noise, perturbation
+from jaxstress.nn.bcsa import block
+from jaxstress.nn.bcsa.block import Block, Masks, Partners, StackCache
+from jaxstress.nn.bcsa.predictors import Branches, LogitVote, Predictor
+from jaxstress.nn.bcsa.tuned import stack as tuned
+from jaxstress.nn.layers import Noise, dropout_mask, perturbation
+from jaxstress.nn.network import PREPARED, Columns, Network, Output, Presence, Present
 from jaxstress.numerics import random_weights
 
 # A cache with no bound must fill up in training, and go on once it is full.
 UNBOUNDED_SEQUENCE = 64
+
+Sequences = Float[Array, "sequence slice sensor embed"]
 
 
 class Cache(NamedTuple):
@@ -78,9 +82,8 @@ class BCSA(Network):
     def setup(self) -> None:
         sensors, embed = len(self.widths), self.variant.embed
         spread = np.repeat(np.sqrt(sum(self.widths) / np.array(self.widths, "f")), self.widths)
-        self.kernel = self.param(
-            "kernel", lambda key: random_weights(key, (embed, len(spread))) * spread
-        )
+        shape = (embed, len(spread))
+        self.kernel = self.param("kernel", lambda key: random_weights(key, shape) * spread)
         self.bias = self.param("bias", nn.initializers.zeros, (sensors, embed))
         fields = (sensors, self.variant, self.hidden, self.blocks, self.tuned)
         self.stacks = [Stack(*fields) for _ in range(self.modules)]
@@ -103,12 +106,7 @@ class BCSA(Network):
         reach = self.variant.reach
         return UNBOUNDED_SEQUENCE if reach is None or None in reach else 0
 
-    def parallel(
-        self,
-        inputs: Float[Array, "sequence slice column"],
-        present: Bool[Array, "sequence slice sensor"],
-        noise: Noise | None,
-    ) -> Output:
+    def parallel(self, inputs: Columns, present: Presence, noise: Noise | None) -> Output:
         scores = self.scale(inputs, present)
         if noise is not None:
             scores += perturbation(noise, inputs.shape).T
@@ -120,12 +118,7 @@ class BCSA(Network):
     def init_cache(self) -> Cache:
         return Cache(self._init_encoder(), self.fusion.init_cache())
 
-    def step(
-        self,
-        cache: Cache,
-        inputs: Float[Array, "*stream column"],
-        present: Bool[Array, "*stream sensor"],
-    ) -> tuple[Cache, Output]:
+    def step(self, cache: Cache, inputs: Columns, present: Present) -> tuple[Cache, Output]:
         fuse: Any = self.fusion.step
         if present.ndim > 1:
             alone = self.fusion.clone(parent=None)
@@ -152,7 +145,7 @@ class BCSA(Network):
         return tuple(stack.init_cache() for stack in self.stacks)
 
     def _encode_slice(
-        self, cache: Any, branches: Branches, present: Bool[Array, "*stream sensor"]
+        self, cache: Any, branches: Branches, present: Present
     ) -> tuple[Any, Branches, Array | None]:
         states: list[Any] = []
         weights: list[Any] = []
@@ -162,6 +155,121 @@ class BCSA(Network):
             weights.append(attention)
         return tuple(states), branches, None if weights[0] is None else jnp.stack(weights, -6)
 
-    def _embed(self, scores: Float[Array, "*batch column"]) -> Float[Array, "*batch sensor embed"]:
+    def _embed(self, scores: Columns) -> Branches:
         """Each sensor's own columns, through its part of the kernel."""
         return jnp.einsum("mec,...c->...me", self.kernel * self.owns[:, None], scores) + self.bias
+
+
+class Stack(nn.Module):
+    """One BCSA module: M rounds of a block for each of M sensors.
+
+    It holds the weights, and alone chooses between the definition and its tuned form.
+
+    Attributes:
+        keeps: "self" or "cross" for an ablation that has only those rounds.
+        tuned: Whether a CPU runs the tuned form. Other platforms always run the definition.
+    """
+
+    sensors: int
+    variant: Variant
+    hidden: int
+    keeps: str = "both"
+    tuned: bool = True
+
+    @property
+    def partners(self) -> Partners:
+        """The sensor that each branch attends to in each round."""
+        shifts = np.arange(1, self.sensors + 1)
+        shifts = {"both": shifts, "self": shifts[-1:], "cross": shifts[:-1]}[self.keeps]
+        return (np.arange(self.sensors) + shifts[:, None]) % self.sensors
+
+    def setup(self) -> None:
+        def init_blocks(key: PRNGKeyArray) -> Block:
+            init = jax.vmap(partial(block.init_block, variant=self.variant, hidden=self.hidden))
+            blocks = init(jax.random.split(key, self.partners.size))
+            axes = self.partners.shape
+            return jax.tree.map(lambda leaf: leaf.reshape(axes + leaf.shape[1:]), blocks)
+
+        # `self.param` would trace the initialiser again at every call, only to check shapes.
+        self.blocks = self.variable("params", "blocks", lambda: init_blocks(self.make_rng()))
+
+    def reach(self, before: int) -> int | None:
+        """Earlier slices that the output sees, when the input sees `before` of them."""
+        reach = self.variant.reach
+        if reach is None or reach.queries is None or reach.sources is None:
+            return None
+        chain = before
+        for partner in self.partners[:, 0]:
+            chain = max(chain + reach.queries, (before if partner else chain) + reach.sources)
+        return chain
+
+    def __call__(self, inputs: Sequences, present: Presence, noise: Noise | None) -> Sequences:
+        """Whole sequences, each from an empty cache."""
+        arrays = (jnp.moveaxis(inputs, 2, 0), jnp.moveaxis(present, 2, 0))
+        masks = _draw_masks(noise, (len(self.partners), *arrays[0].shape))
+        fixed = (self.variant, self.partners, self.blocks.value)
+        plain, on_cpu = partial(block.stack_parallel, *fixed), partial(tuned.stack_parallel, *fixed)
+        return jnp.moveaxis(self._run(plain, on_cpu, *arrays, masks), 0, 2)
+
+    def init_cache(self) -> StackCache:
+        blocks = self.partners.shape
+        attention = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, blocks + jnp.shape(leaf)), self.variant.init()
+        )
+        return StackCache(attention, jnp.full(blocks, self.variant.context, jnp.int32))
+
+    def step(
+        self, cache: StackCache, inputs: Branches, present: Present
+    ) -> tuple[StackCache, Branches, Float[Array, "*batch sensor source head query key"] | None]:
+        """One slice, or one of each of many streams, whose axis comes last in the cache.
+
+        It also gives the attention weights, which are not computed unless they are used.
+        """
+        plain = partial(block.stack_step, self.variant, self.partners, self.blocks.value)
+        on_cpu = partial(tuned.stack_step, self.variant, self.partners, self._by_column())
+        weights: Callable[..., Any] = self._attention_weights
+        if present.ndim > 1:
+            plain, weights = jax.vmap(plain, (-1, 0, 0), (-1, 0, -1)), jax.vmap(weights, -1)
+        cache, branches, queries = self._run(plain, on_cpu, cache, inputs, present)
+        return cache, branches, weights(cache, queries)
+
+    def prepare(self) -> None:
+        """Keep the tuned step's weights, so that a loop of steps lays them out only once."""
+        self.put_variable(PREPARED, "blocks", self._by_column())
+
+    def _run(self, plain: Callable[..., Any], on_cpu: Callable[..., Any], *arrays: Any) -> Any:
+        """Call the form for the platform that the program is compiled for."""
+        if not self.tuned:
+            return plain(*arrays)
+        return jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=plain)
+
+    def _by_column(self) -> Block:
+        if self.has_variable(PREPARED, "blocks"):
+            return self.get_variable(PREPARED, "blocks")
+        return tuned.transpose_matrices(self.blocks.value, leading_axes=2)
+
+    def _attention_weights(self, cache: StackCache, queries: Array) -> Array | None:
+        """The weights of the step that gave this cache, by sensor and source."""
+        of_blocks = jax.vmap(jax.vmap(self.variant.weights))
+        weights = of_blocks(self.blocks.value["attention"], cache.attention, queries)
+        if weights is None:
+            return None
+        # Each pair's round. A pair that has no block points past the last round, and reads zeros.
+        branches, rounds = np.arange(self.sensors), np.full((self.sensors,) * 2, len(weights))
+        rounds[branches, self.partners] = np.arange(len(weights))[:, None]
+        return weights.at[rounds, branches[:, None]].get(mode="fill", fill_value=0)
+
+
+def _draw_masks(noise: Noise | None, shape: tuple[int, ...]) -> Masks:
+    """Dropout masks of the shape `[round, branch, sequence, slice, embed]`."""
+
+    def draw(key: PRNGKeyArray, index: int, rate: Any) -> Array | None:
+        if rate is None:
+            return None
+        # They are drawn in the tuned form's layout, so that a CPU moves none of them.
+        mask = dropout_mask(jax.random.fold_in(key, index), (*shape[:2], *shape[:1:-1]), rate)
+        return mask.swapaxes(2, 4)
+
+    if noise is None:
+        return None, None
+    return draw(noise.key, 0, noise.attention_dropout), draw(noise.key, 1, noise.dropout)

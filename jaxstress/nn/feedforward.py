@@ -1,4 +1,4 @@
-"""The base of networks that decide from a window of raw samples, which is cut inside `jit`."""
+"""The bases of networks that decide from one slice's features, or from a window of raw samples."""
 
 import math
 
@@ -10,10 +10,48 @@ from jaxtyping import Array, Bool, Float
 from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.transform import Signals
-from jaxstress.nn.network import Network, Output
-from jaxstress.nn.noise import Noise
+from jaxstress.nn.layers import Noise, perturbation
+from jaxstress.nn.network import Columns, Network, Output, Presence, Present
 
 Earlier = dict[str, Float[Array, "_slice _sample _channel"]]
+
+
+class Memoryless(Network):
+    """A `Network` without a cache. A subclass writes `decide`.
+
+    Example:
+        >>> class Linear(Memoryless):
+        ...     @flax.linen.compact
+        ...     def decide(self, sensors, present, noise):
+        ...         return Output(flax.linen.Dense(self.classes)(jnp.concatenate(sensors, 1)))
+        >>> jaxstress.check_network(Linear)
+    """
+
+    _adds_noise = True
+
+    def decide(
+        self, sensors: list[Float[Array, "batch _width"]], present: Present, noise: Noise | None
+    ) -> Output:
+        """From each sensor's z-scores, zero where it is absent. `noise` is None out of training."""
+        raise NotImplementedError(f"{type(self).__name__} must define decide")
+
+    @property
+    def reach(self) -> int:
+        return 1
+
+    def init_cache(self) -> tuple[()]:
+        return ()
+
+    def step(self, cache: tuple[()], inputs: Columns, present: Present) -> tuple[tuple[()], Output]:
+        return cache, self.parallel(inputs, present, None)
+
+    def parallel(self, inputs: Columns, present: Present, noise: Noise | None) -> Output:
+        scores, batch = self.scale(inputs, present), present.shape[:-1]
+        if noise is not None:
+            scores += perturbation(noise, scores.shape).T * present[..., self.owns.argmax(0)]
+        sensors = jnp.split(scores.reshape(-1, sum(self.widths)), np.cumsum(self.widths)[:-1], 1)
+        output = self.decide(sensors, present.reshape(-1, len(self.widths)), noise)
+        return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), output)
 
 
 class Windowed(Network):
@@ -68,17 +106,13 @@ class Windowed(Network):
             lambda one: jnp.full((self.lead, *one.shape), jnp.nan, one.dtype), blank
         )
 
-    def step(
-        self, cache: Earlier, inputs: Signals, present: Bool[Array, " sensor"]
-    ) -> tuple[Earlier, Output]:
+    def step(self, cache: Earlier, inputs: Signals, present: Present) -> tuple[Earlier, Output]:
         newest = self._mask(inputs.samples, present)
         joined = jax.tree.map(lambda old, new: jnp.concatenate([old, new[None]]), cache, newest)
         output = self._decide(jax.tree.map(lambda each: each[None], joined), present[None], None)
         return jax.tree.map(lambda each: each[1:], joined), jax.tree.map(lambda a: a[0], output)
 
-    def parallel(
-        self, inputs: Signals, present: Bool[Array, "sequence slice sensor"], noise: Noise | None
-    ) -> Output:
+    def parallel(self, inputs: Signals, present: Presence, noise: Noise | None) -> Output:
         # The features' scaler tells the pipeline when a sensor is unfamiliar.
         self.scale(inputs.features[0, 0], present[0, 0])
         (sequences, slices, sensors), given = present.shape, inputs.features.shape[1]
@@ -87,15 +121,14 @@ class Windowed(Network):
 
         def cut_windows(samples: Array) -> Array:
             before = [(0, 0), (self.lead + slices - given, 0), (0, 0), (0, 0)]
-            return jax.lax.collapse(
-                jnp.pad(samples, before, constant_values=jnp.nan)[:, places], 0, 2
-            )
+            padded = jnp.pad(samples, before, constant_values=jnp.nan)
+            return jax.lax.collapse(padded[:, places], 0, 2)
 
         windows = jax.tree.map(cut_windows, self._mask(inputs.samples, worn))
         output = self._decide(windows, present.reshape(-1, sensors), noise)
         return jax.tree.map(lambda leaf: leaf.reshape(sequences, slices, *leaf.shape[1:]), output)
 
-    def fit_scaler(self, inputs: Signals, present: Bool[Array, "*batch sensor"]) -> None:
+    def fit_scaler(self, inputs: Signals, present: Present) -> None:
         super().fit_scaler(inputs.features, present)
 
     def trim(self, slices: Float[Array, "batch slice sample channel"]) -> Array:

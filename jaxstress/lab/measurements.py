@@ -1,0 +1,219 @@
+"""What the lab measures of a variant without a study: its scores on the tasks, and its costs.
+
+It is trained on each task through the same network and `fit` as real data, and then streamed.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, UInt32
+
+from jaxstress.backend.xla import host_device
+from jaxstress.caches.builtin import SIZES
+from jaxstress.caches.protocol import Variant
+from jaxstress.caches.score import Score
+from jaxstress.errors import InputError
+from jaxstress.lab.tasks import REST_SLICES, TASKS, WIDTHS, Streams
+from jaxstress.live.stepper import NetworkStepper
+from jaxstress.nn.bcsa.module import BCSA
+from jaxstress.nn.network import Network, Variables, variable_shapes
+from jaxstress.nn.stepping import init_cache, init_streams, prepare_variables, step, step_streams
+from jaxstress.progress import track
+from jaxstress.training.batches import Data
+from jaxstress.training.devices import Devices
+from jaxstress.training.fitting import Fold, fit
+
+BATCH, LEARNING_RATE = 16, 1e-2
+TRAINING_STREAMS, TEST_STREAMS, TEST_SLICES = 256, 128, 320
+# Accuracy is also measured up to this lag, which is past the trained length.
+LONGEST_LAG = 128
+FOLD_BYTES = 10**8
+BURSTS, BURST_S = 10, 0.02
+MAX_CONTEXT = 200
+LIMITS = {"seeds": (1, 100), "steps": (1, 10**5), "difficulty": (0.1, 10)}
+
+Row = dict[str, Any]
+# A task's accuracy over the longer half of the trained lags, and by lags in powers of two.
+Scores = tuple[Row, list[Row]]
+
+
+class Plan(NamedTuple):
+    """How much the lab trains. `difficulty` scales each task's own."""
+
+    seeds: int = 3
+    steps: int = 300
+    difficulty: float = 1.0
+
+    def validate(self) -> "Plan":
+        for name, (low, high) in LIMITS.items():
+            value = getattr(self, name)
+            if not (isinstance(value, int | type(low)) and low <= value <= high):
+                raise InputError(f"{name} must be from {low} to {high}, not {value!r}.")
+        return self
+
+    def lags(self, task: str) -> int:
+        return max(round(self.difficulty * TASKS[task].difficulty), 1)
+
+    @property
+    def sequence_length(self) -> int:
+        """A training sequence's slices. Half hold the longest lag, and what came just before."""
+        return 2 * (max(map(self.lags, TASKS)) + 4)
+
+
+def _score_tasks(variant: Variant, plan: Plan, devices: Devices) -> Iterator[Scores]:
+    static = (build_network(variant), plan.steps, plan.sequence_length)
+    for group in devices.groups(product(TASKS, range(plan.seeds)), FOLD_BYTES):
+        drawn = [_draw_streams(task, seed, plan) for task, seed in group.members]
+        rights = group.fetch(devices.map(_train_and_test, static, (), *group.split(drawn)))
+        for (task, seed), (_, test, _), right in zip(group.members, drawn, rights, strict=True):
+            (usual, long), (usual_lags, long_lags) = np.split(right, 2), np.split(test.lags, 2)
+            row, by_lag = {"task": task, "seed": seed}, []
+            for lag in (2**power for power in range(LONGEST_LAG.bit_length())):
+                band = (lag // 2 < long_lags) & (long_lags <= lag)
+                by_lag.append(row | {"lag": lag, "accuracy": float(long[band].mean())})
+            yield row | {"accuracy": float(usual[2 * usual_lags > plan.lags(task)].mean())}, by_lag
+
+
+@lru_cache(maxsize=32)
+def _draw_streams(task: str, seed: int, plan: Plan) -> tuple[Streams, Streams, np.ndarray]:
+    """Training streams, test streams at the plan's difficulty and at the longest lag, and a key."""
+    draw, lags = TASKS[task].draw, plan.lags(task)
+    slices = max(TEST_SLICES, 2 * plan.sequence_length)
+    train = draw([seed, 0], TRAINING_STREAMS, 2 * plan.sequence_length + REST_SLICES, lags)
+    tests = (draw([seed, 1], TEST_STREAMS, slices, each) for each in (lags, LONGEST_LAG))
+    key = np.random.SeedSequence(seed).generate_state(2)
+    return train, Streams(*map(np.concatenate, zip(*tests, strict=True))), key
+
+
+def _train_and_test(
+    static: Sequence[Any], _: tuple[()], train: Streams, test: Streams, key: UInt32[Array, " 2"]
+) -> Bool[Array, "stream slice"]:
+    """Train on some streams, and give which of the answers on the others are right."""
+    network, steps, sequence_length = static
+    segment = jnp.indices(train.targets.shape)[0]
+    data = Data(*(jax.lax.collapse(jnp.asarray(each), 0, 2) for each in (*train[:3], segment)))
+    fold = Fold(data.targets >= 0, jax.random.wrap_key_data(key))
+    # The inputs are of unit size as they are, so no scaler is fitted.
+    start = network.init(jax.random.fold_in(fold.key, 0), data.inputs[None, :1])
+    optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps))
+    sizes = {"steps": steps, "batch_size": BATCH, "sequence_length": sequence_length}
+    variables = fit(network, start, data, fold, optimiser=optimiser, **sizes).variables
+
+    def decide(cache: Any, one: tuple[Any, ...]) -> tuple[Any, Array]:
+        cache, output = step_streams(network, variables, cache, *one)
+        return cache, output.logits.argmax(-1)
+
+    empty = init_streams(network, variables, len(test.inputs))
+    by_slice = tuple(each.swapaxes(0, 1) for each in test[:2])
+    return test.targets == jax.lax.scan(decide, empty, by_slice)[1].T
+
+
+def measure_on_tasks(
+    variant: Variant, plan: Plan, contexts: Sequence[int], devices: Devices
+) -> dict[str, list[Row]]:
+    """A variant's rows for each table. The first row of `costs` is for its own context."""
+
+    def score(each: Variant, title: str) -> list[Scores]:
+        return list(track(_score_tasks(each, plan, devices), title, len(TASKS) * plan.seeds))
+
+    equal, scores = match_state(variant), score(variant, "Tasks")
+    equal_scores = scores if equal == variant else score(equal, "At an equal state")
+    state_bytes = count_cost(build_network(equal)).state_bytes
+    sizes = {"context": equal.context, "heads": equal.heads, "state_bytes": state_bytes}
+    timed = dict.fromkeys([variant, *(replace(variant, context=each) for each in contexts)])
+    return {
+        "scores": [row for row, _ in scores],
+        "equal": [row | sizes for row, _ in equal_scores],
+        "lags": [row for _, by_lag in scores for row in by_lag],
+        "costs": [*track(map(measure_costs, timed), "Costs", len(timed))],
+    }
+
+
+class Cost(NamedTuple):
+    """The bytes of one stream's cache, and XLA's count of one step's arithmetic."""
+
+    state_bytes: int
+    flops: int
+
+
+def count_cost(network: Network) -> Cost:
+    def unrolled(*arguments: Any) -> Any:
+        # XLA counts a loop's body once. Without `jit`, a scan is traced as a Python loop.
+        with jax.disable_jit():
+            cache, output = step(network, *arguments)
+        return cache, output.logits
+
+    variables = jax.eval_shape(partial(prepare_variables, network), variable_shapes(network))
+    cache = jax.eval_shape(partial(init_cache, network), variables)
+    inputs = np.zeros(sum(network.widths), np.float32), np.ones(len(network.widths), bool)
+    with jax.default_device(host_device()):  # an accelerator's plugin gives no count
+        analysis: Any = jax.jit(unrolled).lower(variables, cache, *inputs).cost_analysis()
+    return Cost(_count_bytes(cache), int(analysis["flops"]))
+
+
+def _count_bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def random_variables(network: Network) -> Variables:
+    """Weights to time a network with, drawn from their shapes: `init` is slow to compile."""
+    random = np.random.default_rng(0)
+
+    def draw(path: Any, leaf: jax.ShapeDtypeStruct) -> np.ndarray:
+        centre = jax.tree_util.keystr(path[-1:], simple=True) in ("scale", "gain")
+        return random.normal(centre, 0.1, leaf.shape).astype(leaf.dtype)
+
+    return jax.tree.map_with_path(draw, variable_shapes(network))
+
+
+def build_network(variant: Variant) -> BCSA:
+    return BCSA(classes=2, widths=WIDTHS, variant=variant)
+
+
+def measure_costs(variant: Variant) -> Row:
+    """A row of costs. The time is the fastest burst's median, so a busy moment does not count."""
+    network = build_network(variant)
+    stepper = NetworkStepper(network, random_variables(network))
+    values = np.random.default_rng(0).standard_normal(sum(network.widths), np.float32)
+    present = np.ones(len(network.widths), bool)
+
+    def burst_s() -> float:
+        ends = [time.perf_counter()]
+        while ends[-1] < ends[0] + BURST_S:
+            stepper.step(values, present)
+            ends.append(time.perf_counter())
+        return float(np.median(np.diff(ends)))
+
+    step_us = round(1e6 * min(burst_s() for _ in range(BURSTS)), 1)
+    return {"context": variant.context, **count_cost(network)._asdict(), "step_us": step_us}
+
+
+def match_state(variant: Variant) -> Variant:
+    """The variant with the largest state that is no larger than that of `Score`, or its smallest.
+
+    Its context changes. If that changes no state, its heads do.
+    """
+    budget = _count_state(Score(**{name: getattr(Variant, name) for name in SIZES}))
+    contexts = (replace(variant, context=each) for each in range(2, MAX_CONTEXT + 1))
+    divisors = (each for each in range(variant.embed, 0, -1) if variant.embed % each == 0)
+    for others in (contexts, (replace(variant, heads=each) for each in divisors)):
+        best = first = next(others)
+        for other in others:
+            if not _count_state(best) < _count_state(other) <= budget:
+                break
+            best = other
+        if best is not first or _count_state(other) > _count_state(first):
+            return best
+    return variant
+
+
+def _count_state(variant: Variant) -> int:
+    return _count_bytes(jax.eval_shape(variant.init))
