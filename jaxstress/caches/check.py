@@ -34,7 +34,7 @@ class _Probe:
     def __init__(self, variant: Variant) -> None:
         self.variant = variant
         self.random = np.random.default_rng(0)
-        self.noise: Callable = partial(self.random.standard_normal, dtype=np.float32)
+        self.noise: Any = partial(self.random.standard_normal, dtype=np.float32)
         context = variant.context
         reach = max(filter(None, variant.reach or ()), default=0)
         self.slices = variant.pinned + reach + 3 * context + 8

@@ -1,6 +1,5 @@
 """The laws that a network must keep, tried on random inputs with gaps."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -24,7 +23,7 @@ class _Probe:
 
     def __init__(self, network: Network) -> None:
         self.network, self.random = network, np.random.default_rng(0)
-        self.noise: Callable = partial(self.random.standard_normal, dtype=np.float32)
+        self.noise: Any = partial(self.random.standard_normal, dtype=np.float32)
         slices = network.pinned + (network.reach or 0) + 12
         self.time = np.arange(slices)[:, None]
         self.cuts = (1, slices // 2)
