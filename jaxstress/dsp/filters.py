@@ -18,6 +18,8 @@ from scipy import signal
 
 Samples = Float[Array, " sample"]
 Valid = Bool[Array, " sample"]
+Blocks = Float[Array, "block sample"]
+Modes = Complex[np.ndarray, " mode"]
 
 _BLOCK = 64
 _EXACT = lax.Precision.HIGHEST
@@ -73,7 +75,7 @@ def chain(*stages: Filter) -> Filter:
             advanced.append(state)
         return tuple(advanced), samples
 
-    return _filter(lambda: tuple(stage.init() for stage in stages), step)
+    return _make_filter(lambda: tuple(stage.init() for stage in stages), step)
 
 
 def butterworth(
@@ -100,7 +102,7 @@ def butterworth(
     band = "lowpass" if low_hz is None else "highpass" if high_hz is None else "bandpass"
     edges_hz = np.squeeze([edge for edge in (low_hz, high_hz) if edge is not None])
     zeros, poles, gain = signal.butter(order, edges_hz, band, fs=rate_hz, output="zpk")
-    return _recursive(zeros, poles, gain, dc_gain=float(low_hz is None))
+    return _make_recursive(zeros, poles, gain, dc_gain=float(low_hz is None))
 
 
 def fir_lowpass(length: int, rate_hz: float, *, high_hz: float) -> Filter:
@@ -117,7 +119,7 @@ def fir_lowpass(length: int, rate_hz: float, *, high_hz: float) -> Filter:
     """
     if high_hz >= rate_hz / 2:
         return chain()
-    return _finite(signal.firwin(length, high_hz, fs=rate_hz))
+    return _make_finite(signal.firwin(length, high_hz, fs=rate_hz))
 
 
 def savitzky_golay(length: int, order: int) -> Filter:
@@ -131,23 +133,23 @@ def savitzky_golay(length: int, order: int) -> Filter:
         >>> round(float(savitzky_golay(5, 2).apply(jnp.arange(10.0))[-1]))
         7
     """
-    return _finite(signal.savgol_coeffs(length, order))
+    return _make_finite(signal.savgol_coeffs(length, order))
 
 
-def _filter(init: Callable[[], Any], step: Callable[..., tuple[Any, Samples]]) -> Filter:
+def _make_filter(init: Callable[[], Any], step: Callable[..., tuple[Any, Samples]]) -> Filter:
     def checked(state: Any, samples: Samples, valid: Valid | None = None) -> tuple[Any, Samples]:
         samples = jnp.asarray(samples, jnp.float32)
         valid = jnp.isfinite(samples) if valid is None else valid
         chex.assert_rank(samples, 1)
         chex.assert_equal_shape([samples, valid])
-        return (
-            step(state, jnp.where(valid, samples, 0.0), valid) if len(valid) else (state, samples)
-        )
+        if not len(samples):
+            return state, samples
+        return step(state, jnp.where(valid, samples, 0.0), valid)
 
     return Filter(init, checked)
 
 
-def _on_differences(
+def _filter_differences(
     dc_gain: float, memory: np.ndarray, respond: Callable[[Array, Samples], tuple[Array, Samples]]
 ) -> Filter:
     def step(state: FilterState, samples: Samples, valid: Valid) -> tuple[FilterState, Samples]:
@@ -158,21 +160,21 @@ def _on_differences(
         return FilterState(samples[-1], valid[-1], memory), output
 
     initial = FilterState(np.zeros((), np.float32), np.zeros((), bool), memory)  # type: ignore[arg-type]
-    return _filter(lambda: initial, step)
+    return _make_filter(lambda: initial, step)
 
 
-def _finite(taps: Float[np.ndarray, " tap"]) -> Filter:
+def _make_finite(taps: Float[np.ndarray, " tap"]) -> Filter:
     kernel = (np.cumsum(taps) - taps.sum()).astype(np.float32)
 
     def respond(past: Samples, differences: Samples) -> tuple[Samples, Samples]:
         padded = jnp.concatenate([past, differences])
         return padded[len(differences) :], jnp.convolve(padded, kernel, "valid", precision=_EXACT)
 
-    return _on_differences(float(taps.sum()), np.zeros(len(taps) - 1, np.float32), respond)
+    return _filter_differences(float(taps.sum()), np.zeros(len(taps) - 1, np.float32), respond)
 
 
-def _recursive(zeros: np.ndarray, poles: np.ndarray, gain: float, dc_gain: float) -> Filter:
-    """G as a sum of first-order complex modes, designed in float64.
+def _make_recursive(zeros: np.ndarray, poles: np.ndarray, gain: float, dc_gain: float) -> Filter:
+    """Make a filter whose G is a sum of first-order complex modes, designed in float64.
 
     Second-order sections lose poles near 1 to rounding: by half the output, for 0.1-0.35 Hz at
     700 Hz. Here only powers of the poles are rounded.
@@ -196,16 +198,11 @@ def _recursive(zeros: np.ndarray, poles: np.ndarray, gain: float, dc_gain: float
                 outputs.append(output.ravel())
         return modes, jnp.concatenate(outputs)
 
-    return _on_differences(dc_gain, np.zeros(len(poles), np.complex64), respond)
+    return _filter_differences(dc_gain, np.zeros(len(poles), np.complex64), respond)
 
 
-def _run_blocks(
-    poles: Complex[np.ndarray, " mode"],
-    weights: Complex[np.ndarray, " mode"],
-    modes: Complex[Array, " mode"],
-    blocks: Float[Array, "block sample"],
-) -> tuple[Complex[Array, " mode"], Float[Array, "block sample"]]:
-    """Matrix products within each block, and a first-order recurrence from block to block."""
+def _run_blocks(poles: Modes, weights: Modes, modes: Array, blocks: Blocks) -> tuple[Array, Blocks]:
+    """Filter by matrix products within each block, and a recurrence from block to block."""
     size = blocks.shape[1]
     powers = poles ** np.arange(size + 1)[:, None]
     lag = np.arange(size) - np.arange(size)[:, None]
@@ -217,15 +214,15 @@ def _run_blocks(
     def advance(modes: Array, drive: Array) -> tuple[Array, Array]:
         return modes + (change * modes + drive), modes
 
-    drives = _product(blocks, np.hstack([into_modes.real, into_modes.imag]))
+    drives = _multiply(blocks, np.hstack([into_modes.real, into_modes.imag]))
     modes, starts = lax.scan(advance, modes, lax.complex(*jnp.split(drives, 2, axis=1)))
-    carried = _product(
+    carried = _multiply(
         jnp.hstack([starts.real, starts.imag]), np.vstack([from_modes.real, -from_modes.imag])
     )
-    return modes, _product(blocks, within) + carried
+    return modes, _multiply(blocks, within) + carried
 
 
-def _product(rows: Array, matrix: np.ndarray) -> Array:
+def _multiply(rows: Array, matrix: np.ndarray) -> Array:
     # Entries far below float32's precision would only breed denormal numbers, which are slow.
     matrix = np.where(np.abs(matrix) < 1e-20, 0.0, matrix)
     return jnp.matmul(rows, matrix.astype(np.float32), precision=_EXACT)

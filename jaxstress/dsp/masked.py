@@ -1,4 +1,7 @@
-"""Statistics over the last axis that count only valid entries, and never give NaN."""
+"""Statistics over the last axis that count only valid entries, and never give NaN.
+
+Those from `moves` on show that a recorder shaped a signal. Give them raw samples: filters ring.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -88,44 +91,24 @@ def deviation(values: Values, valid: Valid) -> Statistic:
     return root(mean(centre(values, valid) ** 2, valid))
 
 
-class Summary(NamedTuple):
-    """Level, spread and trend.
+def summarise(values: Values, valid: Valid, rate_hz: float) -> dict[str, Statistic]:
+    """The level, spread and trend of evenly spaced samples, by the names of features.
 
-    `slope` is the least-squares line's, per second. `correlation` is with time.
+    `slope` is the least-squares line's, per minute.
     """
-
-    mean: Statistic
-    deviation: Statistic
-    minimum: Statistic
-    maximum: Statistic
-    slope: Statistic
-    correlation: Statistic
-
-    def levels(self) -> dict[str, Statistic]:
-        """Level, spread and trend by the names of features, whose slope is per minute."""
-        return {
-            "mean": self.mean,
-            "sd": self.deviation,
-            "min": self.minimum,
-            "max": self.maximum,
-            "range": self.maximum - self.minimum,
-            "slope": 60 * self.slope,
-        }
-
-
-def summarise(values: Values, valid: Valid, rate_hz: float) -> Summary:
-    """The level, spread and trend of evenly spaced samples."""
     time_s = centre(jnp.arange(values.shape[-1], dtype=values.dtype) / rate_hz, valid)
     covariance = mean(time_s * centre(values, valid), valid)
     time_variance, spread = mean(time_s**2, valid), deviation(values, valid)
-    return Summary(
-        mean=mean(values, valid),
-        deviation=spread,
-        minimum=minimum(values, valid),
-        maximum=maximum(values, valid),
-        slope=ratio(covariance, time_variance),
-        correlation=ratio(covariance, spread * jnp.sqrt(time_variance)),
-    )
+    lowest, highest = minimum(values, valid), maximum(values, valid)
+    return {
+        "mean": mean(values, valid),
+        "sd": spread,
+        "min": lowest,
+        "max": highest,
+        "range": highest - lowest,
+        "slope": 60 * ratio(covariance, time_variance),
+        "time_correlation": ratio(covariance, spread * jnp.sqrt(time_variance)),
+    }
 
 
 class Moments(NamedTuple):
@@ -156,10 +139,8 @@ def moments(values: Values, weights: Values | Valid) -> Moments:
     return Moments(top + shift, spread, cubes.sum(-1), kurtosis)
 
 
-def quantiles(
-    values: Float[Array, " entry"], valid: Bool[Array, " entry"], shares: tuple[float, ...]
-) -> Float[Array, " share"]:
-    """The lowest values that those shares of the entries do not exceed.
+def quantiles(values: Values, valid: Valid, shares: tuple[float, ...]) -> Float[Array, " share"]:
+    """The lowest values that those shares of one series' entries do not exceed.
 
     Found by bisection, to float32's precision of the range, since XLA sorts slowly on a CPU.
     """
@@ -175,3 +156,31 @@ def quantiles(
 
     low, high = (jnp.full_like(ranks, end(values, valid)) for end in (minimum, maximum))
     return lax.fori_loop(0, 24, halve, (low, high))[1]
+
+
+def half_valid(valid: Valid) -> Bool[Array, ""]:
+    """Whether a slice has enough samples to be used at all."""
+    return valid.mean() >= 0.5
+
+
+def moves(raw: Values, valid: Valid) -> Bool[Array, ""]:
+    """Whether a signal is neither flat nor saturated."""
+    return ((raw[1:] != raw[:-1]) & valid[1:]).mean() >= 0.1
+
+
+def changing_share(samples: Values, valid: Valid) -> Statistic:
+    """The share of samples that differ from the one before: zero if the signal is flat."""
+    return mean(samples[1:] != samples[:-1], valid[1:] & valid[:-1])
+
+
+def roughness(samples: Values, valid: Valid) -> Statistic:
+    """The spread of the steps between samples over that of the samples: √2 for white noise."""
+    steps = deviation(samples[1:] - samples[:-1], valid[1:] & valid[:-1])
+    return ratio(steps, deviation(samples, valid))
+
+
+def flat_or_clipped(samples: Values, valid: Valid) -> Bool[Array, ""]:
+    """Whether a fast signal, which should change at nearly every sample, is flat or clipped."""
+    extreme = (samples == maximum(samples, valid)) | (samples == minimum(samples, valid))
+    clipped_share = mean(extreme[1:] & (samples[1:] == samples[:-1]), valid[1:] & valid[:-1])
+    return (changing_share(samples, valid) < 0.1) | (clipped_share > 0.1)

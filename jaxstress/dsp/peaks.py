@@ -6,16 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.dsp.masked import Masked, maximum, ratio
+from jaxstress.dsp.masked import Masked, Valid, Values, maximum, ratio
 
 
 def find_peaks(
-    samples: Float[Array, " sample"],
-    valid: Bool[Array, " sample"],
-    radius: Float[Array, ""] | float,
-    *,
-    min_radius: int,
-    max_radius: int,
+    samples: Values, valid: Valid, radius: Array | float, *, min_radius: int, max_radius: int
 ) -> Masked:
     """Positions of the samples that top all others within `radius`, refined by a parabola.
 
@@ -59,10 +54,8 @@ def no_rise() -> Rise:
     return Rise(zero, zero, zero, jnp.zeros((), bool))
 
 
-def find_rises(
-    ongoing: Rise, steps: Float[Array, " sample"], valid: Bool[Array, " sample"], min_step: float
-) -> tuple[Rise, Rise]:
-    """Follows the runs of `steps` (differences between samples) that exceed `min_step`.
+def find_rises(ongoing: Rise, steps: Values, valid: Valid, min_step: float) -> tuple[Rise, Rise]:
+    """Follow the runs of `steps` (differences between samples) that exceed `min_step`.
 
     Returns the rise still under way, and for each sample the rise that ended just before it,
     which is `whole` only if there was one and no gap touched it.

@@ -4,35 +4,29 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from scipy import signal
 
 from jaxstress.dsp import masked
+from jaxstress.dsp.masked import Valid, Values
+
+Frequencies = Float[np.ndarray, " frequency"]
+Power = Float[Array, "*batch band"]  # by frequency, or by band of frequencies
 
 
-def power_at(
-    samples: Float[Array, "*batch sample"],
-    valid: Bool[Array, " sample"],
-    rate_hz: float,
-    frequencies_hz: Float[np.ndarray, " frequency"],
-) -> Float[Array, "*batch frequency"]:
+def power_at(samples: Values, valid: Valid, rate_hz: float, frequencies_hz: Frequencies) -> Power:
     """The periodogram without the mean, under a sine taper. A sinusoid peaks at its variance."""
     position = np.arange(samples.shape[-1])
     taper = _sine_taper(len(position))
     phase = 2 * np.pi * position[:, None] * frequencies_hz / rate_hz
     basis = np.hstack([np.cos(phase), np.sin(phase)]) * (2**0.5 * taper / taper.sum())[:, None]
-    parts = jnp.matmul(
-        masked.centre(samples, valid), basis.astype(np.float32), precision=lax.Precision.HIGHEST
-    )
+    parts = jnp.matmul(masked.centre(samples, valid), basis.astype(np.float32), precision="highest")
     cosine, sine = jnp.split(parts, 2, axis=-1)
     return cosine**2 + sine**2
 
 
-def continued(
-    samples: Float[Array, " sample"], valid: Bool[Array, " sample"], cycles: Float[Array, ""]
-) -> Float[Array, " sample"]:
-    """For `power_at`: a wave of so many `cycles` a sample, with its gaps filled in.
+def fill_gaps(samples: Values, valid: Valid, cycles: Float[Array, ""]) -> Values:
+    """Fill the gaps of a wave of so many `cycles` a sample, for `power_at`.
 
     Its fitted first two harmonics run on through the gaps. The rest of it is raised by as much as
     the gaps took, so that noise keeps its share of the power.
@@ -48,20 +42,18 @@ def continued(
     return tone + jnp.where(valid, masked.ratio(rest - tone, jnp.sqrt(known_share)), 0.0)
 
 
-def peak_frequency(
-    power: Float[Array, "*batch frequency"], frequencies_hz: Float[np.ndarray, " frequency"]
-) -> Float[Array, "*batch"]:
+def peak_frequency(power: Power, frequencies_hz: Frequencies) -> Float[Array, "*batch"]:
     return jnp.asarray(frequencies_hz, jnp.float32)[power.argmax(-1)]
 
 
 def band_variances(
-    values: Float[Array, " event"],
-    ages_s: Float[Array, " event"],
-    valid: Bool[Array, " event"],
+    values: Values,
+    ages_s: Values,
+    valid: Valid,
     edges_hz: tuple[float, ...],
     nyquist_hz: Float[Array, ""],
     span_s: float = 60.0,
-) -> Float[Array, " band"]:
+) -> Power:
     """How the variance of values of the last `span_s` divides among the bands between `edges_hz`.
 
     The values are placed as impulses on a fine grid, so nothing is interpolated across gaps and
@@ -71,9 +63,8 @@ def band_variances(
     grid_hz = 8
     size = 2 ** math.ceil(math.log2(2 * grid_hz * span_s))
     centred = masked.centre(values, valid)
-    impulses = (
-        jnp.zeros(size, values.dtype).at[jnp.round(ages_s * grid_hz).astype(int)].add(centred)
-    )
+    places = jnp.round(ages_s * grid_hz).astype(int)
+    impulses = jnp.zeros(size, values.dtype).at[places].add(centred)
     frequencies_hz = np.fft.rfftfreq(size, 1 / grid_hz).astype(np.float32)
     spectrum = jnp.fft.rfft(impulses)
     power = jnp.where(frequencies_hz <= nyquist_hz, spectrum.real**2 + spectrum.imag**2, 0.0)
@@ -81,22 +72,17 @@ def band_variances(
     return shares * masked.mean(centred**2, valid)
 
 
-def levelled(
-    values: Float[Array, " event"], ages_s: Float[Array, " event"], valid: Bool[Array, " event"]
-) -> Float[Array, " event"]:
-    """For `band_variances`: without their line, under a sine taper that keeps their variance."""
+def detrend(values: Values, ages_s: Values, valid: Valid) -> Values:
+    """Remove the values' line, and apply a sine taper that keeps their variance."""
     centred, time_s = masked.centre(values, valid), masked.centre(ages_s, valid)
     slope = masked.ratio((time_s * centred).sum(), (time_s**2).sum())
     first_s, last_s = masked.minimum(time_s, valid), masked.maximum(time_s, valid)
     taper = jnp.sin(np.pi * masked.ratio(time_s - first_s, last_s - first_s))
-    return (centred - slope * time_s) * masked.ratio(
-        taper, masked.root(masked.mean(taper**2, valid))
-    )
+    gain = masked.ratio(taper, masked.root(masked.mean(taper**2, valid)))
+    return (centred - slope * time_s) * gain
 
 
-def welch(
-    samples: Float[Array, " sample"], valid: Bool[Array, " sample"], segment: int
-) -> Float[Array, " frequency"]:
+def welch(samples: Values, valid: Valid, segment: int) -> Power:
     """The variance at each of `rfftfreq(segment)`, from half-overlapping Hann windows.
 
     The signal must have no offset, and last a whole number of half segments. Gaps do not lower
@@ -114,12 +100,8 @@ def welch(
     return masked.ratio(power, segment * (tapered(valid) ** 2).sum())
 
 
-def band_totals(
-    power: Float[Array, " frequency"],
-    frequencies_hz: Float[np.ndarray, " frequency"],
-    edges_hz: tuple[float, ...],
-) -> Float[Array, " band"]:
-    """Sums from each edge up to, but without, the next."""
+def band_totals(power: Power, frequencies_hz: Frequencies, edges_hz: tuple[float, ...]) -> Power:
+    """Sum the power from each edge up to, but without, the next."""
     in_band = np.digitize(frequencies_hz, edges_hz) == np.arange(1, len(edges_hz))[:, None]
     return masked.total(power, jnp.asarray(in_band))
 

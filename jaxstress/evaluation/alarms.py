@@ -1,5 +1,6 @@
-"""An alarm with hysteresis, and the episodes during which it is on."""
+"""An alarm with hysteresis: its episodes, how early it sounds, and how often wrongly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,13 +9,19 @@ from jaxtyping import Bool, Float, Int
 
 from jaxstress.errors import InputError
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.wear.reasons import NOT_WORN, OK
-from jaxstress.features.wear.thresholds import Thresholds
+from jaxstress.features.states import NOT_WORN, OK, Thresholds
 
 LAPSE_S = 120.0
 
 Levels = Float[np.ndarray, " slice"]
 States = Int[np.ndarray, " slice"]
+Mask = Bool[np.ndarray, " slice"]
+
+THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+# The rate at which a sweep compares delays.
+FALSE_ALARMS_PER_HOUR, MOST_ALARMED = 5.0, 0.25
+# An alarm ends below this share of its threshold, which puts the default alarm on the curve.
+RELEASE_SHARE = Thresholds.alarm_off / Thresholds.alarm_on
 
 
 class AlarmState(NamedTuple):
@@ -55,7 +62,7 @@ class Alarm:
         stays_on = before.on & (waits | (answers & (probability >= self.off)))
         return AlarmState(stays_on | (answers & (probability >= self.on)), silent)
 
-    def follow(self, levels: Levels, states: States) -> Bool[np.ndarray, " slice"]:
+    def follow(self, levels: Levels, states: States) -> Mask:
         """Whether it is on at each slice of one recording."""
         alarm, pairs = AlarmState(), zip(levels.tolist(), states.tolist(), strict=True)
         return np.array([(alarm := self.step(alarm, *pair)).on for pair in pairs], bool)
@@ -65,11 +72,101 @@ class Alarm:
         return find_episodes(self.follow(levels, states), (states == OK) & np.isfinite(levels))
 
 
-def find_episodes(
-    on: Bool[np.ndarray, " slice"], answers: Bool[np.ndarray, " slice"]
-) -> list[range]:
+def find_episodes(on: Mask, answers: Mask) -> list[range]:
     """Find each time that an alarm was on, from its first slice to the last that gave an answer."""
     edges = np.flatnonzero(np.diff(on, prepend=False, append=False))
     answered = np.flatnonzero(answers)
     lasts = answered[np.searchsorted(answered, edges[1::2]) - 1]
     return [*map(range, edges[::2], lasts + 1)]
+
+
+class Watch(NamedTuple):
+    """One continuous recording. `calm` marks slices labelled as anything but stress."""
+
+    stress: Levels
+    calm: Mask
+    episodes_s: Sequence[tuple[float, float]]
+    states: States | None = None  # all OK
+
+
+@dataclass(frozen=True)
+class OnsetPoint:
+    """`caught` and `already_on` are shares of the episodes; the delay is over those caught.
+
+    An alarm that was already on when the stressor began counts as caught, with no delay.
+    `alarmed_share` is the share of calm time under alarm, without which an alarm that never
+    ends would look perfect. Without an episode, only that and the false alarms are measured.
+    `fresh` counts the episodes that began with the alarm off. Only those show how fast it is.
+    """
+
+    threshold: float
+    caught: float | None
+    already_on: float | None
+    median_delay_s: float | None
+    false_alarms_per_hour: float
+    alarmed_share: float
+    fresh: int = 0
+    fresh_caught: float | None = None
+    fresh_delay_s: float | None = None
+
+
+@dataclass(frozen=True)
+class Onset:
+    episodes: int
+    calm_hours: float
+    curve: tuple[OnsetPoint, ...]
+
+    def at(self, false_alarms_per_hour: float) -> OnsetPoint | None:
+        """The lowest threshold from which on false alarms are no more frequent than that.
+
+        Nor may they fill over `MOST_ALARMED` of calm time, as one endless alarm would.
+        """
+        lowest = None
+        for point in reversed(self.curve):
+            is_rare = point.false_alarms_per_hour <= false_alarms_per_hour
+            if not (is_rare and point.alarmed_share <= MOST_ALARMED):
+                break
+            lowest = point
+        return lowest
+
+
+def alarms(stress: Levels, threshold: float, states: States | None = None) -> Mask:
+    on, states = np.zeros(len(stress), bool), np.full(len(stress), OK) if states is None else states
+    for episode in Alarm(threshold, threshold * RELEASE_SHARE).episodes(stress, states):
+        on[episode] = True
+    return on
+
+
+def measure_onset(watches: Sequence[Watch]) -> Onset | None:
+    """The alarm's delays and false alarms at each threshold, or None without calm time."""
+    calm_hours = sum(int(watch.calm.sum()) for watch in watches) * SLICE_S / 3600
+    if not calm_hours:
+        return None
+    curve = tuple(_measure_point(watches, threshold, calm_hours) for threshold in THRESHOLDS)
+    return Onset(sum(len(watch.episodes_s) for watch in watches), calm_hours, curve)
+
+
+def _measure_point(watches: Sequence[Watch], threshold: float, calm_hours: float) -> OnsetPoint:
+    episodes = sum(len(watch.episodes_s) for watch in watches)
+    delays_s, false_alarms, alarmed = [], 0, 0
+    for watch in watches:
+        on = alarms(watch.stress, threshold, watch.states)
+        # A slice's verdict is known only once the slice has ended.
+        known_s = (np.arange(len(on)) + 1) * SLICE_S
+        false_alarms += int((np.diff(on, prepend=False) & on & watch.calm).sum())
+        alarmed += int((on & watch.calm).sum())
+        for start_s, end_s in watch.episodes_s:
+            sounding_s = known_s[on & (known_s > start_s - SLICE_S) & (known_s <= end_s)]
+            delays_s += [max(float(first_s) - start_s, 0.0) for first_s in sounding_s[:1]]
+    fresh, later_s = episodes - delays_s.count(0), [each for each in delays_s if each]
+    return OnsetPoint(
+        threshold=threshold,
+        caught=len(delays_s) / episodes if episodes else None,
+        already_on=delays_s.count(0) / episodes if episodes else None,
+        median_delay_s=float(np.median(delays_s)) if delays_s else None,
+        false_alarms_per_hour=false_alarms / calm_hours,
+        alarmed_share=alarmed * SLICE_S / 3600 / calm_hours,
+        fresh=fresh,
+        fresh_caught=len(later_s) / fresh if fresh else None,
+        fresh_delay_s=float(np.median(later_s)) if later_s else None,
+    )

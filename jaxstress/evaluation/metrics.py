@@ -1,14 +1,23 @@
-"""Scores of one subject, and their summary over subjects."""
+"""Scores of one subject, and summaries over subjects: means, ROC, withholding and identity."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
 
 BOOTSTRAP_DRAWS = 10_000
 CALIBRATION_BINS = 10
+FALSE_RATES = np.linspace(0, 1, 101)  # of a ROC curve
+SHRINKAGE = 0.1  # of the probe of identity
+
+Labels = Int[np.ndarray, " slice"]
+Mask = Bool[np.ndarray, " slice"]
+Values = Float[np.ndarray, " slice"]
+Probabilities = Float[np.ndarray, "slice class"]
+Counts = Int[np.ndarray, "truth predicted"]
 
 
 class Metric(NamedTuple):
@@ -62,15 +71,11 @@ class Summary:
     by_subject: Mapping[str, float] = field(default_factory=dict, compare=False, repr=False)
 
 
-def confusion(
-    truth: Int[np.ndarray, " slice"], predicted: Int[np.ndarray, " slice"], classes: int
-) -> Int[np.ndarray, "truth predicted"]:
+def confusion(truth: Labels, predicted: Labels, classes: int) -> Counts:
     return np.bincount(truth * classes + predicted, minlength=classes**2).reshape(classes, classes)
 
 
-def class_scores(
-    truth: Int[np.ndarray, " slice"], probabilities: Float[np.ndarray, "slice class"]
-) -> dict[str, float]:
+def class_scores(truth: Labels, probabilities: Probabilities) -> dict[str, float]:
     """One subject's accuracy, macro F1, balanced accuracy, AUROC and calibration error.
 
     Args:
@@ -92,9 +97,7 @@ def class_scores(
     }
 
 
-def decision_scores(
-    truth: Int[np.ndarray, " slice"], predicted: Int[np.ndarray, " slice"], classes: int
-) -> dict[str, float]:
+def decision_scores(truth: Labels, predicted: Labels, classes: int) -> dict[str, float]:
     """Accuracy, macro F1 over the classes that occur or are predicted, and balanced accuracy."""
     counts = confusion(truth, predicted, classes)
     hits, true, called = np.diag(counts), counts.sum(1), counts.sum(0)
@@ -106,9 +109,7 @@ def decision_scores(
     }
 
 
-def detection_scores(
-    counts: Int[np.ndarray, "truth predicted"], positive: int | None
-) -> dict[str, float]:
+def detection_scores(counts: Counts, positive: int | None) -> dict[str, float]:
     """The sensitivity, specificity and precision of one class against all others.
 
     Without a `positive` class, each is the mean over the classes. A ratio of nothing is NaN,
@@ -131,9 +132,7 @@ def lower_tail(scores: Float[np.ndarray, " subject"], metric: str) -> dict[str, 
     return {name: float(sign * np.quantile(sign * known, share)) for name, share in shares.items()}
 
 
-def index_scores(
-    truth: Float[np.ndarray, " slice"], estimate: Float[np.ndarray, " slice"]
-) -> dict[str, float]:
+def index_scores(truth: Values, estimate: Values) -> dict[str, float]:
     """One subject's MAE, RMSE and Pearson's correlation, which is NaN if a side is constant.
 
     Args:
@@ -189,9 +188,7 @@ def bootstrap_interval(sample: Float[np.ndarray, " subject"]) -> tuple[float, fl
     return float(low), float(high)
 
 
-def _auroc(
-    truth: Int[np.ndarray, " slice"], probabilities: Float[np.ndarray, "slice class"]
-) -> float:
+def _auroc(truth: Labels, probabilities: Probabilities) -> float:
     """The mean AUROC of each class that occurs against the rest."""
     occurring = np.flatnonzero(np.bincount(truth))
     if len(occurring) < 2:
@@ -199,7 +196,7 @@ def _auroc(
     return float(np.mean([_area(truth == each, probabilities[:, each]) for each in occurring]))
 
 
-def _area(positive: Bool[np.ndarray, " slice"], score: Float[np.ndarray, " slice"]) -> float:
+def _area(positive: Mask, score: Values) -> float:
     """The chance that a positive outscores a negative, where a tie counts as half.
 
     It equals scikit-learn's `roc_auc_score`, which takes a hundred times as long.
@@ -209,11 +206,84 @@ def _area(positive: Bool[np.ndarray, " slice"], score: Float[np.ndarray, " slice
     return float(below.mean() / (2 * len(negatives)))
 
 
-def _calibration_error(
-    truth: Int[np.ndarray, " slice"], probabilities: Float[np.ndarray, "slice class"]
-) -> float:
+def _calibration_error(truth: Labels, probabilities: Probabilities) -> float:
     """The gap between confidence and accuracy in equal bins of confidence, averaged over slices."""
     confidence = probabilities.max(1)
     bins = np.arange(1, CALIBRATION_BINS).searchsorted(confidence * CALIBRATION_BINS)
     gaps = np.bincount(bins, (probabilities.argmax(1) == truth) - confidence)
     return float(np.abs(gaps).sum() / len(truth))
+
+
+def mean_roc(subject: Shaped[np.ndarray, " slice"], positive: Mask, score: Values) -> pd.DataFrame:
+    """The mean ROC curve: the subjects' true positive rates at each false one, with quartiles.
+
+    Its area is their mean AUROC. If nobody has both kinds of slice, as when the groups are
+    different people, all slices make one curve and `subjects` is 0. Without both, it has no rows.
+    """
+    from sklearn.metrics import roc_curve
+
+    groups = pd.Series(subject).groupby(subject).indices.values()
+    usable = [rows for rows in groups if 0 < positive[rows].sum() < len(rows)]
+    pooled = [np.arange(len(score))] if 0 < positive.sum() < len(positive) else []
+    corners = [roc_curve(positive[rows], score[rows])[:2] for rows in usable or pooled]
+    if not corners:
+        return pd.DataFrame()
+    curves = [np.interp(FALSE_RATES, *each) for each in corners]
+    lower, upper = np.quantile(curves, [0.25, 0.75], axis=0)
+    rates = {"false_positive_rate": FALSE_RATES, "true_positive_rate": np.mean(curves, axis=0)}
+    quartiles = {"lower_quartile": lower, "upper_quartile": upper}
+    return pd.DataFrame(rates | quartiles).assign(subjects=len(usable))
+
+
+@dataclass(frozen=True)
+class Withheld:
+    """The `share` of scored slices whose state is not `ok`, by state and by true class too.
+
+    `answered` are the metrics of the other slices alone. `as_calm` are those of all slices if the
+    withheld ones count as `non-stress`, for a task that has this class.
+    """
+
+    share: float
+    by_state: Mapping[str, float]
+    by_class: Mapping[str, float]
+    answered: Mapping[str, Summary]
+    as_calm: Mapping[str, Summary]
+
+    def describe(self, name: str) -> str:
+        """In words, by the metric of that name."""
+        if not self.share:
+            return "The state is ok in every scored slice, so no answer would be withheld."
+        metric, states = METRICS[name], (f"{s:.1%} {state}" for state, s in self.by_state.items())
+        words = f"It would withhold {self.share:.1%} of its answers ({', '.join(states)})."
+        ways = {"Without those slices": self.answered, "With them as non-stress": self.as_calm}
+        for way, scores in ways.items():
+            if name in scores:
+                words += f" {way}, its {metric.noun} is {metric.text(scores[name].mean)}."
+        return words
+
+
+@dataclass(frozen=True)
+class Identification:
+    """The share of a subject's slices that a probe gives to them, as a mean over subjects."""
+
+    accuracy: float
+    chance: float
+
+
+def probe(
+    embeddings: Float[np.ndarray, "slice embed"], subject: Labels, fitted: Mask
+) -> Identification:
+    """Score how well embeddings tell people apart, on the slices that are not `fitted`.
+
+    Linear discriminant analysis has a closed form, so no low score comes from failing to converge.
+    """
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+    from sklearn.metrics import recall_score
+    from sklearn.preprocessing import StandardScaler
+
+    people = len(np.unique(subject))
+    scores = StandardScaler().fit(embeddings[fitted]).transform(embeddings.astype(float))
+    equal = np.full(people, 1 / people)
+    model = LinearDiscriminantAnalysis("lsqr", SHRINKAGE, equal)
+    named = model.fit(scores[fitted], subject[fitted]).predict(scores[~fitted])
+    return Identification(float(recall_score(subject[~fitted], named, average="macro")), 1 / people)

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxstress.errors import InputError, choose
+from jaxstress.evaluation.metrics import decision_scores
+from jaxstress.evaluation.splits import Split
 from jaxstress.features.schema import SLICE_S
 
 if TYPE_CHECKING:
     from jaxstress.data.recording import Recording, Signal, Study
-    from jaxstress.evaluation.splits import Split
     from jaxstress.features.sets import FeatureSet
     from jaxstress.features.table import FeatureTable
     from jaxstress.training.learner import Trial
@@ -92,7 +93,7 @@ class PaperProtocol:
         """The set as it is measured. Z-scores of whole signals replace the raw set's own scales."""
         if "signal-z-scores" not in self.switches:
             return chosen
-        from jaxstress.features.papers.raw import Raw
+        from jaxstress.features.waves import Raw
 
         if not isinstance(chosen, Raw):
             raise InputError("signal-z-scores needs the raw features. Choose whole-recording.")
@@ -110,7 +111,7 @@ class PaperProtocol:
             study = replace(study, loaders=loaders)
         return study
 
-    def apply_to_split(self, split: "Split") -> "Split":
+    def apply_to_split(self, split: Split) -> Split:
         """The split as it is trained on. Stopping on the test slices frees any that validated."""
         if not self.stops_on_test:
             return split
@@ -118,24 +119,22 @@ class PaperProtocol:
 
     def normalise(self, table: "FeatureTable", method: str) -> "FeatureTable":
         """The table with each person's baseline, by a `Calibration`'s method."""
-        from jaxstress.features.calibration import rest_of, with_baselines
+        from jaxstress.features.calibration import add_baselines, find_rest
 
         if "whole-baseline" in self.switches:
-            own = [rest_of(table, subject) for subject in range(len(table.subjects))]
+            own = [find_rest(table, subject) for subject in range(len(table.subjects))]
         else:
             own = [(table.subject == n) & ~table.extra for n in range(len(table.subjects))]
         slices = [np.flatnonzero(each) for each in own]
         if "signal-z-scores" not in self.switches:
-            return with_baselines(table, slices, method)
-        from jaxstress.features.papers.raw import by_signal
+            return add_baselines(table, slices, method)
+        from jaxstress.features.waves import z_score_signals
 
-        return by_signal(with_baselines(table, slices, "z-score"), slices)
+        return z_score_signals(add_baselines(table, slices, "z-score"), slices)
 
 
 def score_on_test(metric: str, trials: Sequence["Trial"], estimates: Iterable[Any]) -> float:
     """The mean of a metric over the folds' test slices, which `choose-on-test` chooses by."""
-    from jaxstress.evaluation.metrics import decision_scores
-
     scores = []
     for trial, own in zip(trials, estimates, strict=True):
         truth = trial.targets[trial.test]

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,25 @@ from jaxtyping import Bool, Int
 
 from jaxstress.errors import InputError, choose
 from jaxstress.features.schema import SLICE_S
+from jaxstress.registry import Registry
 
 PERSONAL_TRAIN_SHARE = 0.6
 
 Mask = Bool[np.ndarray, " slice"]
 AnyScheme = TypeVar("AnyScheme", bound="Scheme")
+
+# By the names of `--split`. Any other name is a column's.
+SCHEMES: Registry[Any] = Registry(
+    "split",
+    "evaluation.splits:Scheme",
+    {
+        "subject": "evaluation.splits:LeaveOneSubjectOut",
+        "subject-slices": "evaluation.splits:ValidateOnSlices",
+        "study": "evaluation.splits:LeaveOneGroupOut",
+        "k-fold": "evaluation.splits:KFold",
+    },
+    objects=True,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +13,17 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxstress.errors import InputError, warn
-from jaxstress.features.schema import SLICE_S, Sensor, counts_by_sensor, spread_over_columns
+from jaxstress.features.schema import SLICE_S, Sensor, count_by_sensor, spread_over_columns
+from jaxstress.features.states import Present, are_usable
 from jaxstress.features.table import FeatureTable
 from jaxstress.features.transform import Baseline, compress
-from jaxstress.features.wear.reasons import are_usable
 
 REST_LABELS = ("baseline", "rest", "sitting", "non-stress")
 # Features of overlapping windows barely move in a minute, and a tiny SD would magnify noise.
 LEAST_SD_OF_MEAN = 0.01
 _LEVEL = re.compile(r"(\w+_rate|((hr|nn|tonic)_)?mean|min|max|rmssd|nn_sd)_\d+s")
+
+Values = Float[Any, "*slice column"]
 
 
 class Rest(NamedTuple):
@@ -87,24 +89,15 @@ class Calibration:
         return State(Baseline.from_flat(flat, columns), Rest.empty(columns), missing)
 
     def step(
-        self,
-        sensors: Sequence[Sensor],
-        state: State,
-        values: Float[Array, " column"],
-        resting: Bool[Array, " sensor"],
+        self, sensors: Sequence[Sensor], state: State, values: Values, resting: Present
     ) -> State:
         """Count a slice towards the baseline, with the sensors that are usable and `resting`."""
         resting &= state.missing > 0
-        rest, missing = (
-            state.rest.add(_at_rest(values, resting, sensors)),
-            state.missing - resting.any(),
-        )
+        rest = state.rest.add(_keep_resting(values, resting, sensors))
+        missing = state.missing - resting.any()
         is_complete = resting.any() & (missing == 0)
-        baseline = jax.tree.map(
-            lambda new, old: jnp.where(is_complete, new, old),
-            self.summarise(rest, sensors),
-            state.baseline,
-        )
+        measured = self.summarise(rest, sensors)
+        baseline = jax.tree.map(partial(jnp.where, is_complete), measured, state.baseline)
         return State(baseline, rest, missing)
 
     def summarise(self, rest: Rest, sensors: Sequence[Sensor]) -> Baseline:
@@ -130,8 +123,8 @@ class Calibration:
         return Baseline(xp.where(is_level | unseen, whole.mean, 0))
 
 
-def calibrated(table: FeatureTable, calibration: Calibration | None) -> FeatureTable:
-    """The table with each person's baseline, from their first seconds of rest.
+def calibrate(table: FeatureTable, calibration: Calibration | None) -> FeatureTable:
+    """Give each person of the table a baseline, from their first seconds of rest.
 
     Up to the end of that time there is no baseline yet, so all sensors count as absent.
     """
@@ -140,7 +133,7 @@ def calibrated(table: FeatureTable, calibration: Calibration | None) -> FeatureT
     count, present, rests = calibration.slices, table.present.copy(), []
     usable = are_usable(table.reasons).any(1)
     for subject, name in enumerate(table.subjects):
-        at_rest, own = rest_of(table, subject), table.subject == subject
+        at_rest, own = find_rest(table, subject), table.subject == subject
         rest = np.flatnonzero(at_rest & usable)[:count]
         if len(rest) < count <= at_rest.sum() and len(table.subjects) > 1:
             warn(f"Subject {name} has too little usable signal at rest, and goes unused.")
@@ -160,11 +153,11 @@ def calibrated(table: FeatureTable, calibration: Calibration | None) -> FeatureT
                 f"Subject {name}: {lost} labelled slices come before the calibration's rest, and "
                 "go unused. If the rest was recorded first, list its recording first."
             )
-    return with_baselines(table, rests, calibration.method, present)
+    return add_baselines(replace(table, present=present), rests, calibration.method)
 
 
-def rest_of(table: FeatureTable, subject: int) -> Bool[np.ndarray, " slice"]:
-    """A person's slices of the first of `REST_LABELS` that they have. Without labels, all."""
+def find_rest(table: FeatureTable, subject: int) -> Bool[np.ndarray, " slice"]:
+    """Mark a person's slices of the first of `REST_LABELS` that they have. Without labels, all."""
     own = (table.subject == subject) & ~table.extra
     label = np.char.lower(table.label[own].astype(str))
     names = [each for each in (*REST_LABELS, "") if each in label]
@@ -177,21 +170,13 @@ def rest_of(table: FeatureTable, subject: int) -> Bool[np.ndarray, " slice"]:
     return own
 
 
-def with_baselines(
-    table: FeatureTable,
-    slices: Sequence[Int[np.ndarray, " rest"]],
-    method: str,
-    present: Bool[np.ndarray, "slice sensor"] | None = None,
-) -> FeatureTable:
-    """The table with the baseline of those `slices` for each person, and with a new `present`."""
-    usable, baselines = are_usable(table.reasons), []
-    present = (table.present if present is None else present).copy()
+def add_baselines(table: FeatureTable, slices: Sequence[np.ndarray], method: str) -> FeatureTable:
+    """Give each person the baseline of their `slices`, and mask the sensors that it lacks."""
+    usable, present, baselines = are_usable(table.reasons), table.present.copy(), []
     for subject, (name, rest) in enumerate(zip(table.subjects, slices, strict=True)):
-        rows = _at_rest(table.values[rest], usable[rest], table.sensors)
-        moments, own = (
-            reduce(Rest.add, rows, Rest.empty(len(table.columns))),
-            table.subject == subject,
-        )
+        rows = _keep_resting(table.values[rest], usable[rest], table.sensors)
+        moments = reduce(Rest.add, rows, Rest.empty(len(table.columns)))
+        own = table.subject == subject
         baselines.append(Calibration(len(rest) * SLICE_S, method).summarise(moments, table.sensors))
         had = present[own & ~table.extra].any(0)
         for index in np.flatnonzero(find_lacking(baselines[-1], table.widths) & had):
@@ -203,14 +188,10 @@ def with_baselines(
 
 def find_lacking(baseline: Baseline, widths: Sequence[int]) -> Bool[Any, " sensor"]:
     """Mark the sensors that a baseline has nothing of."""
-    return counts_by_sensor(~baseline.mean.__array_namespace__().isnan(baseline.mean), widths) == 0
+    return count_by_sensor(~baseline.mean.__array_namespace__().isnan(baseline.mean), widths) == 0
 
 
-def _at_rest(
-    values: Float[Any, "*slice column"],
-    resting: Bool[Any, "*slice sensor"],
-    sensors: Sequence[Sensor],
-) -> Float[Any, "*slice column"]:
+def _keep_resting(values: Values, resting: Present, sensors: Sequence[Sensor]) -> Values:
     """The features of the `resting` sensors on their log scales, and NaN for the others."""
     kept = spread_over_columns(resting, [len(each.features) for each in sensors])
     return values.__array_namespace__().where(kept, compress(values, sensors), np.nan)

@@ -18,7 +18,7 @@ _OURS = re.compile(
 _NUMBER = re.compile(r"(?!-?[1-9]\d{0,2},\d{3}$)[+-]?(0|[1-9]\d{0,14})([.,]\d+)?([eE][+-]?\d\d)?")
 
 
-def details_frame(rows: Sequence[Mapping[str, str]]) -> pd.DataFrame:
+def tabulate_details(rows: Sequence[Mapping[str, str]]) -> pd.DataFrame:
     """A frame with a column for each name, renamed if it could pass for ours or for a feature."""
     given = dict.fromkeys(name for row in rows for name in row)
     columns: dict[str, np.ndarray] = {}

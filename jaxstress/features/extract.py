@@ -6,28 +6,32 @@ output samples more if the rate falls. A recording may last from 6 s to 14 days.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
-from functools import cache, partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
+from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxstress.backend.chunks import join_slices
 from jaxstress.backend.xla import host_device, jit_on_host
 from jaxstress.data.columns.clock import MAX_DAYS
 from jaxstress.data.recording import Recording, Signal
+from jaxstress.dsp.masked import Masked
 from jaxstress.dsp.resample import Resampler
 from jaxstress.errors import InputError, warn
 from jaxstress.features import stream
-from jaxstress.features.extractors import Extractor, Windowed
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.builtin import KINDS, find_helpers
-from jaxstress.features.kinds.kind import Kind
-from jaxstress.features.schema import SLICE_S, SensorFeatures
-from jaxstress.features.screening import mark_implausible, resolve_marks, screen
-from jaxstress.features.sets import FeatureSet, Streamed
+from jaxstress.features.kind import Kind, mark_implausible, resolve_marks, screen
+from jaxstress.features.kinds import KINDS, find_helpers
+from jaxstress.features.schema import LOOK_BACKS_S, SLICE_S, Feature, SensorFeatures
+from jaxstress.features.sets import FeatureSet, Rows, Streamed, Windows
+
+Window = Float[np.ndarray, "sample channel"]
+Chunks = Iterable[Float[np.ndarray, "slice sample channel"]]
+Worn = Bool[np.ndarray, " slice"]
 
 # For windows, a kind only tells where its sensor is present, so that all sets score alike.
 _UNMEASURED = {name: replace(kind, measures=()) for name, kind in KINDS.items()}
@@ -35,18 +39,97 @@ _UNMEASURED = {name: replace(kind, measures=()) for name, kind in KINDS.items()}
 CHUNK_SLICES = 32
 
 
-class Scanned(NamedTuple):
-    """Some slices: their outputs, and what they added to the state."""
+@dataclass(frozen=True, eq=False)
+class Extractor:
+    """One sensor's features, which its `kind` measures in JAX."""
 
-    output: stream.Output
-    history: Any
-    gaps: Gaps
+    kind: Kind
+    features: tuple[Feature, ...]
+    look_back_s: float = max(LOOK_BACKS_S)
+
+    def keep(self, features: tuple[Feature, ...]) -> Self:
+        """Make the extractor of some of these features, which does no work for the others."""
+        places = stream.place_features(self.kind, self.look_back_s)
+        rows = sorted({places[each] // len(LOOK_BACKS_S) for each in features})
+        kind = replace(self.kind, measures=tuple(self.kind.measures[row] for row in rows))
+        return replace(self, kind=kind, features=features)
+
+    def read(self, table: Masked) -> Float[Any, "*slice feature"]:
+        """Take the features from the table of `stream.step`."""
+        return stream.pick_features(self.kind, self.look_back_s, self.features, table)
+
+    def extract(self, table: Masked, chunks: Chunks, present: Worn) -> Rows:
+        """Give a whole recording's features, from its tables or from its samples."""
+        return self.read(table)
 
 
-def extractor_of(features: FeatureSet, kind: str) -> Extractor:
-    """What measures the set's features of one kind, offline and live."""
+@dataclass(frozen=True, eq=False)
+class Windowed(Extractor):
+    """One sensor's features, which a `FeatureSet` measures in NumPy on the longest look-back.
+
+    `computed` are all the features that `measure` gives.
+    """
+
+    measure: Callable[[Windows, int], Mapping[str, Any] | Rows] = field(kw_only=True)
+    computed: tuple[Feature, ...] = field(kw_only=True)
+
+    def keep(self, features: tuple[Feature, ...]) -> Self:
+        return replace(self, features=features)
+
+    def read(self, table: Masked) -> Float[Any, "*slice feature"]:
+        return np.full((*table.value.shape[:-1], len(self.features)), np.nan, np.float32)
+
+    def extract(self, table: Masked, chunks: Chunks, present: Worn) -> Rows:
+        return self.step(self.init(), chunks, present)[1]
+
+    def init(self) -> Window:
+        """Make the window before a recording's start, which is all gap."""
+        samples = math.ceil(max(each.look_back_s for each in self.computed) * self.kind.rate_hz)
+        return np.full((samples, self.kind.channels), np.nan, np.float32)
+
+    def step(self, state: Window, chunks: Chunks, present: Worn) -> tuple[Window, Rows]:
+        """Move the window over some slices, and measure it at those that are `present`."""
+        rows, done = np.full((len(present), len(self.computed)), np.nan, np.float32), 0
+        for chunk in chunks:
+            joined = np.concatenate([state, *screen(self.kind, chunk)], dtype=np.float32)
+            every = sliding_window_view(joined, len(state), axis=0).swapaxes(1, 2)
+            windows = every[self.kind.slice_samples :: self.kind.slice_samples]
+            if len(usable := np.flatnonzero(present[done : done + len(chunk)])):
+                rows[done + usable] = self._measure_rows(windows[usable].astype(float))
+            state, done = windows[-1].copy(), done + len(chunk)
+        rows[np.isinf(rows)] = np.nan
+        return state, rows[:, self._places]
+
+    @cached_property
+    def _places(self) -> list[int]:
+        """Where each of the `features` stands among those `computed`."""
+        places = {feature: place for place, feature in enumerate(self.computed)}
+        return [places[feature] for feature in self.features]
+
+    def _measure_rows(self, windows: Windows) -> Rows:
+        """Call `measure`, and check the shape of its result."""
+        found: Any = self.measure(windows, self.kind.rate_hz)
+        if isinstance(found, Mapping):
+            shapes = {name: np.shape(column) for name, column in found.items()}
+            if shapes != (wanted := {each.name: (len(windows),) for each in self.computed}):
+                raise InputError(f"measure must give columns of the shapes {wanted}, not {shapes}.")
+            found = np.stack([found[name] for name in wanted], axis=1)
+        if np.shape(found) != (shape := (len(windows), len(self.computed))):
+            raise InputError(f"measure must give rows of the shape {shape}, not {np.shape(found)}.")
+        return found
+
+
+def bridge_gaps(window: Window) -> Window:
+    """Draw straight lines across a window's gaps, from its first valid sample on."""
+    known = np.flatnonzero(~np.isnan(window).any(1))
+    every = np.arange(known[0], len(window))
+    return np.stack([np.interp(every, known, channel[known]) for channel in window.T], axis=1)
+
+
+def make_extractor(features: FeatureSet, kind: str) -> Extractor:
+    """Make the extractor of a set's features of one kind, for offline and live use."""
     if isinstance(features, Streamed):
-        return Extractor(KINDS[kind], features.features(kind), features.look_back_of(kind))
+        return Extractor(KINDS[kind], features.features(kind), features.get_look_back(kind))
     every, measure = features.features(kind), partial(features.measure, kind)
     return Windowed(_UNMEASURED[kind], every, measure=measure, computed=every)
 
@@ -55,10 +138,10 @@ def extract_signal(
     signal: Signal, slices: int, features: FeatureSet, helper: Signal | None = None
 ) -> SensorFeatures:
     """One signal's features, events and signs over so many slices."""
-    extractor = extractor_of(features, signal.kind)
+    extractor = make_extractor(features, signal.kind)
     kind, look_back_s = extractor.kind, extractor.look_back_s
     parts = scan_signal(kind, look_back_s, signal, slices, helper)
-    table, present, events, signs = join_slices([each.output for each in parts], slices)
+    table, present, events, signs = join_slices([output for output, _, _ in parts], slices)
     values = extractor.extract(table, cut_chunks(signal, slices), present)
     starts_s = SLICE_S * np.arange(slices)[:, None]
     times_s = {name: (starts_s + found.value)[found.valid] for name, found in events.items()}
@@ -68,15 +151,16 @@ def extract_signal(
 
 def scan_signal(
     kind: Kind, look_back_s: float, signal: Signal, slices: int, helper: Signal | None
-) -> Iterator[Scanned]:
-    """A signal from its start through the kind's filters and detectors, a chunk at a time."""
+) -> Iterator[tuple[stream.Output, Any, Gaps]]:
+    """Scan a signal a chunk at a time: the outputs, and what they add to the history and gaps."""
     state = _initial_state(kind, look_back_s)
     # A helper that is all gap takes the same program as any other.
-    helping = kind.helper and cut_chunks(helper or _gap_of(kind.helper), slices)
+    its = KINDS.get(kind.helper)
+    helping = its and cut_chunks(helper or Signal(its.name, its.gap[:1], its.rate_hz), slices)
     for chunk in cut_chunks(signal, slices):
         helped = next(helping) if helping else None
-        state, (output, added) = _chunk_program(kind)(state, chunk, helped)
-        yield Scanned(output, *added)
+        state, scanned = _compile_scan(kind)(state, (chunk, helped))
+        yield scanned
 
 
 def extract(
@@ -94,7 +178,7 @@ def extract(
     names = recording.signals.keys() if names is None else names
     signals = {names[n] if isinstance(names, Mapping) else n: recording.signals[n] for n in names}
     for name, signal in signals.items():
-        if fault := signal_fault(signal):
+        if fault := find_fault(signal):
             raise InputError(f"{where}, sensor {name}: {fault}")
     slices = count_slices(recording.duration_s, where)
     helpers = find_helpers({name: signal.kind for name, signal in signals.items()})
@@ -116,11 +200,11 @@ def extract(
     return found
 
 
-def signal_fault(signal: Signal) -> str | None:
-    return fault_of(signal.kind, signal.values.shape[1], signal.rate_hz)
+def find_fault(signal: Signal) -> str | None:
+    return find_format_fault(signal.kind, signal.values.shape[1], signal.rate_hz)
 
 
-def fault_of(kind_name: str, channels: int, rate_hz: float) -> str | None:
+def find_format_fault(kind_name: str, channels: int, rate_hz: float) -> str | None:
     """Why such a signal cannot give features, if it cannot."""
     if kind_name not in KINDS:
         return f"unknown kind {kind_name!r}. Use one of {', '.join(KINDS)}."
@@ -168,23 +252,17 @@ def cut_chunks(signal: Signal, slices: int) -> Iterator[Float[np.ndarray, "slice
         yield resolve_marks(kind, chunk).reshape(CHUNK_SLICES, *kind.slice_shape)
 
 
-def _gap_of(kind: str) -> Signal:
-    return Signal(kind, np.full((1, KINDS[kind].channels), np.nan), KINDS[kind].rate_hz)
-
-
 @cache
 def _initial_state(kind: Kind, look_back_s: float) -> stream.State:
-    """On the host's cores, which is where its steps then run."""
+    """The first state, on the host's cores, which is where its steps then run."""
     return jax.device_put(stream.init(kind, look_back_s), host_device())
 
 
 @cache
-def _chunk_program(kind: Kind) -> Callable[..., tuple[stream.State, Any]]:
+def _compile_scan(kind: Kind) -> Callable[..., tuple[stream.State, Any]]:
     def step(state: stream.State, one: Any) -> tuple[stream.State, Any]:
         state, output = stream.step(kind, state, *one)
-        return state, (output, jax.tree.map(lambda leaf: leaf[-1], (state.history, state.gaps)))
+        added = jax.tree.map(lambda leaf: leaf[-1], (state.history, state.gaps))
+        return state, (output, *added)
 
-    def run(state: stream.State, *chunk: Any) -> tuple[stream.State, Any]:
-        return jax.lax.scan(step, state, chunk)
-
-    return jit_on_host(run)
+    return jit_on_host(lambda state, chunk: jax.lax.scan(step, state, chunk))

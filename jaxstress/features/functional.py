@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 from jaxstress.data.recording import Signal
 from jaxstress.errors import InputError, choose
 from jaxstress.features import stream
-from jaxstress.features.extract import count_slices, cut_chunks, signal_fault
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.extract import count_slices, cut_chunks, find_fault
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import Sensor, WithSensors
 from jaxstress.features.sets import Streamed
 
@@ -99,7 +99,7 @@ def cut(
         >>> cut(jaxstress.Signal("eda", np.ones(1000), rate_hz=16)).shape
         (10, 24, 1)
     """
-    if fault := signal_fault(signal):
+    if fault := find_fault(signal):
         raise InputError(f"The signal cannot be cut: {fault}")
     slices = count_slices(signal.end_s if duration_s is None else duration_s, "The signal")
     return np.concatenate([*cut_chunks(signal, slices)])[:slices]

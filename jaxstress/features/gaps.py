@@ -27,7 +27,7 @@ _NOT_STARTED, _NEVER_BROKEN_S = -1.0, 1000.0
 
 
 class Need(NamedTuple):
-    """That `share` of the valid time comes `span_s` or more after the last gap."""
+    """A measure's need that `share` of the valid time comes `span_s` or more after the last gap."""
 
     span_s: float = 0.0
     share: float = 0.0
@@ -50,7 +50,7 @@ class Gaps(NamedTuple):
         return cls(jnp.full((slices, ticks), _NOT_STARTED, jnp.float32))
 
     def after(self, valid: Bool[Array, " sample"]) -> "Gaps":
-        """Drops the oldest slice, and appends one with these valid samples."""
+        """Drop the oldest slice, and append one with these valid samples."""
         last_s, ticks = self.unbroken_s[-1, -1], self.unbroken_s.shape[1]
         number, step_s = np.arange(1, len(valid) + 1, dtype=np.float32), SLICE_S / len(valid)
         started = (last_s >= 0) | (number >= jnp.where(valid, number, jnp.inf).min())
@@ -63,7 +63,7 @@ class Gaps(NamedTuple):
         return Gaps(jnp.vstack([self.unbroken_s[1:], newest]))
 
     def until(self, end_s: float) -> "Gaps":
-        """With the time after a signal's end, in seconds from the oldest slice, as no gap."""
+        """Count the time after a signal's end, in seconds from the oldest slice, as no gap."""
         slices, ticks = self.unbroken_s.shape
         ends_s = SLICE_S * np.arange(1, slices * ticks + 1).reshape(slices, ticks) / ticks
         xp = self.unbroken_s.__array_namespace__()
@@ -87,8 +87,8 @@ class Gaps(NamedTuple):
         return 1 - masked.ratio(touched, ticks.sum(dtype=jnp.float32))
 
 
-def made_whole(count: Masked, seen_share: Array, least: float = 0.4) -> Masked:
-    """What a count or a sum would be without gaps, if they let that share of it be seen.
+def extrapolate(count: Masked, seen_share: Array, least: float = 0.4) -> Masked:
+    """Scale a count or a sum up to what it would be without gaps, from the share that was seen.
 
     Below the `least` share, it would rest on too few events, and is missing.
     """

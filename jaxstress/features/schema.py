@@ -9,8 +9,12 @@ from jaxtyping import Bool, Float, Int
 
 SLICE_S = 6.0
 LOOK_BACKS_S = (6, 30, 60)
+HISTORY_SLICES = round(max(LOOK_BACKS_S) / SLICE_S)
 # Every model clips z-scores here, so that one artefact cannot outweigh all other features.
 Z_LIMIT = 6.0
+
+ByColumn = Bool[Any, "*batch column"]
+BySensor = Bool[Any, "*batch sensor"]
 
 
 @dataclass(frozen=True)
@@ -73,16 +77,12 @@ class SensorFeatures:
     samples: Float[np.ndarray, "slice sample channel"] | None = None
 
 
-def counts_by_sensor(
-    marked: Bool[Any, "*batch column"], widths: Sequence[int]
-) -> Int[Any, "*batch sensor"]:
+def count_by_sensor(marked: ByColumn, widths: Sequence[int]) -> Int[Any, "*batch sensor"]:
     """Count each sensor's marked columns, in NumPy or JAX."""
     xp = marked.__array_namespace__()
     return xp.stack([own.sum(-1) for own in xp.split(marked, np.cumsum(widths[:-1]), -1)], -1)
 
 
-def spread_over_columns(
-    flags: Bool[Any, "*batch sensor"], widths: Sequence[int]
-) -> Bool[Any, "*batch column"]:
+def spread_over_columns(flags: BySensor, widths: Sequence[int]) -> ByColumn:
     """Give each column its sensor's flag, in NumPy or JAX."""
     return flags[..., np.repeat(np.arange(len(widths)), widths)]

@@ -68,7 +68,7 @@ class FeatureSet:
 
     def features(self, kind: str) -> tuple[Feature, ...]:
         """A kind's columns. By default, the names that `measure` gives for a window of noise."""
-        from jaxstress.features.kinds.builtin import KINDS
+        from jaxstress.features.kinds import KINDS
 
         rate_hz, channels = KINDS[kind].rate_hz, KINDS[kind].channels
         noise = np.random.default_rng(0).uniform(1, 2, (1, round(self.window * rate_hz), channels))
@@ -100,14 +100,14 @@ class Streamed(FeatureSet):
                 f"{SLICE_S:g} s up to {max(LOOK_BACKS_S)} s, such as 6, 30 or 60."
             )
 
-    def look_back_of(self, kind: str) -> float:
+    def get_look_back(self, kind: str) -> float:
         return self.look_back
 
     def features(self, kind: str) -> tuple[Feature, ...]:
         from jaxstress.features import stream
-        from jaxstress.features.kinds.builtin import KINDS
+        from jaxstress.features.kinds import KINDS
 
-        return tuple(stream.place_features(KINDS[kind], self.look_back_of(kind)))
+        return tuple(stream.place_features(KINDS[kind], self.get_look_back(kind)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +116,7 @@ class Powell(Streamed):
 
     look_back: float = 30.0
 
-    def look_back_of(self, kind: str) -> float:
+    def get_look_back(self, kind: str) -> float:
         return self.look_back if kind in ("bvp", "resp") else SLICE_S
 
 
@@ -143,11 +143,11 @@ FEATURE_SETS: Registry[Any] = Registry(
         "fusion-net-scaled": "features.papers.ninh:ScaledNinh",
         "powell": "features.sets:Powell",
         "moment": "models.moment.features:Embeddings",
-        "indices": "features.papers.formulas:Terms",
+        "indices": "features.papers.qsi:Terms",
         "qsi": "features.papers.qsi:Qsi",
         "samples": "features.sets:Samples",
         "waves": "features.sets:Waves",
-        "raw": "features.papers.raw:Raw",
+        "raw": "features.waves:Raw",
     },
     objects=True,
 )

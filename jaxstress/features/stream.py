@@ -13,7 +13,6 @@ while spreads and extremes leave out faster noise.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import chex
@@ -24,17 +23,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp.masked import Masked, nothing
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.builtin import KINDS, find_helpers
-from jaxstress.features.kinds.kind import (
-    HISTORY_SLICES,
-    Kind,
-    Observation,
-    Recent,
-    Samples,
-    remember,
-)
-from jaxstress.features.schema import LOOK_BACKS_S, SLICE_S, Feature
-from jaxstress.features.screening import Screened, find_gaps
+from jaxstress.features.kind import Kind, Observation, Recent, Samples, Valid, find_gaps, remember
+from jaxstress.features.kinds import KINDS, find_helpers
+from jaxstress.features.schema import HISTORY_SLICES, LOOK_BACKS_S, SLICE_S, Feature
 
 
 class State(NamedTuple):
@@ -73,13 +64,6 @@ def place_features(kind: Kind, look_back_s: float) -> dict[Feature, int]:
     return places
 
 
-def narrow(kind: Kind, look_back_s: float, features: Sequence[Feature]) -> Kind:
-    """Keep only the measures behind those features, so that a step computes no others."""
-    places = place_features(kind, look_back_s)
-    rows = sorted({places[each] // len(LOOK_BACKS_S) for each in features})
-    return replace(kind, measures=tuple(kind.measures[row] for row in rows))
-
-
 def init(kind: Kind, look_back_s: float) -> State:
     """The state before a sensor's first slice, for features of at most that look-back."""
     age_s = SLICE_S * np.arange(HISTORY_SLICES, 0, -1)
@@ -98,9 +82,11 @@ def step(
 
     Where the sensor is absent, every feature is missing.
     """
-    detectors, seen, (_, valid, low, high) = _observe(kind, state.detectors, samples, helper)
-    own = (seen.signs[name] for name in kind.signs)
-    signs = jnp.array([valid.mean(), *own, low, high], jnp.float32)
+    samples = jnp.asarray(samples, jnp.float32)
+    detectors, seen, valid = _observe(kind, state.detectors, samples, helper)
+    own, (low, high) = (seen.signs[name] for name in kind.signs), kind.plausible
+    outside = (each.mean(dtype=jnp.float32) for each in (samples < low, samples > high))
+    signs = jnp.array([valid.mean(), *own, *outside], jnp.float32)
     output = Output(nothing(0), seen.usable, dict(seen.events), signs)
     if not kind.measures:
         return state._replace(detectors=detectors), output
@@ -116,7 +102,7 @@ def step(
 def step_sensors(
     kinds: Mapping[str, Kind], states: Mapping[str, State], slices: Mapping[str, Samples]
 ) -> tuple[dict[str, State], dict[str, Output]]:
-    """`step` for several sensors, by their names. One without a slice has a gap."""
+    """Step several sensors, by their names. One without a slice has a gap."""
     helpers, stepped, outputs = find_helpers({n: kind.name for n, kind in kinds.items()}), {}, {}
     for name, kind in kinds.items():
         if name in slices:
@@ -147,10 +133,10 @@ def measure(kind: Kind, history: Any, recent: Recent, gaps: Gaps) -> list[Masked
 
 def _observe(
     kind: Kind, detectors: Any, samples: Samples, helper: Samples | None
-) -> tuple[Any, Observation, Screened]:
+) -> tuple[Any, Observation, Valid]:
     """Screen a slice and its helper's, and take them through the kind's filters and detectors."""
-    own, helping = find_gaps(kind, samples), []
+    (samples, valid), helping = find_gaps(kind, samples), []
     if kind.helper:
-        other = find_gaps(its := KINDS[kind.helper], its.gap if helper is None else helper)
-        helping = [Masked(other.samples, other.valid[:, None])]
-    return *kind.observe(detectors, own.samples, own.valid, *helping), own
+        its = KINDS[kind.helper]
+        helping = [find_gaps(its, jnp.asarray(its.gap if helper is None else helper, jnp.float32))]
+    return *kind.observe(detectors, samples, valid[:, 0], *helping), valid[:, 0]

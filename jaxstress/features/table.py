@@ -15,13 +15,13 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxstress.data.columns.zones import iso_times
 from jaxstress.data.recording import Stretch
 from jaxstress.errors import InputError, choose
-from jaxstress.features.details import details_frame
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.details import tabulate_details
+from jaxstress.features.judge import judge_sensors
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import SLICE_S, Sensor, SensorFeatures, WithSensors
+from jaxstress.features.sets import FeatureSet
+from jaxstress.features.states import LACKING, OK, POOR_SIGNAL, Thresholds, decide_state
 from jaxstress.features.transform import Baseline, Signals, to_model_inputs
-from jaxstress.features.wear.judge import judged
-from jaxstress.features.wear.reasons import LACKING, OK, POOR_SIGNAL, state_of
-from jaxstress.features.wear.thresholds import Thresholds
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +46,9 @@ class RecordingFeatures:
     def __len__(self) -> int:
         return self.slices
 
-    def judged(self, thresholds: Thresholds, hindsight: bool = False) -> "RecordingFeatures":
-        """With each sensor's reasons, and without the sensors that cannot be trusted."""
-        return replace(self, sensors=judged(self.sensors, thresholds, hindsight))
+    def judge(self, thresholds: Thresholds, hindsight: bool = False) -> "RecordingFeatures":
+        """Give each sensor its reasons, and mask it where it cannot be trusted."""
+        return replace(self, sensors=judge_sensors(self.sensors, thresholds, hindsight))
 
     def labels(self) -> Shaped[np.ndarray, " slice"]:
         """The label of each slice that lies wholly in stretches of one label, and else ""."""
@@ -95,7 +95,7 @@ class FeatureTable(WithSensors):
         cls, recordings: Sequence[RecordingFeatures], sensors: Sequence[Sensor] | None = None
     ) -> "FeatureTable":
         """Columns are those of `sensors`: by default, every sensor that any recording has."""
-        sensors = tuple(sensors or _all_sensors(recordings))
+        sensors = tuple(sensors or _list_sensors(recordings))
         edges = np.cumsum([0, *(len(sensor.features) for sensor in sensors)])
         rows = np.cumsum([0, *map(len, recordings)])
         values = np.full((rows[-1], edges[-1]), np.nan, np.float32)
@@ -115,7 +115,7 @@ class FeatureTable(WithSensors):
 
     @cached_property
     def people(self) -> tuple[tuple[str, str], ...]:
-        """Each one's study and name."""
+        """Each person's study and name."""
         return tuple(dict.fromkeys((each.study, each.subject) for each in self.recordings))
 
     @property
@@ -136,7 +136,7 @@ class FeatureTable(WithSensors):
 
     @cached_property
     def studies(self) -> tuple[str, ...]:
-        """The names of those that are pooled. Without a pool there are none."""
+        """The names of the studies that are pooled. Without a pool there are none."""
         return tuple(dict.fromkeys(r.study for r in self.recordings if r.study and not r.extra))
 
     @cached_property
@@ -165,7 +165,7 @@ class FeatureTable(WithSensors):
 
     @cached_property
     def state(self) -> Int[np.ndarray, " slice"]:
-        return state_of(self.reasons, self.sensors)
+        return decide_state(self.reasons, self.sensors)
 
     def model_values(self) -> Float[np.ndarray, "slice column"]:
         """`values` as models see them: amplitudes on a log scale, NaN for absent sensors."""
@@ -175,12 +175,8 @@ class FeatureTable(WithSensors):
 
     def model_inputs(self) -> Float[np.ndarray, "slice column"] | Signals:
         """What a network takes: `model_values`, and the samples too if the set keeps them."""
-        samples = {
-            name: np.where(worn[:, None, None], own, np.float32(np.nan))
-            for (name, own), worn in zip(
-                self.gather_samples().items(), self.present.T, strict=False
-            )
-        }
+        pairs = zip(self.gather_samples().items(), self.present.T[..., None, None], strict=False)
+        samples = {name: np.where(worn, own, np.float32(np.nan)) for (name, own), worn in pairs}
         return Signals(self.model_values(), samples) if samples else self.model_values()
 
     def gather_samples(self) -> dict[str, Float[np.ndarray, "slice sample channel"]]:
@@ -211,18 +207,18 @@ class FeatureTable(WithSensors):
         return np.concatenate(parts, dtype=np.float32)
 
     def only(self, names: Sequence[str]) -> "FeatureTable":
-        """The features called `NAME` or `SENSOR.NAME` alone. The look-back may be left off."""
-        return self.select(self._called(names))
+        """Keep the features called `NAME` or `SENSOR.NAME`. The look-back may be left off."""
+        return self.select(self._mark_named(names))
 
     def without(self, names: Sequence[str]) -> "FeatureTable":
-        """Less the features of those names, as in `only`."""
-        table = self.select(~self._called(names))
+        """Drop the features of those names, as in `only`."""
+        table = self.select(~self._mark_named(names))
         left = [each.name for each in table.sensors]
         if bare := [each.name for each in self.sensors if each.name not in left]:
             raise InputError(f"No feature of {bare[0]} is left. Leave it out with --sensors.")
         return table
 
-    def _called(self, names: Sequence[str]) -> Bool[np.ndarray, " column"]:
+    def _mark_named(self, names: Sequence[str]) -> Bool[np.ndarray, " column"]:
         called = np.zeros(len(self.columns), bool)
         for name in names:
             pattern = re.compile(rf"(.*\.)?{re.escape(name)}(_\d+s)?")
@@ -232,7 +228,7 @@ class FeatureTable(WithSensors):
         return called
 
     def select(self, kept: Bool[np.ndarray, " column"]) -> "FeatureTable":
-        """Those columns alone, and the sensors that have any of them."""
+        """Keep those columns, and the sensors that have any of them."""
         flags = iter(kept)
         sensors = [
             each._replace(features=tuple(f for f in each.features if next(flags)))
@@ -256,14 +252,9 @@ class FeatureTable(WithSensors):
     def index(self) -> pd.DataFrame:
         """The columns that say which slice a row is."""
         names = np.array([recording.name for recording in self.recordings], object)
-        return pd.DataFrame(
-            {
-                "subject": np.array(self.subjects, object)[self.subject],
-                "recording": names[self.recording],
-                "start_s": self.start_s,
-                "label": self.label,
-            }
-        )
+        subjects = np.array(self.subjects, object)
+        whose = {"subject": subjects[self.subject], "recording": names[self.recording]}
+        return pd.DataFrame({**whose, "start_s": self.start_s, "label": self.label})
 
     @cached_property
     def details(self) -> pd.DataFrame:
@@ -276,7 +267,7 @@ class FeatureTable(WithSensors):
             numbers.append(len(rows) + 1 + own.stretch_numbers())
             conditions += ["", *(each.condition for each in own.stretches)]
             rows += [own.details, *({**own.details, **each.details} for each in own.stretches)]
-        frame = details_frame(rows)
+        frame = tabulate_details(rows)
         if any(conditions):
             frame.insert(0, "condition", conditions)
         frame = frame.iloc[np.concatenate(numbers)].reset_index(drop=True)
@@ -317,7 +308,7 @@ class FeatureTable(WithSensors):
         return frame.assign(time=times) if any(each.started for each in self.recordings) else frame
 
 
-def _all_sensors(recordings: Sequence[RecordingFeatures]) -> list[Sensor]:
+def _list_sensors(recordings: Sequence[RecordingFeatures]) -> list[Sensor]:
     sensors: dict[str, Sensor] = {}
     for recording in recordings:
         for name, found in recording.sensors.items():
@@ -328,3 +319,27 @@ def _all_sensors(recordings: Sequence[RecordingFeatures]) -> list[Sensor]:
                     f"kind {sensor.kind} in an earlier recording. Give them different names."
                 )
     return [sensors[name] for name in sorted(sensors)]
+
+
+def add_stand_ins(table: FeatureTable, pairs: Sequence[str], features: FeatureSet) -> FeatureTable:
+    """For each `GIVER=TAKER`, copy the giver's features of the same names to the taker.
+
+    That happens in the recordings which lack the taker. Its other features are missing there. A
+    taker that is named for a kind may be one that no recording has.
+    """
+    takers = {pair.split("=", 1)[1].strip() for pair in pairs} - {s.name for s in table.sensors}
+    added = (Sensor(kind, kind, features.features(kind)) for kind in takers & {*features.kinds})
+    table = FeatureTable.join(table.recordings, sorted([*table.sensors, *added]))
+    places = {each.name: place for place, each in enumerate(table.sensors)}
+    columns = {name: place for place, name in enumerate(table.columns)}
+    values, present, reasons = table.values.copy(), table.present.copy(), table.reasons.copy()
+    for pair in pairs:
+        giver, taker = (choose("sensor", name.strip(), places) for name in pair.split("=", 1))
+        names = (table.sensors[giver].name, table.sensors[taker].name)
+        lacks = np.array([names[1] not in each.sensors for each in table.recordings])
+        rows = lacks[table.recording] & table.present[:, giver]
+        for feature in table.sensors[taker].features:
+            if (source := columns.get(f"{names[0]}.{feature.name}")) is not None:
+                values[rows, columns[f"{names[1]}.{feature.name}"]] = values[rows, source]
+        present[rows, taker], reasons[rows, taker] = True, reasons[rows, giver]
+    return replace(table, values=values, present=present, reasons=reasons)

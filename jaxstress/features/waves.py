@@ -6,18 +6,25 @@ temperature are left to the scaler of the training subjects.
 """
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxstress.backend.xla import host_device, jit_on_host
 from jaxstress.dsp import filters, masked
 from jaxstress.dsp.resample import Resampler
 from jaxstress.errors import InputError
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import Feature
+from jaxstress.features.sets import FeatureSet, Rows, Waves, Windows
+from jaxstress.features.table import FeatureTable
+from jaxstress.features.transform import Baseline
 
 MAX_SAMPLES = 5120
 # Seconds before the window. The slowest filter's transient falls to 1e-4 of its size in this time.
@@ -82,10 +89,8 @@ def _bridge(span: Span) -> Span:
     place, known = jnp.arange(len(span)), jnp.isfinite(span)
     before = jax.lax.cummax(jnp.where(known, place, -1))
     after = jax.lax.cummin(jnp.where(known, place, len(span)), reverse=True)
-    before, after = (
-        jnp.where(before < 0, after, before),
-        jnp.where(after == len(span), before, after),
-    )
+    before = jnp.where(before < 0, after, before)
+    after = jnp.where(after == len(span), before, after)
     share = (place - before) / jnp.maximum(after - before, 1)
     return span[before] + share.astype(span.dtype) * (span[after] - span[before])
 
@@ -96,3 +101,55 @@ def _weigh_inputs(from_hz: int, to_hz: int) -> Float[np.ndarray, "input output"]
     resampler = Resampler(from_hz, to_hz)
     outputs = resampler.step(resampler.init(2 * from_hz), np.eye(2 * from_hz))[1]
     return outputs[to_hz:].T.astype(np.float32)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Raw(FeatureSet):
+    """A window's samples at `raw_rate` as columns: a channel after another, each oldest first.
+
+    Unless they are `scaled`, waves keep their device's unit, and nothing is on a log scale.
+    """
+
+    kinds = Waves.kinds
+    window: float = 10.0
+    raw_rate: int = 64
+    scaled: bool = True
+
+    def features(self, kind: str) -> tuple[Feature, ...]:
+        unscaled: dict[str, Any] = {} if self.scaled else {"log_scale": None}
+        return tuple(
+            replace(each, name=f"{each.name}_{sample}", **unscaled)
+            for each in list_channels(kind, self.window)
+            for sample in range(count_samples(self.window, self.raw_rate))
+        )
+
+    def measure(self, kind: str, windows: Windows, rate_hz: int) -> Rows:
+        spans = jax.device_put([*windows[..., 0].astype(np.float32)], host_device())
+        return np.array([np.asarray(_compile_filter(self, kind)(each)).T.ravel() for each in spans])
+
+
+@cache
+def _compile_filter(raw: Raw, kind: str) -> Callable[[Array], Array]:
+    """Compile `filter_window` for a single span, so that any number of them shares a program."""
+    return jit_on_host(lambda span: filter_window(kind, span, raw.window, raw.raw_rate, raw.scaled))
+
+
+def z_score_signals(table: FeatureTable, slices: Sequence[Int[np.ndarray, " own"]]) -> FeatureTable:
+    """Give all samples of a signal one mean and SD as baseline, from each person's `slices`.
+
+    EDA is z-scored before its split. Features that are not samples keep their baselines.
+    """
+    assert table.baselines is not None
+    means, sds = map(np.copy, table.baselines)
+    for sensor, end in zip(table.sensors, np.cumsum(table.widths), strict=True):
+        names = [each.name.rpartition("_") for each in sensor.features]
+        if not all(sample.isdigit() for *_, sample in names):
+            continue
+        columns, channels = slice(end - len(names), end), len({name for name, *_ in names})
+        is_first = np.array([name == names[0][0] for name, *_ in names])
+        for subject, own in enumerate(slices):
+            whole = table.values[own, columns].reshape(len(own), channels, -1).sum(1, dtype=float)
+            if len(known := whole[np.isfinite(whole)]):
+                means[subject, columns] = known.mean() * is_first
+                sds[subject, columns] = known.std() or 1
+    return replace(table, baselines=Baseline(means, sds))

@@ -10,15 +10,8 @@ from scipy.special import ndtr
 
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.errors import InputError
-from jaxstress.psychometrics.factors import (
-    Extraction,
-    Loadings,
-    Square,
-    eigenvalues,
-    extract,
-    most_factors,
-    promax,
-)
+from jaxstress.psychometrics import factors
+from jaxstress.psychometrics.factors import Loadings, Square
 
 ITEMS_RANGE = (3, 100)
 # An item that others predict up to this share of its variance adds nothing to them.
@@ -26,6 +19,9 @@ _LEAST_OWN_VARIANCE = 1e-8
 _CLEAR_LOADING = 0.3
 
 Answers = Float[np.ndarray, "row item"]
+Between = Float[np.ndarray, "factor factor"]
+ByItem = Float[np.ndarray, " item"]
+ByFactor = Float[np.ndarray, " factor"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +35,15 @@ class Index:
     items: tuple[str, ...]
     dropped: Mapping[str, str]
     rows: int
-    means: Float[np.ndarray, " item"]
-    deviations: Float[np.ndarray, " item"]
+    means: ByItem
+    deviations: ByItem
     correlation: Square
-    keys: Float[np.ndarray, " item"]
-    extraction: Extraction
+    keys: ByItem
+    extraction: factors.Extraction
     pattern: Loadings
-    factor_correlation: Float[np.ndarray, "factor factor"]
+    factor_correlation: Between
     coefficients: Loadings
-    weights: Float[np.ndarray, " factor"]
+    weights: ByFactor
     linear: bool
     low: float
     high: float
@@ -82,16 +78,18 @@ def fit_index(
             f"{questionnaire.source}: in the {len(answers)} rows fitted, {reasons}. That leaves "
             f"fewer than {ITEMS_RANGE[0]} items. Add items or subjects."
         )
-    answers = _fill_gaps(answers[:, [name in items for name in questionnaire.items]])
+    answers = answers[:, [name in items for name in questionnaire.items]]
+    answers = np.where(np.isnan(answers), np.nanmean(answers, axis=0), answers)
     means, deviations = answers.mean(0), answers.std(0, ddof=1)
     correlation = np.corrcoef(answers, rowvar=False)
 
-    factors = questionnaire.factors or max(int(np.sum(eigenvalues(correlation) > 1)), 1)
-    extraction = extract(correlation, min(factors, most_factors(len(items))))
-    if np.sum(extraction.loadings**2) < 1e-3 or eigenvalues(correlation)[0] < 1 + 1e-6:
+    eigenvalues = factors.eigenvalues(correlation)
+    count = questionnaire.factors or max(int(np.sum(eigenvalues > 1)), 1)
+    extraction = factors.extract(correlation, min(count, factors.most_factors(len(items))))
+    if np.sum(extraction.loadings**2) < 1e-3 or eigenvalues[0] < 1 + 1e-6:
         raise InputError(f"{questionnaire.source}: its items are uncorrelated. Choose others.")
     keys = _keys(correlation)
-    pattern, between = _arrange(*promax(extraction.loadings), keys)
+    pattern, between = _arrange(*factors.promax(extraction.loadings), keys)
     coefficients = np.linalg.solve(correlation, pattern @ between)
     weights = _variance_shares(pattern, pattern @ between)
 
@@ -138,10 +136,6 @@ def _answers_to_fit(questionnaire: Questionnaire, rows: ArrayLike | None) -> Ans
     return answers
 
 
-def _fill_gaps(answers: Answers) -> Answers:
-    return np.where(np.isnan(answers), np.nanmean(answers, axis=0), answers)
-
-
 def _find_useless(answers: Answers, items: Sequence[str]) -> dict[str, str]:
     """The items that would make the correlation matrix singular, and why."""
     reasons: dict[str, str] = {}
@@ -164,16 +158,14 @@ def _find_useless(answers: Answers, items: Sequence[str]) -> dict[str, str]:
     return reasons
 
 
-def _keys(correlation: Square) -> Float[np.ndarray, " item"]:
+def _keys(correlation: Square) -> ByItem:
     """Each item's sign. Stress is the way that most point along their first component."""
     values, vectors = np.linalg.eigh(correlation)
     general = vectors[:, -1] * np.sqrt(values[-1])
     return np.where(general * np.copysign(1, general.sum()) < -_CLEAR_LOADING, -1.0, 1.0)
 
 
-def _arrange(
-    pattern: Loadings, between: Float[np.ndarray, "factor factor"], keys: Float[np.ndarray, " item"]
-) -> tuple[Loadings, Float[np.ndarray, "factor factor"]]:
+def _arrange(pattern: Loadings, between: Between, keys: ByItem) -> tuple[Loadings, Between]:
     """The factors turned to rise with stress, and sorted by the variance that they explain."""
     structure = pattern @ between
     order = np.argsort(-_variance_shares(pattern, structure))
@@ -181,14 +173,14 @@ def _arrange(
     return pattern @ turn, turn.T @ between @ turn
 
 
-def _variance_shares(pattern: Loadings, structure: Loadings) -> Float[np.ndarray, " factor"]:
+def _variance_shares(pattern: Loadings, structure: Loadings) -> ByFactor:
     """Each oblique factor's share of the common variance."""
     variances = np.sum(pattern * structure, axis=0)
     return variances / variances.sum()
 
 
 def _combine(
-    scores: Float[np.ndarray, "row factor"], weights: Float[np.ndarray, " factor"], linear: bool
+    scores: Float[np.ndarray, "row factor"], weights: ByFactor, linear: bool
 ) -> Float[np.ndarray, " row"]:
     # A factor of rarely endorsed items can put one person seven deviations out. Unbounded, that
     # one row would set the top of the scale, and move it from fold to fold.

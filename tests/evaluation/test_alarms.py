@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 
 from jaxstress import InputError
 from jaxstress.evaluation.alarms import Alarm
-from jaxstress.features.wear.reasons import ACTIVE, NOT_WORN, OK, POOR_SIGNAL
-from jaxstress.features.wear.thresholds import Thresholds
+from jaxstress.features.states import ACTIVE, NOT_WORN, OK, POOR_SIGNAL, Thresholds
 
 NAN = float("nan")
 

@@ -4,9 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics as oracle
 
-from jaxstress.evaluation.metrics import lower_tail
+from jaxstress.evaluation.metrics import lower_tail, mean_roc
 from jaxstress.evaluation.objectives import Classes
-from jaxstress.evaluation.roc import mean_roc
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["a stress", "stress a b", "a b", "a b c"]))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from jaxstress.evaluation.identity import probe
+from jaxstress.evaluation.metrics import probe
 
 
 @pytest.mark.parametrize("distance", [0, 2])

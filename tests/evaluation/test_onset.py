@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxstress.evaluation.onset import THRESHOLDS, Watch, alarms, measure_onset
+from jaxstress.evaluation.alarms import THRESHOLDS, Watch, alarms, measure_onset
 
 
 def watch(stress, *episodes_s):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxstress.data.recording import Recording, Signal
-from jaxstress.features.extract import cut_chunks, extract, extractor_of
+from jaxstress.features.extract import cut_chunks, extract, make_extractor
 from jaxstress.features.sets import Streamed
 from jaxstress.settings.flat import InputSettings, feature_set
 
@@ -39,7 +39,7 @@ def recording(**signals):
 
 
 def windowed(kind, name, **options):
-    return extractor_of(feature_set(InputSettings(features=name, **options)), kind)
+    return make_extractor(feature_set(InputSettings(features=name, **options)), kind)
 
 
 def windows_of(extractor, signal, present):

@@ -9,12 +9,11 @@ import pytest
 from jaxstress import InputError, Recording, Signal, Stretch
 from jaxstress.data.sensors import KINDS
 from jaxstress.features import conditions
-from jaxstress.features.conditions import over_condition, spans_by_condition
+from jaxstress.features.conditions import measure_condition, measure_quality, scan_conditions
 from jaxstress.features.extract import extract
-from jaxstress.features.quality import quality_of
+from jaxstress.features.judge import judge_sensors
+from jaxstress.features.states import Thresholds
 from jaxstress.features.table import RecordingFeatures
-from jaxstress.features.wear.judge import judged
-from jaxstress.features.wear.thresholds import Thresholds
 from tests.features.signals import beat_times_s, conductance, pulse_wave, times_s
 from tests.features.test_ecg import ecg
 
@@ -24,20 +23,20 @@ DURATION_S, TASK = 120, (44.5, 74.5)
 
 def judge(signals, spans):
     recording = Recording("S1", "test", signals, [Stretch(*each, "task") for each in spans])
-    return recording, judged(extract(recording), Thresholds(), hindsight=True)
+    return recording, judge_sensors(extract(recording), Thresholds(), hindsight=True)
 
 
 def over(signal, *spans, **others):
-    found = spans_by_condition(*judge({signal.kind: signal, **others}, spans))
+    found = scan_conditions(*judge({signal.kind: signal, **others}, spans))
     own = [span for _, name, span in found if name == signal.kind]
-    return over_condition(signal.kind, own, "S1", "task")
+    return measure_condition(signal.kind, own, "S1", "task")
 
 
 def shares(signals, *spans):
     recording, sensors = judge(signals, spans)
     slices = round(recording.duration_s / 6)
     found = RecordingFeatures("S1", "test", recording.stretches, sensors, slices)
-    return quality_of([found]).set_index("sensor")
+    return measure_quality([found]).set_index("sensor")
 
 
 def intervals(beats_s, duration_s=DURATION_S):

@@ -13,7 +13,7 @@ from jaxstress.data.recording import Signal
 from jaxstress.errors import InputError
 from jaxstress.features import stream
 from jaxstress.features.extract import extract
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.sets import Streamed
 from tests.features.signals import beat_times_s, conductance, pulse_wave, recording
 

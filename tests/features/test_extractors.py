@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxstress import Signal
-from jaxstress.features.extractors import Windowed, bridged
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.extract import Windowed, bridge_gaps
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import Feature
 from tests.features.signals import windows_of
 
@@ -23,4 +23,4 @@ def test_each_row_measures_the_window_that_ends_with_its_slice(span_s, slices, s
 
 def test_gaps_are_bridged_and_the_time_before_the_recording_is_cut():
     window = np.array([np.nan, 1, np.nan, 3, np.nan])[:, None]
-    assert bridged(window)[:, 0].tolist() == [1, 2, 3, 3]
+    assert bridge_gaps(window)[:, 0].tolist() == [1, 2, 3, 3]

@@ -11,7 +11,7 @@ import pytest
 
 from jaxstress import InputError, Settings, Signal, extract_features, features, nn
 from jaxstress.features.extract import extract
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from tests.features.signals import recording
 from tests.features.test_gaps import blanked, lively
 

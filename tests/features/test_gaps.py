@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from jaxstress import Signal, read_study
 from jaxstress.features.extract import extract_signal
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.sets import Streamed
 from tests.features.signals import conductance, features, pulse_wave, times_s, windowed, windows_of
 

@@ -9,14 +9,14 @@ from tests.features.signals import beat_times_s, features, times_s
 LENGTHS_S = np.diff(beat_times_s(70, swing_s=0.04, swing_hz=0.25))
 
 
-def claim(lengths_s, rate_hz):
+def hold_lengths(lengths_s, rate_hz):
     latest = np.searchsorted(lengths_s.cumsum(), times_s(60, rate_hz), "right") - 1
     return np.where(latest >= 0, lengths_s[latest], np.nan)
 
 
 @pytest.mark.parametrize("rate_hz", [4, 10, 32, 130, 256, 700])
 def test_sinusoidal_intervals_give_the_closed_form_at_any_rate(rate_hz):
-    last = features("ibi", held(LENGTHS_S, rate_hz), rate_hz)[0].iloc[-1]
+    last = features("ibi", hold_lengths(LENGTHS_S, rate_hz), rate_hz)[0].iloc[-1]
     assert last.hf_power_60s == pytest.approx(40**2 / 2, rel=0.06)
     assert last.rmssd_60s == pytest.approx(1000 * np.diff(LENGTHS_S).std(), rel=0.02)
     assert last.nn_mean_60s == pytest.approx(1000 * LENGTHS_S.mean(), rel=0.002)
@@ -26,13 +26,13 @@ def test_sinusoidal_intervals_give_the_closed_form_at_any_rate(rate_hz):
 def test_equal_intervals_in_a_row_are_all_counted(seed, rate_hz):
     lengths_s = np.random.default_rng(seed).choice([0.74, 0.8, 0.86], 90)
     changes_ms = 1000 * np.diff(lengths_s[lengths_s.cumsum() < 59.7])
-    last = features("ibi", held(lengths_s, rate_hz), rate_hz)[0].iloc[-1]
+    last = features("ibi", hold_lengths(lengths_s, rate_hz), rate_hz)[0].iloc[-1]
     assert last.rmssd_60s == pytest.approx(np.sqrt(np.mean(changes_ms**2)), rel=0.03)
     assert last.nn50_60s == pytest.approx((abs(changes_ms) > 50).sum(), abs=1)
 
 
 def test_a_series_too_slow_to_show_every_beat_gives_no_successive_differences():
-    last = features("ibi", held(LENGTHS_S, 1), 1)[0].iloc[-1]
+    last = features("ibi", hold_lengths(LENGTHS_S, 1), 1)[0].iloc[-1]
     assert last.hr_mean_60s == pytest.approx(75, abs=1)
     assert np.isnan(last.rmssd_60s)
 
@@ -46,7 +46,7 @@ def test_no_difference_spans_a_gap():
 
 def test_a_missed_beat_is_left_out():
     lengths_s = np.insert(LENGTHS_S, 30, 1.6)
-    last = features("ibi", held(lengths_s, 8), 8)[0].iloc[-1]
+    last = features("ibi", hold_lengths(lengths_s, 8), 8)[0].iloc[-1]
     assert last.nn_sd_60s == pytest.approx(1000 * LENGTHS_S.std(), rel=0.03)
 
 

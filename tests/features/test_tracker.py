@@ -6,7 +6,7 @@ import pytest
 from scipy import io, signal
 
 from jaxstress import Signal, extract_features
-from jaxstress.features.kinds.builtin import find_helpers
+from jaxstress.features.kinds import find_helpers
 from tests.features.signals import pulse_wave, recording, times_s
 
 RATE = "heart_rate_6s"

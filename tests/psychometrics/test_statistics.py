@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.decomposition import FactorAnalysis
 
+from jaxstress.psychometrics.diagnostics import compare_scales
 from jaxstress.psychometrics.factors import (
     bartlett,
     cronbach_alpha,
@@ -15,7 +16,6 @@ from jaxstress.psychometrics.factors import (
     promax,
     varimax,
 )
-from jaxstress.psychometrics.tables import compare_scales
 from tests.psychometrics.builders import (
     BETWEEN,
     CORRELATION,

@@ -21,9 +21,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp import filters, masked, spectra
 from jaxstress.dsp.masked import Masked, all_valid_if
-from jaxstress.dsp.quality import half_valid
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.kind import Kind, Measure, Observation, Recent, Samples, Valid
+from jaxstress.features.kind import Measure, Observation, Recent, Samples, Spec, Valid
 from jaxstress.features.schema import SLICE_S
 
 RATE_HZ = 32
@@ -34,6 +33,13 @@ RHYTHMS = slice(*np.searchsorted(FREQUENCIES_HZ, (0.8, 4.0)))
 AXES = ("x", "y", "z")
 AXES_AND_NORM = (*AXES, "3d")
 
+SPEC = Spec(
+    RATE_HZ,
+    min_rate_hz=8.0,
+    channels=len(AXES),
+    plausible=(-32.0, 32.0),
+    signs=("movement_g", "gravity_g", "rhythm", "rhythm_hz"),
+)
 MEASURES = (
     *(Measure(f"mean_{axis}", "g", (6,)) for axis in AXES_AND_NORM),
     *(Measure(f"sd_{axis}", "g", (6,), 0.005) for axis in AXES_AND_NORM),
@@ -59,15 +65,15 @@ def init() -> Any:
 
 def observe(state: Any, samples: Samples, valid: Valid) -> tuple[Any, Observation]:
     state, posture = jax.vmap(POSTURE.step, (0, 0, None))(state, samples.T, valid)
-    posture = _with_norm(posture)
+    posture = _append_norm(posture)
     # The spectrum leaves out the mean, which is gravity.
     power = spectra.power_at(samples.T, valid, RATE_HZ, FREQUENCIES_HZ)
     motion = Motion(
         mean_g=masked.mean(posture, valid),
-        deviation_g=masked.deviation(_with_norm(samples.T), valid),
+        deviation_g=masked.deviation(_append_norm(samples.T), valid),
         mean_absolute_g=masked.mean(jnp.abs(posture), valid),
         peak_hz=spectra.peak_frequency(power, FREQUENCIES_HZ),
-        valid=half_valid(valid),
+        valid=masked.half_valid(valid),
     )
     spectrum = power.sum(0)
     signs = {
@@ -94,18 +100,5 @@ def measure(history: Motion, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
     return all_valid_if(latest.valid, values) | all_valid_if(valid.any(), moved)
 
 
-def _with_norm(axes: Float[Array, "3 sample"]) -> Float[Array, "4 sample"]:
+def _append_norm(axes: Float[Array, "3 sample"]) -> Float[Array, "4 sample"]:
     return jnp.vstack([axes, masked.root((axes**2).sum(0))])
-
-
-KIND = Kind(
-    rate_hz=RATE_HZ,
-    min_rate_hz=8.0,
-    channels=len(AXES),
-    plausible=(-32.0, 32.0),
-    measures=MEASURES,
-    init=init,
-    observe=observe,
-    measure=measure,
-    signs=("movement_g", "gravity_g", "rhythm", "rhythm_hz"),
-)

@@ -48,17 +48,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp import filters, masked, peaks, spectra
 from jaxstress.dsp.masked import Masked
-from jaxstress.dsp.quality import half_valid, moves, roughness
-from jaxstress.features.gaps import SETTLED, Gaps, made_whole
-from jaxstress.features.kinds.kind import Kind, Measure, Observation, Recent, Samples, Valid
-from jaxstress.features.physiology import harmonics, hrv, tracker
+from jaxstress.features.gaps import SETTLED, Gaps, extrapolate
+from jaxstress.features.kind import Measure, Observation, Recent, Samples, Spec, Valid
+from jaxstress.features.physiology import hrv, tracker
 from jaxstress.features.schema import SLICE_S
 
 RATE_HZ = 64
 BAND = filters.butterworth(
-    harmonics.BAND_ORDER, RATE_HZ, low_hz=harmonics.LOW_HZ, high_hz=harmonics.HIGH_HZ
+    tracker.BAND_ORDER, RATE_HZ, low_hz=tracker.LOW_HZ, high_hz=tracker.HIGH_HZ
 )
-FREQUENCIES_HZ = harmonics.RATES_HZ
+FREQUENCIES_HZ = tracker.RATES_HZ
 # The band ends far below the Nyquist frequency of every fourth sample.
 SPECTRUM_STRIDE = 4
 
@@ -79,6 +78,15 @@ MARGIN_BEATS = 1.7
 STEEP_LIMIT_HZ = 3.0
 TAIL_SAMPLES = 2 * MAX_RADIUS + FALL_SAMPLES
 
+SPEC = Spec(
+    RATE_HZ,
+    min_rate_hz=16.0,
+    plausible=(-1e12, 1e12),
+    helper="acc",
+    of_quality=("quality", "amplitude_variation", "heart_rate_uncertainty"),
+    vital=("heart_rate", "pulse_rate", "hr_mean"),
+    signs=("rate_bpm", "evidence", "clarity", "roughness", "beats"),
+)
 MEASURES = (
     Measure("pulse_rate", "bpm", (6, 30, 60)),
     Measure("steep_pulse_rate", "bpm", (60,), needs=SETTLED),
@@ -121,12 +129,12 @@ def observe(
 ) -> tuple[State, Observation]:
     raw = samples[:, 0]
     band_state, wave = BAND.step(state.band, raw, valid)
-    usable = half_valid(valid) & moves(raw, valid)
-    shares = _spectrum(wave[::SPECTRUM_STRIDE], valid[::SPECTRUM_STRIDE], state.tail.valid.any())
+    usable = masked.half_valid(valid) & masked.moves(raw, valid)
+    shares = _share_power(wave[::SPECTRUM_STRIDE], valid[::SPECTRUM_STRIDE], state.tail.valid.any())
     last = state.last_beat
     just_now = last.normal & (last.time_s > -SLICE_S)
-    spectrum = harmonics.at_fundamental(shares, just_now * last.length_ms / 1000)
-    quality = _strongest_pulse(spectrum)[1]
+    spectrum = tracker.move_to_fundamental(shares, just_now * last.length_ms / 1000)
+    quality = _find_pulse(spectrum)[1]
     tracker_state, tracked = tracker.step(state.tracker, spectrum, quality, usable, acceleration)
     pulse_hz = tracked.bpm / 60
 
@@ -142,7 +150,7 @@ def observe(
         "rate_bpm": tracked.locked * tracked.bpm,
         "evidence": tracker_state.evidence,
         "clarity": tracked.clarity,
-        "roughness": roughness(raw, valid),
+        "roughness": masked.roughness(raw, valid),
         **hrv.coverage(intervals),
     }
     state = State(band_state, tail, last_beat, tracker_state)
@@ -152,7 +160,7 @@ def observe(
 def measure(history: Pulse, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
     valid = history.valid & recent
     pooled = masked.total(history.spectrum.T * history.quality**2, valid)
-    pulse_hz, share = _strongest_pulse(masked.ratio(pooled, pooled.sum()))
+    pulse_hz, share = _find_pulse(masked.ratio(pooled, pooled.sum()))
     # About the 98th percentile for white noise, whose spectrum flattens as slices are pooled.
     slices = jnp.maximum(valid.sum(), 1) * gaps.share_of_time(0.0, valid) ** 2
     share_by_chance = 0.24 + 0.33 / jnp.sqrt(slices)
@@ -164,8 +172,8 @@ def measure(history: Pulse, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
     return hrv.measure(history.intervals, recent, history.valid, gaps, MARGIN_BEATS) | {
         "pulse_rate": Masked(60 * pulse_hz, share > share_by_chance),
         "steep_pulse_rate": Masked(60 * spectra.peak_frequency(steep, FREQUENCIES_HZ), valid.any()),
-        "peak_rate": made_whole(Masked(peak_rate, valid.any()), seen, MIN_SEEN_PEAKS),
-        "fall_rate": made_whole(Masked(fall_rate, valid.any()), seen, MIN_SEEN_PEAKS),
+        "peak_rate": extrapolate(Masked(peak_rate, valid.any()), seen, MIN_SEEN_PEAKS),
+        "fall_rate": extrapolate(Masked(fall_rate, valid.any()), seen, MIN_SEEN_PEAKS),
         "amplitude": Masked(jnp.exp(masked.mean(history.log_amplitude, valid)), valid.any()),
         "amplitude_variation": Masked(masked.deviation(history.log_amplitude, valid), valid.any()),
         "quality": Masked(masked.mean(history.quality, valid), valid.any()),
@@ -174,32 +182,30 @@ def measure(history: Pulse, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
     }
 
 
-def _spectrum(
-    wave: Float[Array, " sample"], valid: Valid, under_way: Bool[Array, ""]
-) -> Float[Array, " frequency"]:
-    """The shares of a slice's power. Unless the signal was `under_way`, it may start late.
+def _share_power(wave: masked.Values, valid: Valid, under_way: Bool[Array, ""]) -> spectra.Power:
+    """Measure the shares of a slice's power. Unless the signal was `under_way`, it may start late.
 
     A gap would scatter the pulse's power, as noise does. So the pulse is carried on through it.
     """
     rate_hz, rates = RATE_HZ / SPECTRUM_STRIDE, slice(len(FREQUENCIES_HZ))
 
-    def shares(samples: Float[Array, " sample"], known: Valid) -> Float[Array, " frequency"]:
+    def shares(samples: masked.Values, known: Valid) -> spectra.Power:
         # Movement's power falls with frequency. Untilted, it drags the rate down by tens of bpm.
-        power = spectra.power_at(samples, known, rate_hz, harmonics.FREQUENCIES_HZ)
-        power *= harmonics.FREQUENCIES_HZ.astype(np.float32)
+        power = spectra.power_at(samples, known, rate_hz, tracker.FREQUENCIES_HZ)
+        power *= tracker.FREQUENCIES_HZ.astype(np.float32)
         return masked.ratio(power, power[rates].sum())
 
-    def mended() -> Float[Array, " frequency"]:
+    def mend_gaps() -> spectra.Power:
         pulse_hz = spectra.peak_frequency(plain[rates], FREQUENCIES_HZ)
-        return shares(spectra.continued(wave, valid, pulse_hz / rate_hz), jnp.ones_like(valid))
+        return shares(spectra.fill_gaps(wave, valid, pulse_hz / rate_hz), jnp.ones_like(valid))
 
     plain = shares(wave, valid)
     has_gap = (valid[:-1] & ~valid[1:]).any() | (under_way & ~valid[0])
-    return jax.lax.cond(has_gap, mended, lambda: plain)
+    return jax.lax.cond(has_gap, mend_gaps, lambda: plain)
 
 
 def _find_beats(padded: Masked, pulse_hz: Array) -> tuple[Masked, Float[Array, " 2"]]:
-    """Beat times from the slice's start, in its wave with the tail of the last slice in front.
+    """Find the beats' times from the slice's start, in its wave with the last one's tail in front.
 
     Also the plain numbers of peaks and of steep falls, which exist however poor the signal is.
     """
@@ -213,22 +219,7 @@ def _find_beats(padded: Masked, pulse_hz: Array) -> tuple[Masked, Float[Array, "
     return Masked((tops.value - TAIL_SAMPLES) / RATE_HZ, tops.valid), counts
 
 
-def _strongest_pulse(spectrum: Float[Array, " frequency"]) -> tuple[Array, Array]:
+def _find_pulse(spectrum: spectra.Power) -> tuple[Array, Array]:
     """The pulse's frequency, and the share of the spectrum at it and its second harmonic."""
     pulse_hz = spectra.peak_frequency(spectrum, FREQUENCIES_HZ)
     return pulse_hz, tracker.share_of(pulse_hz, spectrum)
-
-
-KIND = Kind(
-    rate_hz=RATE_HZ,
-    min_rate_hz=16.0,
-    plausible=(-1e12, 1e12),
-    measures=MEASURES,
-    init=init,
-    observe=observe,
-    measure=measure,
-    helper="acc",
-    of_quality=("quality", "amplitude_variation", "heart_rate_uncertainty"),
-    vital=("heart_rate", "pulse_rate", "hr_mean"),
-    signs=("rate_bpm", "evidence", "clarity", "roughness", "beats"),
-)

@@ -38,9 +38,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp import filters, masked
 from jaxstress.dsp.masked import Masked
-from jaxstress.dsp.quality import half_valid, moves
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.kind import Kind, Measure, Observation, Recent, Samples, Valid
+from jaxstress.features.kind import Measure, Observation, Recent, Samples, Spec, Valid
 from jaxstress.features.physiology import breaths, hrv, qrs
 from jaxstress.features.schema import SLICE_S
 
@@ -57,6 +56,13 @@ STEADY_TO_START, STEADY_TO_GO_ON = 0.8, 0.66
 # Beats too uneven to measure may still be a heart's, so they are reported.
 STEADY_FOR_EVENTS = 0.4
 
+SPEC = Spec(
+    qrs.RATE_HZ,
+    min_rate_hz=50.0,
+    plausible=(-1e12, 1e12),
+    of_quality=("contrast",),
+    signs=("rate_bpm", "beats"),
+)
 MEASURES = (
     Measure("heart_rate", "bpm", (6, 30)),
     Measure("slow_amplitude", "a.u.", (6, 60), 1e-6),
@@ -91,7 +97,7 @@ def init() -> State:
 def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observation]:
     raw = samples[:, 0]
     # The edges of a saturated signal look like beats after filtering, so ask the raw samples.
-    live = half_valid(valid) & moves(raw, valid)
+    live = masked.half_valid(valid) & masked.moves(raw, valid)
     qrs_state, found = qrs.step(state.qrs, raw, valid, live)
     # These mark which of the last 30 s had a normal beat's height to go by.
     beating = state.edr.spreads.valid.any()
@@ -109,14 +115,11 @@ def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observ
     heights = _hold_log_heights(state.log_height, beats, intervals.normal)
     edr_state, breathing, _ = EDR.step(state.edr, *heights)
     slow_state, slow = SLOW.step(state.slow, raw, valid)
-    record = Heart(
-        masked.deviation(slow, valid), beats.contrast, beats.usable, intervals, breathing
-    )
+    amplitude = masked.deviation(slow, valid)
+    record = Heart(amplitude, beats.contrast, beats.usable, intervals, breathing)
     last_height = Masked(heights.value[-1], heights.valid[-1])
-    return (
-        State(qrs_state, slow_state, last_beat, last_height, edr_state),
-        Observation(record, beats.usable, events, hrv.signs(intervals)),
-    )
+    state = State(qrs_state, slow_state, last_beat, last_height, edr_state)
+    return state, Observation(record, beats.usable, events, hrv.signs(intervals))
 
 
 def measure(history: Heart, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
@@ -131,21 +134,8 @@ def measure(history: Heart, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
 
 
 def _hold_log_heights(last: Masked, beats: qrs.Beats, normal: Bool[Array, " slot"]) -> Masked:
-    """For each slot, the latest normal beat's. An ectopic beat's height says nothing of breath."""
+    """Give each slot the latest normal beat's height. An ectopic one says nothing of breath."""
     latest = masked.latest_valid(normal)
     held = jnp.append(last.value, jnp.log(jnp.maximum(beats.height, 1e-18)))[latest]
     unbroken = beats.unbroken_s > 2 * SLICE_S / qrs.SLOTS
     return Masked(held, (last.valid | (latest > 0)) & unbroken & beats.usable)
-
-
-KIND = Kind(
-    rate_hz=qrs.RATE_HZ,
-    min_rate_hz=50.0,
-    plausible=(-1e12, 1e12),
-    measures=MEASURES,
-    init=init,
-    observe=observe,
-    measure=measure,
-    of_quality=("contrast",),
-    signs=("rate_bpm", "beats"),
-)

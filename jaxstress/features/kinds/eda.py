@@ -33,18 +33,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp import filters, masked, peaks
 from jaxstress.dsp.masked import Masked, all_valid_if
-from jaxstress.dsp.quality import half_valid
-from jaxstress.features.gaps import SETTLED, Gaps, made_whole
-from jaxstress.features.kinds.kind import (
-    Kind,
-    Measure,
-    Observation,
-    Over,
-    Recent,
-    Samples,
-    Valid,
-    within,
-)
+from jaxstress.features.gaps import SETTLED, Gaps, extrapolate
+from jaxstress.features.kind import Measure, Observation, Over, Recent, Samples, Spec, Valid, within
 
 RATE_HZ = 4
 SMOOTH = filters.butterworth(6, RATE_HZ, high_hz=1.0)
@@ -58,6 +48,7 @@ MIN_AMPLITUDE_US = 0.01
 MIN_SLOPE_US_PER_S = 0.004
 RISE_TIME_S = (1.0, 10.0)
 
+SPEC = Spec(RATE_HZ, min_rate_hz=1.0, plausible=(0.01, 200.0), signs=("level_us",))
 MEASURES = (
     Measure("mean", "µS", (6,), 0.05),
     Measure("sd", "µS", (6,), 0.002, needs=SETTLED),
@@ -102,7 +93,7 @@ def init() -> State:
 
 def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observation]:
     smooth_state, level = SMOOTH.step(state.smooth, samples[:, 0], valid)
-    tonic_state, tonic = TONIC.step(state.tonic, *_held(state.tonic, level, valid))
+    tonic_state, tonic = TONIC.step(state.tonic, *_hold_level(state.tonic, level, valid))
     steps = level - jnp.append(state.last.value, level[:-1])
     joined = valid & jnp.append(state.last.valid, valid[:-1])
     ongoing, rises = peaks.find_rises(state.rise, steps, joined, MIN_SLOPE_US_PER_S / RATE_HZ)
@@ -113,35 +104,34 @@ def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observ
     record = Conductance(level, jnp.where(valid, tonic, 0.0), valid, rises._replace(whole=found))
     state = State(smooth_state, tonic_state, Masked(level[-1], valid[-1]), ongoing)
     signs = {"level_us": masked.mean(samples[:, 0], valid)}
-    return state, Observation(record, half_valid(valid), {"scr": Masked(peak_s, found)}, signs)
+    events = {"scr": Masked(peak_s, found)}
+    return state, Observation(record, masked.half_valid(valid), events, signs)
 
 
 def measure(history: Conductance, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
     valid = within(history.valid, recent)
     parts = jnp.stack([history.level_us, history.tonic_us, history.level_us - history.tonic_us])
     together = masked.summarise(parts.reshape(3, -1), valid, RATE_HZ)
-    level, tonic, phasic = (masked.Summary(*part) for part in zip(*together, strict=True))
-    values = level.levels() | {
-        "relative_slope": masked.ratio(60 * level.slope, level.mean),
-        "tonic_mean": tonic.mean,
-        "tonic_sd": tonic.deviation,
-        "tonic_time_correlation": tonic.correlation,
-        "phasic_sd": phasic.deviation,
-        "relative_phasic_sd": masked.ratio(phasic.deviation, tonic.mean),
+    level, tonic, phasic = ({name: own[n] for name, own in together.items()} for n in range(3))
+    values = level | {
+        "relative_slope": masked.ratio(level["slope"], level["mean"]),
+        **{f"tonic_{name}": tonic[name] for name in ("mean", "sd", "time_correlation")},
+        "phasic_sd": phasic["sd"],
+        "relative_phasic_sd": masked.ratio(phasic["sd"], tonic["mean"]),
     }
-    minutes = valid.sum() / (60 * RATE_HZ)
-    return all_valid_if(valid.any(), values) | _responses(history.responses, recent, minutes, gaps)
+    return all_valid_if(valid.any(), values) | _measure_responses(history, recent, gaps)
 
 
-def _held(before: filters.FilterState, level: Float[Array, " sample"], valid: Valid) -> Masked:
-    """The level, with the latest valid sample standing in for the start of a gap."""
+def _hold_level(before: filters.FilterState, level: masked.Values, valid: Valid) -> Masked:
+    """Hold the latest valid sample of the level through the start of a gap."""
     number, latest = np.arange(1, len(level) + 1), masked.latest_valid(valid)
     known = (before.last_valid | (latest > 0)) & (number - latest <= HOLD_SAMPLES)
     return Masked(jnp.append(before.last_sample, level)[latest], known)
 
 
-def _responses(rises: peaks.Rise, recent: Recent, minutes: Array, gaps: Gaps) -> dict[str, Masked]:
-    """Sums are per minute of signal, so that a short or gappy look-back does not look calm."""
+def _measure_responses(history: Conductance, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
+    """Measure responses, per minute of signal, so that a gappy look-back does not look calm."""
+    rises, minutes = history.responses, within(history.valid, recent).sum() / (60 * RATE_HZ)
     found = within(rises.whole, recent)
     terms = jnp.stack([rises.whole, rises.height, rises.length / RATE_HZ, rises.area / RATE_HZ])
     sums = masked.ratio(masked.total(terms.reshape(4, -1), found), minutes)
@@ -150,21 +140,9 @@ def _responses(rises: peaks.Rise, recent: Recent, minutes: Array, gaps: Gaps) ->
     spans_s = (masked.ratio(duration, count), 2 * masked.ratio(area, amplitude))
     seen, seen_of_sums = (gaps.share_of_signal(each + 1 / RATE_HZ, recent) for each in spans_s)
     return {
-        "scr_count": made_whole(Masked(count, minutes > 0), seen),
+        "scr_count": extrapolate(Masked(count, minutes > 0), seen),
         "scr_amplitude_mean": Masked(masked.ratio(amplitude, count), count > 0),
-        "scr_amplitude_sum": made_whole(Masked(amplitude, minutes > 0), seen_of_sums),
-        "scr_duration_sum": made_whole(Masked(duration, minutes > 0), seen_of_sums),
-        "scr_area": made_whole(Masked(area, minutes > 0), seen_of_sums),
+        "scr_amplitude_sum": extrapolate(Masked(amplitude, minutes > 0), seen_of_sums),
+        "scr_duration_sum": extrapolate(Masked(duration, minutes > 0), seen_of_sums),
+        "scr_area": extrapolate(Masked(area, minutes > 0), seen_of_sums),
     }
-
-
-KIND = Kind(
-    rate_hz=RATE_HZ,
-    min_rate_hz=1.0,
-    plausible=(0.01, 200.0),
-    measures=MEASURES,
-    init=init,
-    observe=observe,
-    measure=measure,
-    signs=("level_us",),
-)

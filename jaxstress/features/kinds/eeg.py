@@ -20,10 +20,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstress.dsp import filters, masked, quality, spectra
+from jaxstress.dsp import filters, masked, spectra
 from jaxstress.dsp.masked import Masked, all_valid_if
 from jaxstress.features.gaps import Gaps, Need
-from jaxstress.features.kinds.kind import Kind, Measure, Observation, Recent, Samples, Valid
+from jaxstress.features.kind import Measure, Observation, Recent, Samples, Spec, Valid
 
 RATE_HZ = 256
 DRIFT = filters.butterworth(4, RATE_HZ, low_hz=0.5)
@@ -36,6 +36,7 @@ BAND_EDGES_HZ = (1.0, 4.0, 8.0, 13.0, 30.0, 45.0)
 # The edges of a gap spread the strong rhythms' power over the weak ones.
 FEW_EDGES = Need(2.0, 0.8)
 
+SPEC = Spec(RATE_HZ, min_rate_hz=100.0, plausible=(-1e9, 1e9))
 MEASURES = (
     # The scale gives a logarithm even of a signal in volts.
     *(Measure(f"{band}_power", "a.u.²", (6, 60), 1e-14, needs=FEW_EDGES) for band in BANDS),
@@ -43,11 +44,13 @@ MEASURES = (
     Measure("beta_alpha_ratio", "1", (6, 30, 60), 0.05, needs=FEW_EDGES),
 )
 
+init = DRIFT.init
+
 
 def observe(state: Any, samples: Samples, valid: Valid) -> tuple[Any, Observation]:
     raw = samples[:, 0]
     state, wave = DRIFT.step(state, raw, valid)
-    usable = quality.half_valid(valid) & ~quality.flat_or_clipped(raw, valid)
+    usable = masked.half_valid(valid) & ~masked.flat_or_clipped(raw, valid)
     powers = spectra.band_totals(spectra.welch(wave, valid, SEGMENT), FREQUENCIES_HZ, BAND_EDGES_HZ)
     return state, Observation(Masked(jnp.log(jnp.maximum(powers, 1e-30)), usable), usable, {})
 
@@ -63,14 +66,3 @@ def measure(history: Masked, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
         "beta_alpha_ratio": masked.ratio(power["beta"], power["alpha"]),
     }
     return all_valid_if(valid.any(), values)
-
-
-KIND = Kind(
-    rate_hz=RATE_HZ,
-    min_rate_hz=100.0,
-    plausible=(-1e9, 1e9),
-    measures=MEASURES,
-    init=DRIFT.init,
-    observe=observe,
-    measure=measure,
-)

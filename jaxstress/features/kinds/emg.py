@@ -38,10 +38,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.dsp import filters, masked, peaks, quality, spectra
+from jaxstress.dsp import filters, masked, peaks, spectra
 from jaxstress.dsp.masked import Masked, all_valid_if
-from jaxstress.features.gaps import Gaps, Need, made_whole
-from jaxstress.features.kinds.kind import Kind, Measure, Observation, Recent, Samples, Valid, within
+from jaxstress.features.gaps import Gaps, Need, extrapolate
+from jaxstress.features.kind import Measure, Observation, Recent, Samples, Spec, Valid, within
 from jaxstress.features.schema import SLICE_S
 
 RATE_HZ = 700
@@ -63,6 +63,7 @@ AMPLITUDE_SCALE, POWER_SCALE = 1e-7, 1e-14
 # After a gap the slow filter starts from one raw sample, which dwarfs its usual output.
 NO_GAP = Need(SLICE_S, 1.0)
 
+SPEC = Spec(RATE_HZ, min_rate_hz=200.0, plausible=(-1e9, 1e9))
 MEASURES = (
     Measure("slow_mean", "a.u.", (6,), needs=NO_GAP),
     Measure("slow_sd", "a.u.", (6,), AMPLITUDE_SCALE, needs=NO_GAP),
@@ -110,9 +111,10 @@ def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observ
     raw = samples[:, 0]
     slow_state, slow = SLOW.step(state.slow, raw, valid)
     muscle_state, muscle = MUSCLE.step(state.muscle, raw, valid)
-    usable = quality.half_valid(valid) & ~quality.flat_or_clipped(raw, valid)
+    usable = masked.half_valid(valid) & ~masked.flat_or_clipped(raw, valid)
     mean_square = masked.mean(muscle**2, valid)
     spectrum = spectra.welch(muscle, valid, RATE_HZ)
+    powers = spectra.band_totals(spectrum, FREQUENCIES_HZ, BAND_EDGES_HZ)
     p10, median, p90 = masked.quantiles(muscle, valid, (0.1, 0.5, 0.9))
     latest = {
         "slow_mean": masked.mean(slow, valid),
@@ -124,9 +126,7 @@ def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observ
         "p10": p10,
         "p90": p90,
         "peak_frequency": spectra.peak_frequency(spectrum, FREQUENCIES_HZ),
-        **dict(
-            zip(BANDS, spectra.band_totals(spectrum, FREQUENCIES_HZ, BAND_EDGES_HZ), strict=True)
-        ),
+        **dict(zip(BANDS, powers, strict=True)),
     }
     tail, heights = _find_bursts(state.envelope_tail, muscle, valid)
     signal_s = valid.sum(dtype=jnp.float32) / RATE_HZ
@@ -154,15 +154,13 @@ def measure(history: Activity, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
     }
     seen = gaps.share_of_signal(PEAK_SPAN_S, valid)
     return all_valid_if(valid.any(), values) | {
-        **{name: made_whole(Masked(each, valid.any()), seen) for name, each in of_peaks.items()},
+        **{name: extrapolate(Masked(each, valid.any()), seen) for name, each in of_peaks.items()},
         "peak_amplitude_mean": Masked(masked.mean(heights, found), found.any()),
         "peak_amplitude_sd": Masked(masked.deviation(heights, found), found.sum() > 1),
     }
 
 
-def _find_bursts(
-    tail: Masked, muscle: Float[Array, " sample"], valid: Valid
-) -> tuple[Masked, Masked]:
+def _find_bursts(tail: Masked, muscle: masked.Values, valid: Valid) -> tuple[Masked, Masked]:
     """The envelope's tail for the next slice, and the heights of its peaks."""
     envelope = masked.root((muscle**2).reshape(-1, ENVELOPE_SAMPLES).mean(1))
     whole = valid.reshape(-1, ENVELOPE_SAMPLES).all(1)
@@ -171,14 +169,3 @@ def _find_bursts(
     tops = peaks.find_peaks(*padded, PEAK_RADIUS, min_radius=PEAK_RADIUS, max_radius=PEAK_RADIUS)
     heights = padded.value[jnp.round(tops.value).astype(int)]
     return tail, Masked(heights, tops.valid & (heights > PEAK_THRESHOLD * floor))
-
-
-KIND = Kind(
-    rate_hz=RATE_HZ,
-    min_rate_hz=200.0,
-    plausible=(-1e9, 1e9),
-    measures=MEASURES,
-    init=init,
-    observe=observe,
-    measure=measure,
-)

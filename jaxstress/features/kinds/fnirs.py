@@ -34,28 +34,19 @@ Measures:
     hr_lf_hf_ratio: That spectrum's LF over its HF.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.dsp import filters, masked, peaks, quality, spectra
+from jaxstress.dsp import filters, masked, peaks, spectra
 from jaxstress.dsp.masked import Masked, all_valid_if
 from jaxstress.features.gaps import FEW_GAPS, SETTLED, Gaps
-from jaxstress.features.kinds.kind import (
-    HISTORY_SLICES,
-    Kind,
-    Measure,
-    Observation,
-    Over,
-    Recent,
-    Samples,
-    Valid,
-    within,
-)
+from jaxstress.features.kind import Measure, Observation, Over, Recent, Samples, Spec, Valid, within
 from jaxstress.features.physiology import hrv
-from jaxstress.features.schema import SLICE_S
+from jaxstress.features.schema import HISTORY_SLICES
 
 RATE_HZ = 10
 SLOW = filters.butterworth(2, RATE_HZ, high_hz=0.1)
@@ -75,34 +66,33 @@ BIN_EDGES_HZ = tuple(BIN_HZ * np.arange(1.5, 52))
 LF_HF_EDGES_HZ = hrv.BAND_EDGES_HZ[1:4]
 
 
-def _shape_measures(prefix: str) -> tuple[Measure, ...]:
-    of_series = (
-        Measure(f"{prefix}skewness", "1", (60,)),
-        Measure(f"{prefix}kurtosis", "1", (60,), 1.0),
-    )
-    of_spectrum = (
-        Measure(f"{prefix}frequency_mean", "Hz", (60,)),
-        Measure(f"{prefix}frequency_sd", "Hz", (60,)),
-        Measure(f"{prefix}frequency_skewness", "1", (60,)),
-        Measure(f"{prefix}frequency_kurtosis", "1", (60,), 1.0),
-        Measure(f"{prefix}lf_hf_ratio", "1", (60,), 0.1),
-    )
+def _list_shapes(prefix: str) -> tuple[Measure, ...]:
     # The spectrum's bins are as wide as a minute's resolution, so it is taken a minute at a time.
-    measures = (*of_series, *(each._replace(over=Over.WINDOW) for each in of_spectrum))
-    return tuple(each._replace(needs=FEW_GAPS) for each in measures)
+    of_series = partial(Measure, look_backs_s=(60,), needs=FEW_GAPS)
+    of_spectrum = partial(of_series, over=Over.WINDOW)
+    return (
+        of_series(f"{prefix}skewness", "1"),
+        of_series(f"{prefix}kurtosis", "1", log_scale=1.0),
+        of_spectrum(f"{prefix}frequency_mean", "Hz"),
+        of_spectrum(f"{prefix}frequency_sd", "Hz"),
+        of_spectrum(f"{prefix}frequency_skewness", "1"),
+        of_spectrum(f"{prefix}frequency_kurtosis", "1", log_scale=1.0),
+        of_spectrum(f"{prefix}lf_hf_ratio", "1", log_scale=0.1),
+    )
 
 
+SPEC = Spec(RATE_HZ, min_rate_hz=4.0, plausible=(-1e9, 1e9), signs=("beats",))
 MEASURES = (
     Measure("mean", "a.u.", (6, 60)),
     Measure("sd", "a.u.", (6, 60), 1e-10, needs=SETTLED),
-    *_shape_measures(""),
+    *_list_shapes(""),
     Measure("pulse_quality", "1", (60,)),
     Measure("hr_mean", "bpm", (30, 60)),
     Measure("hr_max", "bpm", (60,)),
     Measure("hr_rms", "bpm", (60,)),
     Measure("hr_sd", "bpm", (60,), 1.0),
     Measure("nn_mean", "ms", (60,)),
-    *_shape_measures("hr_"),
+    *_list_shapes("hr_"),
 )
 
 
@@ -132,16 +122,15 @@ def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observ
     slow_state, slow = SLOW.step(state.slow, raw, valid)
     pulse_state, wave = PULSE.step(state.pulse, raw, valid)
     # Saturation in percent can be so coarse that it seldom changes, so one change is enough.
-    usable = quality.half_valid(valid) & (quality.changing_share(raw, valid) > 0)
-    pulse_hz, pulse_quality = _strongest_pulse(raw, valid)
+    usable = masked.half_valid(valid) & (masked.changing_share(raw, valid) > 0)
+    pulse_hz, pulse_quality = _find_pulse(raw, valid)
     clear = (pulse_quality >= MIN_QUALITY) & (pulse_hz >= PULSE_HZ[0]) & (pulse_hz <= PULSE_HZ[1])
 
-    tail, (padded, known) = masked.carry(state.tail, wave, valid)
-    tops = peaks.find_peaks(
-        padded, known, BEAT_RADIUS, min_radius=BEAT_RADIUS, max_radius=BEAT_RADIUS
-    )
+    tail, padded = masked.carry(state.tail, wave, valid)
+    tops = peaks.find_peaks(*padded, BEAT_RADIUS, min_radius=BEAT_RADIUS, max_radius=BEAT_RADIUS)
     # Only slices without a gap give beats, so that no interval spans one.
-    beats = Masked((tops.value - 2 * BEAT_RADIUS) / RATE_HZ, tops.valid & clear & known.all())
+    found = tops.valid & clear & padded.valid.all()
+    beats = Masked((tops.value - 2 * BEAT_RADIUS) / RATE_HZ, found)
     last_beat, intervals = hrv.link_beats(state.last_beat, beats, 0.7 / pulse_hz, 1.3 / pulse_hz)
 
     record = Haemodynamics(raw, slow, valid & usable, pulse_quality, intervals)
@@ -155,19 +144,19 @@ def measure(history: Haemodynamics, recent: Recent, gaps: Gaps) -> dict[str, Mas
     # The low-pass filter would empty the HF band.
     minute = slice(-HISTORY_SLICES * history.raw.shape[1], None)
     power = spectra.power_at(history.raw.ravel()[minute], valid[minute], RATE_HZ, FREQUENCIES_HZ)
-    values = _shape("", level, power) | {"mean": level.mean, "sd": level.deviation}
+    values = _measure_shape("", level, power) | {"mean": level.mean, "sd": level.deviation}
     # Only slices without a gap can show a pulse.
     whole = history.valid.any(1) & recent & gaps.untouched
     signal_s = within(history.valid, whole).sum(dtype=jnp.float32) / RATE_HZ
     return {
         **all_valid_if(valid.any(), values),
-        **_heart_rate(history.intervals, recent, signal_s),
+        **_measure_rate(history.intervals, recent, signal_s),
         "pulse_quality": Masked(masked.mean(history.pulse_quality, whole), whole.any()),
     }
 
 
-def _strongest_pulse(raw: Float[Array, " sample"], valid: Valid) -> tuple[Array, Array]:
-    """Its frequency, and its share of the spectrum without its second harmonic."""
+def _find_pulse(raw: Float[Array, " sample"], valid: Valid) -> tuple[Array, Array]:
+    """Find the pulse's frequency, and its share of the spectrum without its second harmonic."""
     # Differences, since the slow waves are far stronger than the pulse and would leak into it.
     power = spectra.power_at(jnp.diff(raw), valid[1:] & valid[:-1], RATE_HZ, SEARCHED_HZ)
     searched_hz = jnp.asarray(SEARCHED_HZ, jnp.float32)
@@ -179,13 +168,13 @@ def _strongest_pulse(raw: Float[Array, " sample"], valid: Valid) -> tuple[Array,
     return pulse_hz, masked.ratio(at_pulse, others)
 
 
-def _heart_rate(intervals: hrv.Intervals, recent: Recent, signal_s: Array) -> dict[str, Masked]:
+def _measure_rate(intervals: hrv.Intervals, recent: Recent, signal_s: Array) -> dict[str, Masked]:
     normal, length_ms = within(intervals.normal, recent), intervals.length_ms.ravel()
     rate_bpm = masked.ratio(jnp.float32(60_000), length_ms)
     rate = masked.moments(rate_bpm, normal)
-    ages_s = SLICE_S * np.arange(len(recent), 0, -1, dtype=np.float32)[:, None] - intervals.time_s
-    power = spectra.band_variances(rate_bpm, ages_s.ravel(), normal, BIN_EDGES_HZ, rate.mean / 120)
-    values = _shape("hr_", rate, power) | {
+    ages_s = hrv.find_ages_s(intervals)
+    power = spectra.band_variances(rate_bpm, ages_s, normal, BIN_EDGES_HZ, rate.mean / 120)
+    values = _measure_shape("hr_", rate, power) | {
         "hr_mean": rate.mean,
         "hr_max": masked.maximum(rate_bpm, normal),
         "hr_rms": jnp.hypot(rate.mean, rate.deviation),
@@ -196,22 +185,8 @@ def _heart_rate(intervals: hrv.Intervals, recent: Recent, signal_s: Array) -> di
     return all_valid_if(covered & (normal.sum() >= hrv.MIN_INTERVALS), values)
 
 
-def _shape(
-    prefix: str, series: masked.Moments, power: Float[Array, " frequency"]
-) -> dict[str, Array]:
+def _measure_shape(prefix: str, series: masked.Moments, power: spectra.Power) -> dict[str, Array]:
     spectrum = masked.moments(jnp.asarray(FREQUENCIES_HZ), power)
     low, high = spectra.band_totals(power, FREQUENCIES_HZ, LF_HF_EDGES_HZ)
     values = (series.skewness, series.kurtosis, *spectrum, masked.ratio(low, high))
-    return {each.name: value for each, value in zip(_shape_measures(prefix), values, strict=True)}
-
-
-KIND = Kind(
-    rate_hz=RATE_HZ,
-    min_rate_hz=4.0,
-    plausible=(-1e9, 1e9),
-    measures=MEASURES,
-    init=init,
-    observe=observe,
-    measure=measure,
-    signs=("beats",),
-)
+    return {each.name: value for each, value in zip(_list_shapes(prefix), values, strict=True)}

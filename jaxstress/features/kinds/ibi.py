@@ -20,11 +20,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.dsp import peaks
+from jaxstress.dsp import masked, peaks
 from jaxstress.dsp.masked import Masked
-from jaxstress.dsp.quality import half_valid
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kinds.kind import Kind, Measure, Observation, Recent, Samples, Valid
+from jaxstress.features.kind import Measure, Observation, Recent, Samples, Spec, Valid
 from jaxstress.features.physiology import hrv
 
 RATE_HZ = 32
@@ -36,6 +35,8 @@ BLURRED_S = 0.35
 REPEAT_AFTER = 2.5
 # A sample holds the interval before it, so a pair takes no signal but the step between them.
 MARGIN_BEATS = -2.0
+
+MEASURES = (Measure("heart_rate", "bpm", (6, 30)), *hrv.MEASURES)
 
 
 class State(NamedTuple):
@@ -64,7 +65,7 @@ def init() -> State:
 
 
 def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observation]:
-    held_s, usable = samples[:, 0], half_valid(valid)
+    held_s, usable = samples[:, 0], masked.half_valid(valid)
     follow = partial(_follow, peaks.typical(held_s[::8], valid[::8]))
     now_s = jnp.arange(len(valid), dtype=jnp.float32) / RATE_HZ
     state, followed = lax.scan(follow, state, (held_s, valid & usable, now_s))
@@ -85,7 +86,7 @@ def measure(history: Beats, recent: Recent, gaps: Gaps) -> dict[str, Masked]:
 def _follow(
     typical_s: Array, state: State, sample: tuple[Array, Array, Array]
 ) -> tuple[State, tuple[hrv.Intervals, Array, Array]]:
-    """Takes one sample, and one interval at most. Also says if it did, and if steps are blurred."""
+    """Take one sample, and one interval at most. Also say if it did, and if steps are blurred."""
     held_s, valid, now_s = sample
     settled = jnp.abs(held_s - state.sample_s) < EQUAL_S
     unsettled_s = jnp.where(settled | ~valid, 0.0, state.unsettled_s + 1 / RATE_HZ)
@@ -112,21 +113,17 @@ def _follow(
     return following, (interval, taken, blurred)
 
 
-def _inherited(held_s: Float[np.ndarray, "sample 1"], rate_hz: float) -> int:
-    """The samples before the end of the first interval that began among them."""
+def _count_inherited(held_s: Float[np.ndarray, "sample 1"], rate_hz: float) -> int:
+    """Count the samples before the end of the first interval that began among them."""
     first_s = held_s[: math.ceil(2 * hrv.LONGEST_S * rate_hz), 0]
     ends = np.flatnonzero(np.abs(np.diff(first_s)) >= EQUAL_S) + 1
     return int(min(ends[ends / rate_hz >= first_s[ends]], default=len(first_s)))
 
 
-KIND = Kind(
-    rate_hz=RATE_HZ,
+SPEC = Spec(
+    RATE_HZ,
     min_rate_hz=0.5,
     plausible=(0.25, hrv.LONGEST_S),
-    measures=(Measure("heart_rate", "bpm", (6, 30)), *hrv.MEASURES),
-    init=init,
-    observe=observe,
-    measure=measure,
     signs=("rate_bpm", "beats"),
-    inherited=_inherited,
+    inherited=_count_inherited,
 )

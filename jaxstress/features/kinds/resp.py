@@ -12,8 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from jaxstress.dsp import filters, masked
-from jaxstress.dsp.quality import half_valid, moves
-from jaxstress.features.kinds.kind import Kind, Observation, Samples, Valid
+from jaxstress.features.kind import Observation, Samples, Spec, Valid
 from jaxstress.features.physiology import breaths
 
 RATE_HZ = 16
@@ -21,6 +20,9 @@ DETECTOR = breaths.Detector(RATE_HZ, high_hz=0.8)
 FAST = filters.butterworth(3, RATE_HZ, low_hz=2.0)
 # Of the standard deviation. White noise has over 0.8 of it above 2 Hz, and breathing almost none.
 MAX_FAST_SHARE = 0.55
+
+SPEC = Spec(RATE_HZ, min_rate_hz=3.0, plausible=(-1e12, 1e12))
+MEASURES = breaths.measures("", "a.u.", 1e-4)
 
 
 class State(NamedTuple):
@@ -35,19 +37,11 @@ def init() -> State:
 def observe(state: State, samples: Samples, valid: Valid) -> tuple[State, Observation]:
     raw = samples[:, 0]
     fast_state, fast = FAST.step(state.fast, raw, valid)
-    moving = moves(raw, valid)
+    moving = masked.moves(raw, valid)
     smooth = masked.deviation(fast, valid) < MAX_FAST_SHARE * masked.deviation(raw, valid)
-    usable = half_valid(valid) & moving & smooth
+    usable = masked.half_valid(valid) & moving & smooth
     breath_state, record, peaks_s = DETECTOR.step(state.breaths, raw, valid & usable)
     return State(fast_state, breath_state), Observation(record, usable, {"breath": peaks_s})
 
 
-KIND = Kind(
-    rate_hz=RATE_HZ,
-    min_rate_hz=3.0,
-    plausible=(-1e12, 1e12),
-    measures=breaths.measures("", "a.u.", 1e-4),
-    init=init,
-    observe=observe,
-    measure=partial(breaths.measure, ""),
-)
+measure = partial(breaths.measure, "")

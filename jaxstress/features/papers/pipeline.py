@@ -1,21 +1,26 @@
 """Named features of a window with one channel: bridge its gaps, clean it, measure it."""
 
 import math
+import tomllib
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxstress.features.extractors import Known, bridged
-from jaxstress.features.papers.statistics import Named, Series
+from jaxstress.features.extract import bridge_gaps
+from jaxstress.features.papers.statistics import Known, Named, Series, Signals
 from jaxstress.features.schema import Feature
 from jaxstress.features.sets import FeatureSet, Rows, Windows
 
 MIN_SIGNAL_S = 3
 
-Signals = Float[np.ndarray, "window sample"]
 Columns = tuple[tuple[str, str, float | None], ...]  # names, their unit, their `log_scale`
+_TABLES = tomllib.loads(Path(__file__).with_name("columns.toml").read_text("utf-8"))
+COLUMNS: Mapping[str, Columns] = {
+    table: tuple((names, unit, log_scale or None) for names, unit, log_scale in rows)
+    for table, rows in _TABLES.items()
+}
 
 
 class Pipeline(NamedTuple):
@@ -42,13 +47,13 @@ class Piped(FeatureSet):
         )
 
     def measure(self, kind: str, windows: Windows, rate_hz: int) -> Rows:
-        """Windows of one length are cleaned together. One that is mostly gaps has no features."""
+        """Measure the windows, cleaning those of one length together. Mostly gaps give nothing."""
         columns, clean, measure = self.pipelines[kind]
         names = [name for names, _, _ in columns for name in names.split()]
         by_length: dict[int, dict[int, Series]] = {}
         for index, window in enumerate(windows):
             known = np.count_nonzero(~np.isnan(window))
-            if known >= MIN_SIGNAL_S * rate_hz and 2 * known >= len(whole := bridged(window)):
+            if known >= MIN_SIGNAL_S * rate_hz and 2 * known >= len(whole := bridge_gaps(window)):
                 by_length.setdefault(len(whole), {})[index] = whole[:, 0]
         rows = np.full((len(windows), len(names)), math.nan)
         for alike in by_length.values():

@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 Series = Float[np.ndarray, " sample"]
+Signals = Float[np.ndarray, "window sample"]
+Known = Bool[np.ndarray, " sample"]  # the samples that are no bridge across a gap
 Named = dict[str, float]
 
 # A spread below this share of the values is rounding error.
@@ -17,7 +19,7 @@ def ratio(above: float, below: float) -> float:
 
 
 def mean_and_sd(name: str, values: Series) -> Named:
-    """The SD divides by the number of values."""
+    """The mean, and the SD that divides by the number of values."""
     if not len(values):
         return {f"{name}mean": math.nan, f"{name}sd": math.nan}
     mean = values.sum() / len(values)
@@ -44,13 +46,19 @@ def rms(values: Series) -> float:
 
 
 def slope(values: Series) -> float:
-    """Of the least-squares line, per sample."""
+    """The slope of the least-squares line, per sample."""
     time = np.arange(len(values)) - (len(values) - 1) / 2
     return ratio(float(time @ (values - values[0])), float(time @ time))
 
 
 def time_correlation(values: Series) -> float:
     return _scores(values) @ _scores(np.arange(float(len(values)))) / len(values)
+
+
+def find_breaks(known: Known, longest: float) -> Int[np.ndarray, "gap 2"]:
+    """The first and the after-last sample of each gap of over `longest` samples."""
+    edges = np.flatnonzero(np.diff(~known, prepend=False, append=False)).reshape(-1, 2)
+    return edges[edges[:, 1] - edges[:, 0] > longest]
 
 
 def _scores(values: Series) -> Series:

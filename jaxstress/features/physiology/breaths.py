@@ -17,7 +17,7 @@ Measures:
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,9 +26,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp import filters, masked, peaks
-from jaxstress.dsp.masked import Masked, all_valid_if
-from jaxstress.features.gaps import FEW_GAPS, Gaps, Need, made_whole
-from jaxstress.features.kinds.kind import Measure, Over, Recent, Valid, remember, within
+from jaxstress.dsp.masked import Masked, Values, all_valid_if
+from jaxstress.features.gaps import FEW_GAPS, Gaps, Need, extrapolate
+from jaxstress.features.kind import Measure, Over, Recent, Valid, remember, within
 
 # In standard deviations: a quarter of a sinusoid's swing.
 TURN = 0.7
@@ -41,7 +41,7 @@ SETTLED_BAND = Need(4.0, 0.7)
 
 
 def measures(prefix: str, unit: str, log_scale: float) -> tuple[Measure, ...]:
-    """`unit` and `log_scale` are those of the wave."""
+    """The measures of breathing, for a wave of that `unit` and `log_scale`."""
     return (
         Measure(f"{prefix}breath_rate", "1/min", (30, 60)),
         Measure(f"{prefix}inhale_mean", "s", (60,)),
@@ -108,36 +108,28 @@ class Detector:
         spreads = masked.nothing(SPREAD_SLICES)
         return State(tuple(each.init() for each in self._filters), spreads, _no_turns(zero))
 
-    def step(
-        self, state: State, wave: Float[Array, " sample"], valid: Valid
-    ) -> tuple[State, Breathing, Masked]:
-        """Takes one slice. Also returns the times of the peaks confirmed in it, from its start."""
-        memories, (smooth, band) = zip(
-            *(
-                each.step(memory, wave, valid)
-                for each, memory in zip(self._filters, state.filters, strict=True)
-            ),
-            strict=True,
-        )
+    def step(self, state: State, wave: Values, valid: Valid) -> tuple[State, Breathing, Masked]:
+        """Take one slice. Also return the times of the peaks confirmed in it, from its start."""
+        low_pass, band_pass = self._filters
+        low_state, smooth = low_pass.step(state.filters[0], wave, valid)
+        band_state, band = band_pass.step(state.filters[1], wave, valid)
         spreads = remember(state.spreads, Masked(masked.deviation(smooth, valid), valid.any()))
         turn = jnp.maximum(TURN * peaks.typical(*spreads), self.min_depth)
-        turns, followed = lax.scan(
-            lambda turns, sample: _follow(turns, Masked(*sample), turn, 1 / self.rate_hz),
-            state.turns,
-            (smooth, valid),
-        )
+        follow = partial(_follow, turn, 1 / self.rate_hz)
+        turns, followed = lax.scan(follow, state.turns, Masked(smooth, valid))
         cycles, (age_s, found) = followed
         now_s = jnp.arange(len(wave), dtype=jnp.float32) / self.rate_hz
         # That of a third-order Butterworth low-pass, well below its cut-off.
         delay_s = 1 / (np.pi * self.high_hz)
         peaks_s = Masked(now_s - age_s - delay_s, found)
-        return State(memories, spreads, turns), Breathing(cycles, Masked(band, valid)), peaks_s
+        state = State((low_state, band_state), spreads, turns)
+        return state, Breathing(cycles, Masked(band, valid)), peaks_s
 
 
 def measure(
     prefix: str, history: Breathing, recent: Recent, gaps: Gaps, margin_s: float = 0.0
 ) -> dict[str, Masked]:
-    """After a gap in the signal, the wave takes `margin_s` to resume."""
+    """Measure the breaths. After a gap in the signal, the wave takes `margin_s` to resume."""
     whole, valid = within(history.cycles.whole, recent), within(history.band.valid, recent)
     series = jnp.stack([part.ravel() for part in history.cycles[:3]])
     exhale_s, inhale_s, depth = masked.mean(series, whole)
@@ -152,26 +144,22 @@ def measure(
     }
     duration = Masked(whole.sum() * (inhale_s + exhale_s), whole.any())
     seen = gaps.share_of_time(SPAN_BREATHS * (inhale_s + exhale_s) + margin_s, recent)
-    values = (
-        all_valid_if(whole.any(), of_one)
-        | all_valid_if(whole.sum() > 1, {"inhale_sd": inhale_sd, "exhale_sd": exhale_sd})
-        | {
-            "breath_duration_sum": made_whole(duration, seen),
-            "stretch": Masked(
-                masked.maximum(band, valid) - masked.minimum(band, valid), valid.any()
-            ),
-        }
-    )
+    values = {
+        **all_valid_if(whole.any(), of_one),
+        **all_valid_if(whole.sum() > 1, {"inhale_sd": inhale_sd, "exhale_sd": exhale_sd}),
+        "breath_duration_sum": extrapolate(duration, seen),
+        "stretch": Masked(masked.maximum(band, valid) - masked.minimum(band, valid), valid.any()),
+    }
     return {prefix + name: value for name, value in values.items()}
 
 
 def _no_turns(zero: Array) -> Turns:
-    """Any sample undercuts this extreme, and no whole breath starts at a peak this old."""
+    """The first turns: any sample undercuts their extreme, and their peak is too old to count."""
     return Turns(zero > 0, zero + np.finfo(np.float32).max, zero, zero, zero, zero + LONGEST_S)
 
 
 def _follow(
-    turns: Turns, sample: Masked, turn: Array, step_s: float
+    turn: Array, step_s: float, turns: Turns, sample: Masked
 ) -> tuple[Turns, tuple[Cycles, Masked]]:
     age_s, trough_age_s, peak_age_s = (
         age_s + step_s for age_s in (turns.extreme_age_s, turns.trough_age_s, turns.peak_age_s)
@@ -195,7 +183,5 @@ def _follow(
         whole=at_peak & (peak_age_s < LONGEST_S),
     )
     pairs = zip(following, _no_turns(jnp.zeros_like(age_s)), strict=True)
-    return Turns(*(jnp.where(sample.valid, *pair) for pair in pairs)), (
-        cycle,
-        Masked(age_s, at_peak),
-    )
+    turns = Turns(*(jnp.where(sample.valid, *pair) for pair in pairs))
+    return turns, (cycle, Masked(age_s, at_peak))

@@ -32,9 +32,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp import masked, spectra
 from jaxstress.dsp.masked import Masked, all_valid_if
-from jaxstress.features.gaps import FEW_GAPS, Gaps, made_whole
-from jaxstress.features.kinds.kind import HISTORY_SLICES, Measure, Over, Recent, within
-from jaxstress.features.schema import SLICE_S
+from jaxstress.features.gaps import FEW_GAPS, Gaps, extrapolate
+from jaxstress.features.kind import Measure, Over, Recent, within
+from jaxstress.features.schema import HISTORY_SLICES, SLICE_S
 
 BANDS = ("ulf", "lf", "hf", "uhf")
 BAND_EDGES_HZ = (0.01, 0.04, 0.15, 0.4, 1.0)
@@ -89,7 +89,7 @@ def no_beat() -> Intervals:
 def link_beats(
     last: Intervals, beats: Masked, shortest_s: Array, longest_s: Array
 ) -> tuple[Intervals, Intervals]:
-    """Joins each beat of a slice to the one before. Returns the last beat, and the intervals.
+    """Join each beat of a slice to the one before. Return the last beat, and the intervals.
 
     The bounds of a normal interval may differ from beat to beat.
     """
@@ -115,26 +115,23 @@ def link_beats(
 def measure(
     history: Intervals, recent: Recent, usable: Recent, gaps: Gaps, margin_beats: float
 ) -> dict[str, Masked]:
-    """Missing unless normal intervals fill enough of what gaps leave of the `usable` slices.
+    """Measure HRV, if normal intervals fill enough of what gaps leave of the `usable` slices.
 
     To find an interval, the sensor needs an unbroken signal for `margin_beats` more than it lasts.
     """
     normal, successive = within(history.normal, recent), within(history.successive, recent)
     length_ms, change_ms = history.length_ms.ravel(), history.change_ms.ravel()
     series = jnp.stack([masked.ratio(jnp.float32(60_000), length_ms), length_ms])
-    (hr_mean, nn_mean), (hr_sd, nn_sd) = (
-        masked.mean(series, normal),
-        masked.deviation(series, normal),
-    )
-    ages_s = SLICE_S * np.arange(len(recent), 0, -1, dtype=np.float32)[:, None] - history.time_s
+    hr_mean, nn_mean = masked.mean(series, normal)
+    hr_sd, nn_sd = masked.deviation(series, normal)
+    ages_s = find_ages_s(history)
     nyquist_hz = masked.ratio(jnp.float32(500), nn_mean)
     swings_ms = length_ms
     if len(recent) > HISTORY_SLICES:
         # Over a whole condition the rate drifts, which would spill into every band.
-        swings_ms = spectra.levelled(length_ms, ages_s.ravel(), normal)
-    powers = spectra.band_variances(
-        swings_ms, ages_s.ravel(), normal, BAND_EDGES_HZ, nyquist_hz, SLICE_S * len(recent)
-    )
+        swings_ms = spectra.detrend(length_ms, ages_s, normal)
+    span_s = SLICE_S * len(recent)
+    powers = spectra.band_variances(swings_ms, ages_s, normal, BAND_EDGES_HZ, nyquist_hz, span_s)
     large = jnp.abs(change_ms) > 50
     of_lengths = {"hr_sd": hr_sd, "nn_sd": nn_sd, "tinn": triangle_width_ms(length_ms, normal)}
     of_changes = {
@@ -152,10 +149,16 @@ def measure(
     nn50 = Masked(masked.total(large, successive), paired)
     return {
         **all_valid_if(some, {"hr_mean": hr_mean, "nn_mean": nn_mean}),
-        **all_valid_if(enough, of_lengths | _of_bands(powers)),
+        **all_valid_if(enough, of_lengths | _name_bands(powers)),
         **all_valid_if(paired, of_changes),
-        "nn50": made_whole(nn50, gaps.share_of_time(pair_s, recent)),
+        "nn50": extrapolate(nn50, gaps.share_of_time(pair_s, recent)),
     }
+
+
+def find_ages_s(history: Intervals) -> Float[Array, " beat"]:
+    """The time from each beat of a history to its end, flattened."""
+    starts_s = SLICE_S * np.arange(len(history.time_s), 0, -1, dtype=np.float32)
+    return (starts_s[:, None] - history.time_s).ravel()
 
 
 def heart_rate(history: Intervals, recent: Recent) -> Masked:
@@ -176,7 +179,7 @@ def coverage(intervals: Intervals) -> dict[str, Array]:
     return {"beats": masked.total(intervals.length_ms, intervals.normal) / (1000 * SLICE_S)}
 
 
-def _of_bands(powers: Float[Array, " band"]) -> dict[str, Array]:
+def _name_bands(powers: Float[Array, " band"]) -> dict[str, Array]:
     power, total = dict(zip(BANDS, powers, strict=True)), powers.sum()
     return {
         **{f"{band}_power": power[band] for band in BANDS},
@@ -188,9 +191,7 @@ def _of_bands(powers: Float[Array, " band"]) -> dict[str, Array]:
     }
 
 
-def triangle_width_ms(
-    length_ms: Float[Array, " beat"], valid: Bool[Array, " beat"]
-) -> Float[Array, ""]:
+def triangle_width_ms(length_ms: masked.Values, valid: masked.Valid) -> Float[Array, ""]:
     """TINN: the base of the triangle that best fits the histogram, with its apex at the mode.
 
     The squared error is a sum over the two sides, so each is fitted alone, up to half a second.

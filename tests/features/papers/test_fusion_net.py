@@ -6,10 +6,18 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 from sklearn.mixture import GaussianMixture
 
-from jaxstress.features.papers.pulse import cleaned_pulse, pulse_beats_s
-from jaxstress.features.papers.tonic_phasic import responses, tonic_and_phasic
-from jaxstress.features.papers.variability import normal_intervals_ms, variability
-from jaxstress.features.papers.wavelets import improbable, without_artefacts
+from jaxstress.features.papers.conductance import (
+    decompose,
+    find_responses,
+    mark_improbable,
+    remove_artefacts,
+)
+from jaxstress.features.papers.heart import (
+    clean_pulse,
+    find_intervals_ms,
+    find_systoles_s,
+    measure_variability,
+)
 from tests.features.signals import windowed
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -61,14 +69,14 @@ def test_the_split_is_that_of_cvxeda():
     level = conductance()
     scaled = (level - level.min()) / np.ptp(level)
     theirs = nk.eda_phasic(scaled, 4, method="cvxeda") * np.ptp(level)
-    tonic, phasic = tonic_and_phasic(level, 4)
+    tonic, phasic = decompose(level, 4)
     np.testing.assert_allclose(tonic, theirs["EDA_Tonic"] + level.min(), atol=0.005)
     assert np.corrcoef(phasic, theirs["EDA_Phasic"])[0, 1] > 0.999
 
 
 def test_responses_are_those_of_neurokit():
     phasic = conductance(heights=(0.5, 0.02, 0.4)) - 3 - 0.003 * TIME_S
-    theirs, ours = nk.eda_findpeaks(phasic, 4), responses(phasic)
+    theirs, ours = nk.eda_findpeaks(phasic, 4), find_responses(phasic)
     assert len(ours.peaks) == 2
     assert np.array_equal(ours, [theirs["SCR_Onsets"], theirs["SCR_Peaks"]])
 
@@ -88,7 +96,7 @@ def test_skin_responses_keep_their_size_in_microsiemens():
 
 def test_wavelets_shrink_a_knock_and_leave_a_slow_wave():
     wave = 3 + 0.2 * np.sin(TIME_S / 2)
-    clean, knocked = without_artefacts(np.stack([wave, wave + 2 * (TIME_S == 30)]))
+    clean, knocked = remove_artefacts(np.stack([wave, wave + 2 * (TIME_S == 30)]))
     np.testing.assert_allclose(clean, wave, atol=1e-9)
     assert np.abs(knocked - wave).max() < 0.3
 
@@ -99,28 +107,33 @@ def test_the_threshold_is_the_quantile_of_a_fitted_mixture():
     mixture = GaussianMixture(2, random_state=0, means_init=[[0], [0]], tol=1e-5)
     draws = mixture.fit(sample[:, None]).sample(200_000)[0]
     limit = np.quantile(np.abs(draws), 0.99)
-    assert improbable(limit * np.array([-1.05, -0.95, 0.95, 1.05]), sample).tolist() == [1, 0, 0, 1]
+    assert mark_improbable(limit * np.array([-1.05, -0.95, 0.95, 1.05]), sample).tolist() == [
+        1,
+        0,
+        0,
+        1,
+    ]
 
 
 def test_beats_are_found_through_drift_and_a_spike():
     time_s, truth_s = np.arange(3840) / 64, beats()
     pulse = np.exp(-(((time_s[:, None] - truth_s) / 0.15) ** 2)).sum(1) + np.sin(time_s / 3)
     pulse[round(64 * truth_s[30])] += 100
-    found_s = pulse_beats_s(cleaned_pulse(pulse[None], 64)[0], 64)
+    found_s = find_systoles_s(clean_pulse(pulse[None], 64)[0], 64)
     np.testing.assert_allclose(found_s[: len(truth_s)], truth_s, atol=0.04)
     assert measured("bvp", pulse)["hr_mean"] == pytest.approx(75, abs=1.5)
 
 
 def test_a_missed_beat_and_a_pause_are_interpolated():
     beats_s = np.cumsum([0, 0.8, 0.8, 1.6, 0.9, 0.9, 5, 0.7])
-    np.testing.assert_allclose(normal_intervals_ms(beats_s), [800, 800, 850, 900, 900, 800, 700])
-    assert not len(normal_intervals_ms(beats_s[:5]))
+    np.testing.assert_allclose(find_intervals_ms(beats_s), [800, 800, 850, 900, 900, 800, 700])
+    assert not len(find_intervals_ms(beats_s[:5]))
 
 
 def test_variability_agrees_with_neurokit_and_scipy():
     peaks = np.round(1000 * beats()).astype(int)
     nn = np.diff(peaks).astype(float)
-    ours, count = variability(nn, 1), len(nn)
+    ours, count = measure_variability(nn, 1), len(nn)
     theirs = nk.hrv_time(peaks, 1000).iloc[0]
     relative = 2 * np.diff(nn) / (nn[1:] + nn[:-1])
     of_pairs = np.sqrt((count - 2) / (count - 1))
@@ -141,10 +154,10 @@ def test_variability_agrees_with_neurokit_and_scipy():
 
 
 def test_a_sine_puts_its_variance_in_its_band():
-    found = variability(500 + 20 * np.sin(2 * np.pi * 0.1 * np.arange(120) / 2), 1)
+    found = measure_variability(500 + 20 * np.sin(2 * np.pi * 0.1 * np.arange(120) / 2), 1)
     assert found["lf_power"] == pytest.approx(20**2 / 2, rel=0.05)
     assert found["lf_normalised"] > 0.99
-    assert np.isnan(variability(np.arange(800.0, 810), 0.15)["vlf_power"])
+    assert np.isnan(measure_variability(np.arange(800.0, 810), 0.15)["vlf_power"])
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -9,7 +9,7 @@ import pytest
 
 from jaxstress import InputError
 from jaxstress.backend.xla import compiler_options
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from jaxstress.models.moment import weights
 from jaxstress.models.moment.patches import patches_of
 from tests.features.papers.builders_moment import CONFIG, T5, tiny_moment

@@ -39,7 +39,7 @@ def measured(kind, values, features="qsi"):
 
 
 def test_beats_are_found_where_they_are():
-    found = qsi.systolic_peaks_s(qsi.demodulated_pulse(pulse()[None], 64)[0], 64)
+    found = qsi.systolic_peaks_s(qsi.demodulate(pulse()[None], 64)[0], 64)
     assert found[found > 1] == pytest.approx(BEATS_S + ARRIVAL_S, abs=0.012)
     for polarity in (1, -1):
         found = qsi.r_peaks_s(qsi.qrs_energy(polarity * ecg()[None], 256)[0], 256)
@@ -59,7 +59,7 @@ def test_heart_features_are_those_of_the_known_intervals(kind, make):
 
 def test_missed_and_false_beats_are_corrected():
     beats_s = np.sort([*np.delete(0.8 * np.arange(50), [5, 7, 9]), 20.4, 21.2, 22.0])
-    assert qsi.corrected_intervals_ms(beats_s) == pytest.approx([800] * 49)
+    assert qsi.correct_intervals_ms(beats_s) == pytest.approx([800] * 49)
 
 
 def test_eda_features_of_a_ramp_and_of_a_wave():

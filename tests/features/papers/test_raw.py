@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from jaxstress import InputError, Settings, Signal
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from jaxstress.pipeline import featurise
 from tests.features.signals import windowed, windows_of
 from tests.workflows.builders import small_study

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 from jaxstress import InputError, Settings, Signal, Study, read_study, simulate
 from jaxstress.features.sets import Streamed
-from jaxstress.features.wear.reasons import NAMES
-from jaxstress.features.wear.thresholds import Thresholds
+from jaxstress.features.states import NAMES, Thresholds
 from jaxstress.pipeline.featurise import feature_table
 from tests.features.signals import times_s
 

@@ -1,17 +1,31 @@
-"""What a user should hear about a fit of all their rows. A fold's fit stays silent."""
+"""What a user should hear about a fit of all their rows. A fold's fit stays silent.
+
+Its tables are 3.3 and 3.6 of the QSI thesis: the factors to keep, and what the index tells apart.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.linalg import inv
+from scipy import stats
 
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.errors import InputError
-from jaxstress.psychometrics.factors import LEAST_UNIQUENESS, bartlett, kmo, most_factors
+from jaxstress.psychometrics import factors
 from jaxstress.psychometrics.index import Index
 
 _ROWS_PER_ITEM = 3
 _ENOUGH_ROWS = 30
 _ENOUGH_KMO = 0.6
 _ENOUGH_SHARED = 0.1
+
+INDEX = "QSI"
+MAX_CONDITIONS = 30
+
+Scores = Float[np.ndarray, " row"]
 
 
 def refuse_unfit(questionnaire: Questionnaire, index: Index) -> None:
@@ -22,7 +36,7 @@ def refuse_unfit(questionnaire: Questionnaire, index: Index) -> None:
             f"{questionnaire.source}: {reasons}. Remove such items, or give "
             f"--drop '{','.join(index.dropped)}'."
         )
-    if (questionnaire.factors or 0) > (most := most_factors(len(index.items))):
+    if (questionnaire.factors or 0) > (most := factors.most_factors(len(index.items))):
         raise InputError(
             f"{questionnaire.source}: {len(index.items)} items cannot identify "
             f"{questionnaire.factors} factors. Give --factors {most} or fewer."
@@ -62,13 +76,13 @@ def _check_rows(questionnaire: Questionnaire, index: Index) -> list[str]:
 def _check_fit(index: Index) -> list[str]:
     found = []
     items, uniqueness = np.array(index.items), index.extraction.uniqueness
-    if (adequacy := kmo(index.correlation)) < _ENOUGH_KMO:
+    if (adequacy := factors.kmo(index.correlation)) < _ENOUGH_KMO:
         found.append(f"KMO is {adequacy:.2f}, below {_ENOUGH_KMO}: the items share little.")
-    if (p := bartlett(index.correlation, index.rows).p) > 0.05:
+    if (p := factors.bartlett(index.correlation, index.rows).p) > 0.05:
         found.append(f"Bartlett's test finds no correlation among the items (p = {p:.2f}).")
     if not index.extraction.converged:
         found.append("The factor analysis did not converge. Try fewer factors.")
-    if len(heywood := items[uniqueness < 1.001 * LEAST_UNIQUENESS]):
+    if len(heywood := items[uniqueness < 1.001 * factors.LEAST_UNIQUENESS]):
         found.append(
             f"Heywood case: the fit leaves {', '.join(heywood)} no variance of its own, so a "
             "factor may be little more than that item. Try fewer factors or more rows."
@@ -95,3 +109,79 @@ def _check_direction(questionnaire: Questionnaire, index: Index) -> list[str]:
         opposed = ", ".join(np.array(index.items)[index.keys < 0])
         return [f"The index falls as {opposed} rise: check that it is the right way up. {remedy}"]
     return []
+
+
+class Contrast(NamedTuple):
+    """A one-way ANOVA of one scale. F is NaN where nothing varies within the conditions."""
+
+    scale: str
+    contrast: str
+    f: float
+    p: float
+
+
+def compare_scales(questionnaire: Questionnaire, index: Scores) -> list[Contrast]:
+    """Each scale's ANOVA over all conditions, then of stress against each other one.
+
+    Without a condition named stress, the one with the highest index stands in. Rows count as
+    independent, as in the QSI thesis, though a subject gives several.
+    """
+    conditions = np.where(np.isnan(index), "", questionnaire.conditions)
+    names = [name for name in dict.fromkeys(conditions.tolist()) if name]
+    if not 2 <= len(names) <= MAX_CONDITIONS:
+        return []
+    rows = {name: conditions == name for name in names}
+    stress = max(names, key=lambda name: (name.lower() == "stress", index[rows[name]].mean()))
+    contrasts = {"all": names} | {
+        f"{stress} vs {name}": [stress, name] for name in names if name != stress and len(names) > 2
+    }
+    return [
+        Contrast(scale, contrast, *_one_way([scores[rows[name]] for name in among]))
+        for scale, scores in [(INDEX, index), *_simple_scales(questionnaire)]
+        for contrast, among in contrasts.items()
+    ]
+
+
+def _simple_scales(questionnaire: Questionnaire) -> list[tuple[str, Scores]]:
+    """The form's scales, or else the items' mean and each item. A gap leaves a row out."""
+    items = questionnaire.items
+    scales = list(questionnaire.scales.items()) or [
+        ("mean of items", items),
+        *((f"item {name}", (name,)) for name in items),
+    ]
+    return [(name, questionnaire.keyed(among).mean(1)) for name, among in scales]
+
+
+def _one_way(groups: Sequence[Scores]) -> tuple[float, float]:
+    groups = [group[~np.isnan(group)] for group in groups if not np.isnan(group).all()]
+    if len(groups) < 2 or not any(np.ptp(group) > 0 for group in groups):
+        return np.nan, np.nan
+    with warnings.catch_warnings():
+        # SciPy warns of lost precision when one group is constant, as calm people's answers are.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        f, p = stats.f_oneway(*groups)
+    return float(f), float(p)
+
+
+class Retention(NamedTuple):
+    """The fit of so many factors, and the correlations' eigenvalue of that rank."""
+
+    factors: int
+    eigenvalue: float
+    chi2: float
+    df: int
+    p: float
+    rmsea: float
+
+
+def retention_table(index: Index) -> list[Retention]:
+    """From one factor to one more than the index has, or than Kaiser's criterion keeps."""
+    items, values = len(index.items), factors.eigenvalues(index.correlation)
+    last = min(max(len(index.weights), int(np.sum(values > 1))) + 1, factors.most_factors(items))
+    table = []
+    for count in range(1, last + 1):
+        discrepancy = factors.extract(index.correlation, count).discrepancy
+        test = factors.likelihood_ratio(discrepancy, index.rows, items, count)
+        rmsea = factors.rmsea(test, index.rows)
+        table.append(Retention(count, float(values[count - 1]), *test, rmsea))
+    return table

@@ -1,4 +1,9 @@
-"""What a sensor kind provides, and the history of slices that its features are measured on."""
+"""A kind of sensor: what it provides, its history of slices, and the screening of its samples.
+
+Implausible samples are gaps, which still tell their side: a conductance of zero shows a band that
+is off, and a temperature of 90 another unit. So in a slice, -inf is a sample that was too low, and
+inf one too high. They pass through resampling as huge marks, which spoil each output they touch.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,14 +18,18 @@ from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp.masked import Masked
 from jaxstress.features.gaps import Gaps, Need
-from jaxstress.features.schema import LOOK_BACKS_S, SLICE_S
-
-HISTORY_SLICES = round(max(LOOK_BACKS_S) / SLICE_S)
+from jaxstress.features.schema import SLICE_S
 
 Samples = Float[Array, "sample channel"]
 Valid = Bool[Array, " sample"]
 Recent = Bool[Array, " slice"]
+HostSamples = Float[np.ndarray, "*slice sample channel"]
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 Tree = TypeVar("Tree")
+
+MARK = 1e36
+# No kind has plausible values this large.
+_SPOILT = 1e13
 
 
 class Over(Enum):
@@ -65,16 +74,12 @@ class Observation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Kind:
-    """One kind of sensor: the `KIND` of the module that has its name.
+class Spec:
+    """The facts of one kind of sensor: the `SPEC` of the module that has its name.
 
     Signals of at least `min_rate_hz` are resampled to `rate_hz`, and samples outside `plausible`
-    become gaps. `observe(state, samples, valid)` takes one slice through the filters and
-    detectors, whose state starts as `init()`. `measure(history, recent, gaps)` gets the last
-    records stacked, oldest first, and gives every measure over the slices that `recent` marks.
-
-    With a `helper`, `observe` also gets the `Masked` slice of the sensor of that kind at the same
-    site. Where there is none, that slice is a gap.
+    become gaps. With a `helper`, `observe` also gets the `Masked` slice of the sensor of that kind
+    at the same site. Where there is none, that slice is a gap.
 
     Over a condition, a sensor that gives none of its `vital` measures gives none at all. Where a
     sample tells of the time before it, `inherited(values, rate_hz)` counts those at the start of a
@@ -84,21 +89,16 @@ class Kind:
     rate_hz: int
     min_rate_hz: float
     plausible: tuple[float, float]
-    measures: tuple[Measure, ...]
-    init: Callable[[], Any]
-    observe: Callable[..., tuple[Any, Observation]]
-    measure: Callable[[Any, Recent, Gaps], Mapping[str, Masked]]
     channels: int = 1
     helper: str = ""
     signs: tuple[str, ...] = ()
     of_quality: tuple[str, ...] = ()  # the measures that describe the signal, and not the body
     vital: tuple[str, ...] = ()
     inherited: Callable[[Float[np.ndarray, "sample channel"], float], int] | None = None
-    name: str = ""  # that of its module, which the table of kinds fills in
 
     @property
     def all_signs(self) -> tuple[str, ...]:
-        """With the shares of a slice's samples that are valid, too low and too high."""
+        """The `signs`, and the shares of a slice's samples that are valid, too low and too high."""
         return ("valid", *self.signs, "low", "high")
 
     @property
@@ -115,11 +115,62 @@ class Kind:
         return np.full(self.slice_shape, np.nan, np.float32)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Kind(Spec):
+    """One kind of sensor: its `Spec`, with the `MEASURES` and the functions of its module.
+
+    `observe(state, samples, valid)` takes one slice through the filters and detectors, whose state
+    starts as `init()`. `measure(history, recent, gaps)` gets the last records stacked, oldest
+    first, and gives every measure over the slices that `recent` marks.
+    """
+
+    name: str
+    measures: tuple[Measure, ...]
+    init: Callable[[], Any]
+    observe: Callable[..., tuple[Any, Observation]]
+    measure: Callable[[Any, Recent, Gaps], Mapping[str, Masked]]
+
+
 def remember(history: Tree, record: Tree) -> Tree:
-    """Drops the oldest slice of the history and appends the record."""
+    """Drop the oldest slice of the history, and append the record."""
     return jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), history, record)
 
 
 def within(valid: Bool[Array, "slice entry"], recent: Recent) -> Bool[Array, " slice*entry"]:
     """Which entries of a flattened history are valid and inside the look-back."""
     return (valid & recent[:, None]).ravel()
+
+
+def find_gaps(kind: Kind, samples: Samples) -> Masked:
+    """Mark a slice's samples that are plausible in every channel, and put zeros for the others."""
+    valid = _is_plausible(kind, samples).all(-1, keepdims=True)
+    return Masked(jnp.where(valid, samples, 0), valid)
+
+
+def screen(kind: Kind, values: AnyArray) -> AnyArray:
+    """Put NaN for the implausible samples, in NumPy or JAX."""
+    return values.__array_namespace__().where(_is_plausible(kind, values), values, np.nan)
+
+
+def mark_implausible(kind: Kind, values: HostSamples) -> HostSamples:
+    """Put marks for a signal's implausible samples, before resampling. Infinity is a plain gap."""
+    if (inside := _is_plausible(kind, values)).all():
+        return values
+    marks = np.where(values < kind.plausible[0], -MARK, MARK)
+    return np.where(inside, values, np.where(np.isfinite(values), marks, np.nan))
+
+
+def resolve_marks(kind: Kind, values: HostSamples) -> HostSamples:
+    """Put an infinity for each resampled value that a mark has spoilt.
+
+    Any other value is made of plausible samples, so it stays in range though a filter overshoots.
+    """
+    if _is_plausible(kind, values).all():
+        return values.copy()
+    is_spoilt = abs(values) > _SPOILT
+    return np.where(is_spoilt, np.copysign(np.inf, values), values.clip(*kind.plausible))
+
+
+def _is_plausible(kind: Kind, values: AnyArray) -> AnyArray:
+    low, high = kind.plausible
+    return (values >= low) & (values <= high)
