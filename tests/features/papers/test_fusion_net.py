@@ -77,7 +77,7 @@ def test_the_split_is_that_of_cvxeda():
 def test_responses_are_those_of_neurokit():
     phasic = conductance(heights=(0.5, 0.02, 0.4)) - 3 - 0.003 * TIME_S
     theirs, ours = nk.eda_findpeaks(phasic, 4), find_responses(phasic)
-    assert len(ours.peaks) == 2
+    assert ours.shape == (2, 2)
     assert np.array_equal(ours, [theirs["SCR_Onsets"], theirs["SCR_Peaks"]])
 
 
@@ -183,8 +183,8 @@ def test_rows_depend_on_no_later_slice_however_poor_the_signal(kind, window_s, s
     for start in rng.integers(0, len(values), 3):
         values[start : start + rng.integers(size)] = np.nan
     slices, present = values.reshape(6, size, 1), np.ones(6, bool)
-    _, together = chosen.step(chosen.init(), [slices], None, present)
+    _, together = chosen.step(chosen.init(), [slices], present)
     window = chosen.init()
     for index, expected in enumerate(together):
-        window, (row,) = chosen.step(window, [slices[index : index + 1]], None, present[:1])
+        window, (row,) = chosen.step(window, [slices[index : index + 1]], present[:1])
         np.testing.assert_allclose(row, expected, rtol=1e-5, atol=1e-7)
