@@ -11,7 +11,7 @@ from typing import Any
 
 import jaxstress
 from jaxstress.caches.builtin import VARIANTS
-from jaxstress.cli.main import COMMANDS
+from jaxstress.cli.main import COMMANDS, find_command
 from jaxstress.data.readers import READERS
 from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.features.kinds.builtin import KINDS
@@ -92,7 +92,7 @@ def commands() -> Blocks:
     )
     yield table(("Command", "Does"), ((f"[`{n}`](#{n})", text) for n, text in COMMANDS.items()))
     for name in COMMANDS:
-        options = import_module(f"jaxstress.cli.{name}").Options
+        options = find_command(name)
         written, places, needed, rows = fields_of(options), [], [], []
         for each in (each for each in fields(options) if each.name != "settings"):
             is_needed = each.default is MISSING and each.default_factory is MISSING

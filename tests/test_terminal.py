@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rich.console import Console
 
-from jaxstress.cli.live_view import _view
-from jaxstress.cli.printing import console, new_table, print_run
+from jaxstress.cli.printing import _view, console, print_run, print_table
 from jaxstress.live.decision import Decision
+from jaxstress.report.tables import TEXT, Column
 from jaxstress.terminal import as_text
 from tests.report import builders
 
@@ -30,9 +30,8 @@ def test_other_text_is_unchanged():
 
 
 def test_lines_cells_and_headings_stay_text(capsys):
-    table = new_table(NAME, NAME)
-    table.add_row(NAME, NAME)
-    console().print(f"\n{NAME}", table)
+    console().print(f"\n{NAME}")
+    print_table([{"name": NAME}], [Column("name", NAME, TEXT)] * 2)
     printed = capsys.readouterr().out
     assert printed.startswith(f"\n{SHOWN}\n") and printed.count(SHOWN) == 5
     assert controls(printed) == {"\n"}

@@ -8,13 +8,15 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxstress.analysis.effects import LEAST_PEOPLE, effects_of
-from jaxstress.analysis.ratings import first_ratings, ratings_of
 from jaxstress.data.formats.spellings import spelling_key
+from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.recording import Recording, Stretch, Study
 from jaxstress.errors import InputError, choose, warn
 from jaxstress.experiment.exclusions import are_left_out, exclusions_of, rules_of
+from jaxstress.experiment.targets import find_rating
 from jaxstress.features.calibration import REST_LABELS
 from jaxstress.features.conditions import Span, measures_of, over_condition, spans_by_condition
+from jaxstress.features.details import details_frame
 from jaxstress.features.kinds.kind import Over
 from jaxstress.features.quality import condition_of, quality_of
 from jaxstress.features.sets import Streamed
@@ -23,6 +25,8 @@ from jaxstress.features.wear.thresholds import Thresholds
 from jaxstress.pipeline.featurise import map_chosen
 from jaxstress.settings.flat import Settings
 
+Recordings = Sequence[RecordingFeatures]
+Spans = Sequence[Sequence[tuple[str, str, Span]]]  # by recording, with their condition and sensor
 KEYS = ("subject", "condition", "seconds")
 STRESS = "stress"
 MOST_SHOWN_RATINGS = 4
@@ -40,6 +44,8 @@ LEADING = {
     "temp": ("mean",),
     "acc": ("movement",),
 }
+RATING = "rating"
+PREFIX = "questionnaire_"
 
 
 class Leading(NamedTuple):
@@ -104,16 +110,22 @@ def describe_study(study: Study, settings: Settings, reference: str | None) -> D
         )
     kinds = {each.name: each.kind for each in FeatureTable.join(recordings).sensors}
     exclusions = exclusions_of(study, rules, quality, kinds)
-    features, units = _features(recordings, spans, kinds), _units(kinds)
+    units = {
+        f"{sensor}.{name}": measure.unit + "/min" * (measure.over is Over.MINUTE)
+        for sensor, kind in kinds.items()
+        for name, measure in measures_of(kind).items()
+    }
+    features = pd.DataFrame(_measure(recordings, spans, kinds), columns=[*KEYS, *units])
+    features = features.round({"seconds": 6})
     questionnaire = study.questionnaire() if study.questionnaire else None
-    ratings = ratings_of(recordings, questionnaire)
+    ratings = _ratings(recordings, questionnaire)
     conditions = features.join(ratings, on=["subject", "condition"])
     reference = _choose_reference(study, recordings, reference)
     left = are_left_out(exclusions, conditions["subject"], conditions["condition"])
     conditions = conditions[~left].reset_index(drop=True)
     _check_pairs(study, conditions, reference)
 
-    leading = _choose_leading(conditions, kinds, first_ratings(ratings, questionnaire))
+    leading = _choose_leading(conditions, kinds, _first_ratings(ratings, questionnaire))
     stressors = _find_stressors(study, recordings, reference)
     rising = {(each.name, name) for each in leading if each.must_rise for name in stressors}
     in_order = features[["condition"]].drop_duplicates().merge(conditions)
@@ -135,11 +147,8 @@ def describe_study(study: Study, settings: Settings, reference: str | None) -> D
     )
 
 
-def _features(
-    recordings: Sequence[RecordingFeatures],
-    spans: Sequence[Sequence[tuple[str, str, Span]]],
-    kinds: Mapping[str, str],
-) -> pd.DataFrame:
+def _measure(recordings: Recordings, spans: Spans, kinds: Mapping[str, str]) -> list[dict]:
+    """A row of features for each person and condition."""
     rows: dict[tuple[str, str], dict] = {}
     gathered = defaultdict(list)
     for recording, own in zip(recordings, spans, strict=True):
@@ -152,24 +161,14 @@ def _features(
     for (subject, condition, sensor), parts in gathered.items():
         values = over_condition(kinds[sensor], parts, subject, condition)
         rows[subject, condition] |= {f"{sensor}.{name}": value for name, value in values.items()}
-    return pd.DataFrame([*rows.values()], columns=[*KEYS, *_units(kinds)]).round({"seconds": 6})
-
-
-def _units(kinds: Mapping[str, str]) -> dict[str, str]:
-    return {
-        f"{sensor}.{name}": measure.unit + "/min" * (measure.over is Over.MINUTE)
-        for sensor, kind in kinds.items()
-        for name, measure in measures_of(kind).items()
-    }
+    return [*rows.values()]
 
 
 def _sorted_stretches(recording: RecordingFeatures) -> list[Stretch]:
     return sorted(filter(condition_of, recording.stretches), key=lambda each: each.start_s)
 
 
-def _choose_reference(
-    study: Study, recordings: Sequence[RecordingFeatures], given: str | None
-) -> str:
+def _choose_reference(study: Study, recordings: Recordings, given: str | None) -> str:
     """The reference condition: the one given, or else that of most people's first rest."""
     known = {condition_of(each): None for own in recordings for each in _sorted_stretches(own)}
     if given is not None:
@@ -179,9 +178,8 @@ def _choose_reference(
         return name
     firsts: dict[str, list[str]] = defaultdict(list)
     for recording in recordings:
-        rests = [
-            s for s in _sorted_stretches(recording) if _is_rest(s.label) or _is_rest(s.condition)
-        ]
+        stretches = _sorted_stretches(recording)
+        rests = [each for each in stretches if _is_rest(each.label) or _is_rest(each.condition)]
         firsts[recording.subject] += map(condition_of, rests[:1])
     # The order of a person's recordings is only that of a list, so a rest by name goes first.
     votes = Counter(next(filter(_is_rest, own), own[0]) for own in firsts.values() if own)
@@ -213,9 +211,7 @@ def _check_pairs(study: Study, conditions: pd.DataFrame, reference: str) -> None
         )
 
 
-def _find_stressors(
-    study: Study, recordings: Sequence[RecordingFeatures], reference: str
-) -> tuple[str, ...]:
+def _find_stressors(study: Study, recordings: Recordings, reference: str) -> tuple[str, ...]:
     """The conditions of the class stress. None count if the reference is one of them."""
     class_of = study.tasks["binary"].class_of if "binary" in study.tasks else {}
     found = {
@@ -228,9 +224,7 @@ def _find_stressors(
 
 
 def _choose_leading(
-    conditions: pd.DataFrame,
-    kinds: Mapping[str, str],
-    ratings: Sequence[str],
+    conditions: pd.DataFrame, kinds: Mapping[str, str], ratings: Sequence[str]
 ) -> tuple[Leading, ...]:
     """The measures to lead with: each sensor's, then the first ratings, if they have a value."""
     counts, leading = conditions.count(), []
@@ -241,3 +235,49 @@ def _choose_leading(
             leading.append(Leading(max(names, key=counts.__getitem__), sensor, term[0] == "+"))
     leading += [Leading(name, "") for name in ratings[:MOST_SHOWN_RATINGS]]
     return tuple(each for each in leading if counts[each.name])
+
+
+def _ratings(recordings: Recordings, questionnaire: Questionnaire | None) -> pd.DataFrame:
+    """By subject and condition, the mean over its stretches of each rating and answer.
+
+    A rating is the column `rating`, or any column of numbers that varies within a person.
+    """
+    stretches = [(own, each) for own in recordings for each in _sorted_stretches(own)]
+    subjects = pd.Series([recording.subject for recording, _ in stretches], name="subject")
+    conditions = pd.Series([condition_of(each) for _, each in stretches], name="condition")
+    details = details_frame([{**own.details, **each.details} for own, each in stretches])
+    numbers = details.select_dtypes("number")
+    if RATING in details.columns.difference(numbers.columns) and details[RATING].any():
+        warn(f"The column {RATING} holds more than numbers, so it is not described.")
+    varies = numbers.groupby(subjects).nunique().max() > 1
+    ratings = numbers.loc[:, varies | (numbers.columns == RATING)]
+    if questionnaire is not None:
+        rated = [(recording.subject, each) for recording, each in stretches]
+        answers = _answers(questionnaire, rated)
+        ratings = ratings.rename(columns={name: f"user_{name}" for name in answers}).join(answers)
+    return ratings.groupby([subjects, conditions], sort=False).mean()
+
+
+def _first_ratings(ratings: pd.DataFrame, questionnaire: Questionnaire | None) -> list[str]:
+    """The ratings to lead with: `rating`, the form's scales and index items, then any others."""
+    own = [name for name in ratings.columns if not name.startswith(PREFIX)]
+    names = [name for name in own if name.startswith(RATING)]
+    if questionnaire is not None:
+        scales = [name if its[1:] else its[0] for name, its in questionnaire.scales.items()]
+        names += map(_column_of, [*scales, *questionnaire.items])
+    return [*dict.fromkeys([*names, *own])]
+
+
+def _column_of(score: str) -> str:
+    """A questionnaire's score in a table, where only features have a dot in their names."""
+    return PREFIX + score.replace(".", "_")
+
+
+def _answers(questionnaire: Questionnaire, rated: Sequence[tuple[str, Stretch]]) -> pd.DataFrame:
+    """A row per stretch: the form's scales of several items, and then every answer."""
+    scales = {name: items for name, items in questionnaire.scales.items() if len(items) > 1}
+    scores = {name: questionnaire.keyed(items).mean(1) for name, items in scales.items()}
+    table = pd.DataFrame({**scores, **questionnaire.answers}).rename(columns=_column_of)
+    seen: Counter[tuple[str, str]] = Counter()
+    rows = [find_rating(questionnaire, subject, stretch, seen) for subject, stretch in rated]
+    return table.reindex(rows).reset_index(drop=True)

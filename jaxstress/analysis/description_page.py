@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from importlib.metadata import version
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,17 +15,23 @@ from jaxstress.analysis.description import KEYS, Description
 from jaxstress.analysis.effects import LEAST_PEOPLE, RESPONSE_SHARE
 from jaxstress.features.conditions import LEAST_SHARE
 from jaxstress.features.quality import pooled
-from jaxstress.report.exclusions import exclusion_sentences, exclusions_table
 from jaxstress.report.figures import Chart, apply_style, escape_text, new_figure, series
 from jaxstress.report.html import page_files, render_page
-from jaxstress.report.methods import Methods, Sentence, join_names
-from jaxstress.report.references import OF_DATASET
+from jaxstress.report.methods import (
+    OF_DATASET,
+    Methods,
+    Sentence,
+    exclusion_sentences,
+    exclusions_table,
+    join_names,
+)
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table, count_noun
 
 # More than these do not fit the width of a manuscript's page.
 MOST_FEATURE_COLUMNS = 2
 POOR_SHARE = 0.9
 _PERSON, _CONDITION = Column("subject", "Person", TEXT), Column("condition", "Condition", TEXT)
+_MEASURE, _N = Column("feature", "Measure", TEXT), Column("n", "n", COUNT)
 _SENSOR, _SECONDS = Column("sensor", "Sensor", TEXT), Column("seconds", "Seconds", COUNT)
 _SHARES = (
     Column("worn", "Worn", ".0%"),
@@ -39,20 +44,8 @@ _SIDE_BY_SIDE = 8
 _LETTERS_ACROSS = 88
 
 
-class Tables(NamedTuple):
-    """A description's tables. All but the first three are short enough for a manuscript."""
-
-    conditions: Table
-    effects: Table
-    quality: Table
-    leading_effects: Table
-    responders: Table
-    quality_by_condition: Table
-    poor_quality: Table
-    exclusions: Table
-
-
-def tables_of(description: Description) -> Tables:
+def tables_of(description: Description) -> dict[str, Table]:
+    """The tables by name. All but the first three are short enough for a manuscript."""
     effects, quality = description.effects, description.quality
     places = {each.name: place for place, each in enumerate(description.leading)}
     leading = effects.loc[effects["feature"].map(places).dropna().sort_values(kind="stable").index]
@@ -61,7 +54,7 @@ def tables_of(description: Description) -> Tables:
     people = quality.groupby(["sensor", "condition"], sort=False).size().rename("n")
     by_condition = pooled(quality, ["sensor", "condition"]).join(people, on=["sensor", "condition"])
     by_person = (_PERSON, _CONDITION, _SENSOR, _SECONDS, *_SHARES)
-    return Tables(
+    tables = (
         _conditions(description),
         _effects("effects", "every feature and rating", effects, description, ""),
         Table("quality", f"The {shares}, by person and condition.", quality, by_person, ""),
@@ -81,15 +74,16 @@ def tables_of(description: Description) -> Tables:
         ),
         exclusions_table(description.exclusions),
     )
+    return {each.name: each for each in tables}
 
 
 def description_files(description: Description) -> dict[str, bytes]:
     """The page, with its tables, its charts and its methods."""
     tables, charts = tables_of(description), paired_charts(description)
-    methods = methods_of(description)
+    methods = Methods([*_sentences(description)])
     facts = {"tables": tables, "charts": charts, "methods": methods}
     page = render_page("description.html", description=description, **facts)
-    return page_files(page, [*tables, *charts, methods], description.settings.pdf)
+    return page_files(page, [*tables.values(), *charts, methods], description.settings.pdf)
 
 
 def _conditions(description: Description) -> Table:
@@ -112,15 +106,12 @@ def _effects(
         "The p of a paired t-test is corrected by Benjamini and Hochberg's method for all "
         f"{description.effects['p'].count()} tests."
     )
-    columns = (
-        Column("feature", "Measure", TEXT),
-        _CONDITION,
-        Column("n", "n", COUNT),
+    changes = (
         Column("mean_change", "Mean change", "+.3g"),
         Column("effect_size", "dz", "+.2f"),
         Column("p_corrected", "Corrected p", P_VALUE),
     )
-    return Table(name, caption, rows, columns, folder)
+    return Table(name, caption, rows, (_MEASURE, _CONDITION, _N, *changes), folder)
 
 
 def _responders(description: Description) -> Table:
@@ -139,14 +130,9 @@ def _responders(description: Description) -> Table:
     )
     if description.rising:
         caption += f" Only a rise counts in {join_names(description.rising)}."
-    columns = (
-        _CONDITION,
-        Column("feature", "Measure", TEXT),
-        Column("n", "n", COUNT),
-        Column("responders", "Responded", COUNT),
-        Column("non_responders", "Did not respond", TEXT),
-    )
-    return Table("responders", caption, rows, columns)
+    responded = Column("responders", "Responded", COUNT)
+    others = Column("non_responders", "Did not respond", TEXT)
+    return Table("responders", caption, rows, (_CONDITION, _MEASURE, _N, responded, others))
 
 
 def _add_unit(name: str, description: Description) -> str:
@@ -204,12 +190,8 @@ def _draw(axes: Axes, table: pd.DataFrame, letters: int) -> None:
     axes.set_xlim(-0.5, len(places) - 0.5)
 
 
-def methods_of(description: Description) -> Methods:
-    left_out = exclusion_sentences(description.settings.exclude, description.exclusions)
-    return Methods([*_feature_sentences(description), *left_out, *_effect_sentences(description)])
-
-
-def _feature_sentences(description: Description) -> Iterator[Sentence]:
+def _sentences(description: Description) -> Iterator[Sentence]:
+    """The methods: the features, the exclusions, and then the tests if there were any."""
     people = count_noun(description.quality["subject"].nunique(), "person", "people")
     parts = description.name.split(" + ")
     yield Sentence(
@@ -217,11 +199,8 @@ def _feature_sentences(description: Description) -> Iterator[Sentence]:
         f"{description.name}, under {join_names(dict.fromkeys(description.quality['condition']))}",
         [OF_DATASET[each] for each in parts if each in OF_DATASET],
     )
-    yield Sentence(
-        f"Signals from {join_names(description.kinds)} were processed with jaxstress "
-        f"{version('jaxstress')}",
-        ["jaxstress"],
-    )
+    sensors, release = join_names(description.kinds), version("jaxstress")
+    yield Sentence(f"Signals from {sensors} were processed with jaxstress {release}", ["jaxstress"])
     changed = description.settings.thresholds
     yield Sentence(
         "Every 6 s, each sensor was judged as worn and as usable or not, by the default thresholds"
@@ -235,9 +214,7 @@ def _feature_sentences(description: Description) -> Iterator[Sentence]:
     yield Sentence(
         f"A sensor that was usable for less than {LEAST_SHARE:.0%} of that time gave no features"
     )
-
-
-def _effect_sentences(description: Description) -> Iterator[Sentence]:
+    yield from exclusion_sentences(description.settings.exclude, description.exclusions)
     if not (tests := description.effects["p"].count()):
         return
     yield Sentence(
@@ -250,11 +227,9 @@ def _effect_sentences(description: Description) -> Iterator[Sentence]:
         "The effect size is Cohen's dz, the mean change over the standard deviation of the "
         "changes, with a 95% interval from the noncentral t distribution"
     )
-    yield Sentence(
-        f"The p values were corrected for the false discovery rate over "
-        f"{count_noun(tests, 'test')}",
-        ["benjamini-hochberg"],
-    )
+    counted = count_noun(tests, "test")
+    text = f"The p values were corrected for the false discovery rate over {counted}"
+    yield Sentence(text, ["benjamini-hochberg"])
     stressors = join_names(description.stressors) if description.rising else ""
     yield Sentence(
         f"A person counted as responding if their change exceeded {RESPONSE_SHARE:.0%} of the "

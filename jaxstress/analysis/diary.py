@@ -14,31 +14,49 @@ Files:
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import MultipleLocator
 
 from jaxstress.data.columns.zones import iso_times
+from jaxstress.data.recording import Study
 from jaxstress.errors import InputError
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.table import RecordingFeatures
 from jaxstress.features.wear.reasons import are_usable
+from jaxstress.pipeline.model import Model
+from jaxstress.report.figures import Chart, apply_style, new_figure
+from jaxstress.report.html import render_page
+from jaxstress.report.tables import COUNT, TEXT, Column, Table
+from jaxstress.report.timeline import SLICE_MIN, as_strip, draw_line, draw_timeline
 
 HOUR_S, DAY_S = 3600, 86_400
 SPAN = ("subject", "recording", "start_s", "end_s", "duration_s", "start", "end")
 MINUTES = ("worn_min", "active_min", "scorable_min")
 FIGURES = ("stress_share", "episodes", "heart_rate_bpm", "conductance_us")
-# The signs of a sensor that are shown, by the names of their columns.
+# The signs of a sensor that are shown, each with its title, by the names of their columns.
 SHOWN = {
-    "heart_rate_bpm": "rate_bpm",
-    "conductance_us": "level_us",
-    "temperature_c": "level_c",
-    "movement_g": "movement_g",
+    "heart_rate_bpm": ("rate_bpm", "Heart rate\n(bpm)"),
+    "conductance_us": ("level_us", "Conductance\n(µS)"),
+    "temperature_c": ("level_c", "Skin\n(°C)"),
+    "movement_g": ("movement_g", "Movement\n(g)"),
 }
+MAX_TIMELINES = 62
+# A longer recording gets a timeline for each day.
+LONGEST_S = 16 * HOUR_S
+TICKS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180)
+_SUMMARY = (
+    Column("from", "From", TEXT),
+    *(Column(f"{n}_min", f"{n.title()} (min)", COUNT) for n in ("worn", "active", "scorable")),
+    Column("stress_share", "Stress", ".0%"),
+    Column("episodes", "Episodes", COUNT),
+    Column("heart_rate_bpm", "Heart rate (bpm)", ".0f"),
+    Column("conductance_us", "Conductance (µS)", ".2f"),
+)
 
 Row = dict[str, Any]
 
@@ -76,7 +94,7 @@ class Diary:
         slices, sensors = predictions.reset_index(drop=True), recording.sensors.values()
         arrived = np.any([0 * slices.start_s, *(each.signs["valid"] for each in sensors)], 0)
         slices["worn"] = arrived & (slices["state"] != "not-worn")
-        for column, sign in SHOWN.items():
+        for column, (sign, _) in SHOWN.items():
             slices[column] = np.nan
             for each in (s for s in sensors if sign in s.signs and s.reasons is not None):
                 known = are_usable(np.asarray(each.reasons)) & (each.signs[sign] > 0)
@@ -117,7 +135,7 @@ class Diary:
 
     def _span(self, own: pd.DataFrame) -> Row:
         start_s, end_s = own["start_s"].iloc[0], own["start_s"].iloc[-1] + SLICE_S
-        started: datetime | None = self.recording.started
+        started = self.recording.started
         times = iso_times(started, [start_s, end_s]) if started else ["", ""]
         names = (self.recording.subject, self.recording.name)
         return dict(zip(SPAN, (*names, start_s, end_s, end_s - start_s, *times), strict=True))
@@ -143,3 +161,63 @@ class Diary:
 
 def _runs(slices: pd.DataFrame, values: pd.Series) -> Iterator[pd.DataFrame]:
     return (own for _, own in slices.groupby((values != values.shift()).cumsum()))
+
+
+def render_diaries(
+    study: Study, model: Model, diaries: Sequence[Diary], tables: Mapping[str, pd.DataFrame]
+) -> str:
+    """The page about unlabelled recordings: timelines at clock time, and their summaries."""
+    people: dict[str, list[dict]] = {}
+    left, rows = MAX_TIMELINES, {name: table.to_dict("records") for name, table in tables.items()}
+    for number, diary in enumerate(diaries, 1):
+        names, slices = (diary.recording.subject, diary.recording.name), diary.slices
+        is_long = len(slices) * SLICE_S > LONGEST_S
+        days = [day for _, day in slices.groupby(is_long * (slices["clock_s"] // DAY_S))]
+        drawn = [
+            (day["time"].iloc[0][:10] if diary.recording.started else "", _draw_day(day))
+            for day in days[:left]
+        ]
+        left -= len(drawn)
+        own: dict[str, Any] = {
+            name: [row for row in each if (row["subject"], row["recording"]) == names]
+            for name, each in rows.items()
+        }
+        own |= {n: _summary_table(f"{n}-{number}", own[n]) for n in ("hourly", "windows")}
+        part = {"whole": diary.whole(), "days": drawn, "undrawn": len(days) - len(drawn), **own}
+        people.setdefault(names[0], []).append(part)
+    return render_page("diary.html", study=study, model=model, people=people, clock=_clock)
+
+
+def _summary_table(name: str, rows: Sequence[Row]) -> Table:
+    """A recording's hours or windows."""
+    frame = pd.DataFrame([row | {"from": _clock(row, "start")} for row in rows])
+    window = [Column("window", "Window", TEXT)] * ("window" in frame)
+    return Table(name, "", frame, [*window, *_SUMMARY])
+
+
+def _clock(row: Row, edge: str) -> str:
+    """A span's `start` or `end` to the minute: on its clock, or since the recording began."""
+    hours, minutes = divmod(int(row[f"{edge}_s"]) // 60, 60)
+    return row[edge][:16].replace("T", " ") or f"{hours}:{minutes:02}"
+
+
+@apply_style()
+def _draw_day(day: pd.DataFrame) -> str:
+    """A timeline as the address of an image, so that many days' figures are not held at once."""
+    signs = {name: title for name, (_, title) in SHOWN.items() if day[name].notna().any()}
+    figure, heights = new_figure(2 + 0.8 * len(signs), 9), [1.6] + [1] * len(signs)
+    grid = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
+    top, *below = grid.flat
+    rows = day[["state", "alarm", *signs]].assign(stress=day["level"].where(day["state"] == "ok"))
+    strip = as_strip(rows, day["clock_s"].cummax() // SLICE_S)
+    step = draw_timeline(top, [strip], ["stress"])
+    for axes, name in zip(below, signs, strict=True):
+        draw_line(axes, [strip[name]], step)
+        axes.set_ylabel(signs[name], rotation=0, ha="right", va="center")
+    top.set_ylabel("Stress", rotation=0, ha="right", va="center")
+    top.set_yticks((0, 0.5, 1))
+    minutes = len(strip) * SLICE_MIN
+    tick_min = next((each for each in TICKS_MIN if minutes <= 10 * each), TICKS_MIN[-1])
+    top.xaxis.set_major_locator(MultipleLocator(tick_min))
+    top.xaxis.set_major_formatter(lambda at, _: "{:02}:{:02}".format(*divmod(round(at) % 1440, 60)))
+    return Chart("timeline", "", figure).address

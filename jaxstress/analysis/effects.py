@@ -12,7 +12,7 @@ from scipy import special, stats
 Values = Float[np.ndarray, " person"]
 
 LEAST_PEOPLE = 3
-# A person find_responders if they changed by more than this share of the median change.
+# A person responded if they changed by more than this share of the median change.
 RESPONSE_SHARE = 0.2
 # Features are float32. Changes that differ by less than this share of the values are one number.
 _ROUNDING = 1e-6

@@ -1,1 +1,1 @@
-"""One thin file per command: parse, call a workflow, print."""
+"""The command line. Each command is a class of options, which calls a workflow and prints."""

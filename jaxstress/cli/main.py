@@ -1,12 +1,16 @@
-"""The `jaxstress` command: picks a subcommand, and turns faults in the input into messages."""
+"""The `jaxstress` program: runs a command, and ends it on a fault in the input or on Ctrl-C."""
 
 import atexit
 import gc
 import io
 import os
+import signal
+import socket
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from importlib.metadata import version
@@ -14,7 +18,6 @@ from typing import Any
 
 from jaxstress import job_log
 from jaxstress.backend.stores import KEEP_PROGRAMS
-from jaxstress.cli.interrupts import INTERRUPTED, promptly_interruptible
 from jaxstress.errors import InputError, InputWarning, choose
 from jaxstress.terminal import discard, tell
 
@@ -34,6 +37,11 @@ COMMANDS = {
     "export": "a saved model's streaming step, to run without jaxstress",
     "qsi": "a stress index from 0 to 100, by factor analysis of questionnaires",
 }
+_MODULES = ("experiments", "models", "studies")
+_WITHOUT_JAX = ("compare", "qsi")
+INTERRUPTED = 130
+GRACE_S = 1.0
+_SHOW_CURSOR = "\x1b[?25h"
 
 
 def program() -> int:
@@ -74,20 +82,36 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def find_command(name: str) -> type:
+    """A command's class, which has its name. The fields are its options, and `run` does its job."""
+    choose("command", name, COMMANDS)
+    modules = (import_module(f"jaxstress.cli.{each}") for each in _MODULES)
+    return next(getattr(each, name.title()) for each in modules if hasattr(each, name.title()))
+
+
 def _run(name: str, arguments: Sequence[str]) -> None:
-    if name in ("-h", "--help", "--version"):
-        print(f"jaxstress {version('jaxstress')}" if name == "--version" else _usage())
+    if name == "--version":
+        print(f"jaxstress {version('jaxstress')}")
+    elif name in ("-h", "--help"):
+        print("usage: jaxstress COMMAND [OPTIONS]\n\nStress detection from wearable signals.\n")
+        print("\n".join(f"  {each:<10}{purpose}" for each, purpose in COMMANDS.items()))
+        print("\n`jaxstress COMMAND --help` lists a command's options.")
     else:
-        choose("command", name, COMMANDS)
-        import_module(f"jaxstress.cli.{name}").run(arguments)
+        from jaxstress.cli.options import parse
+
+        command: Any = parse(name, find_command(name), arguments)
+        if name not in _WITHOUT_JAX:
+            _start_jax()
+        command.run()
 
 
-def _usage() -> str:
-    rows = "\n".join(f"  {name:<10}{purpose}" for name, purpose in COMMANDS.items())
-    return (
-        "usage: jaxstress COMMAND [OPTIONS]\n\nStress detection from wearable signals.\n\n"
-        f"{rows}\n\n`jaxstress COMMAND --help` lists a command's options."
-    )
+def _start_jax() -> None:
+    """Set JAX up for this command. Of several hosts, only the leading one prints results."""
+    from jaxstress.backend import hosts, process
+
+    process.configure()
+    if not hosts.leads():
+        sys.stdout = io.StringIO()
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
@@ -95,3 +119,39 @@ def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -
     if str(message) not in shown:
         shown.add(str(message))
         tell(f"warning: {message}")
+
+
+@contextmanager
+def promptly_interruptible() -> Iterator[None]:
+    """End the process if it is still in the block a second after Ctrl-C.
+
+    Python would wait for compiled code to return. Nothing is lost, since every file is written
+    whole or not at all.
+    """
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler or (
+        threading.current_thread() is not threading.main_thread()
+    ):
+        yield
+        return
+    left, (signals, sender) = threading.Event(), socket.socketpair()
+    sender.setblocking(False)
+    # The system writes each signal's number there at once, whatever the main thread is doing.
+    earlier = signal.set_wakeup_fd(sender.fileno())
+    threading.Thread(target=_watch, args=(signals, left), daemon=True).start()
+    try:
+        yield
+    finally:
+        left.set()
+        signal.set_wakeup_fd(earlier)
+        sender.close()
+
+
+def _watch(signals: socket.socket, left: threading.Event) -> None:
+    with signals:
+        while numbers := signals.recv(64):
+            if signal.SIGINT in numbers and not left.wait(GRACE_S):
+                with suppress(OSError):
+                    # A progress bar hides the cursor.
+                    tidy = f"{_SHOW_CURSOR}\n" if sys.stderr.isatty() else ""
+                    os.write(2, f"{tidy}jaxstress: interrupted.\n".encode())
+                os._exit(INTERRUPTED)

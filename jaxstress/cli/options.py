@@ -1,25 +1,22 @@
 """The options that commands share, and parsing them: defaults, then `--config`, then flags."""
 
-import io
-import sys
 from collections.abc import Sequence
 from dataclasses import Field, dataclass, field, fields, make_dataclass, replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import tyro
 
-import jaxstress
 from jaxstress.data.formats.files import check_packing
 from jaxstress.settings.files import read_settings
-from jaxstress.settings.flat import InputSettings, Reading, Settings
+from jaxstress.settings.flat import InputSettings, Settings
 from jaxstress.settings.values import default_of
 
 Options = TypeVar("Options")
 DataPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="DATA")]
 DataPaths = Annotated[tyro.conf.Positional[tuple[Path, ...]], tyro.conf.arg(metavar="DATA...")]
-ModelPath = Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="MODEL")]
 # A list takes one comma-separated value per flag, so that it never swallows the data's path.
 _STYLE = (tyro.conf.UseAppendAction, tyro.conf.DisallowNone)
 
@@ -54,13 +51,14 @@ def parse(command: str, options: type[Options], arguments: Sequence[str]) -> Opt
     return parsed
 
 
-def start_jax() -> None:
-    """Set JAX up for this command. Of several hosts, only the leading one prints results."""
-    from jaxstress.backend import hosts, process
+def pick(command: object, *names: str) -> dict[str, Any]:
+    """These options of a command, as keywords for its workflow."""
+    return {name: getattr(command, name) for name in names}
 
-    process.configure()
-    if not hosts.leads():
-        sys.stdout = io.StringIO()
+
+def name_run_folder(command: str) -> Path:
+    """A new folder for the results of a command that has no `--out`."""
+    return Path("runs", f"{command}-{datetime.now():%Y%m%d-%H%M%S}")
 
 
 def _check_paths(data: Path | tuple | None) -> None:
@@ -91,31 +89,3 @@ def _flag(setting: Field) -> tuple[str, Any, None]:
     usual = default_of(setting)
     hint = tyro.conf.arg(help_behavior_hint="" if usual in (None, "") else f"(default: {usual})")
     return setting.name, Annotated[kind | None, hint], None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Opening:
-    """Options of a command that opens a saved model."""
-
-    model: ModelPath
-    """The folder that `jaxstress train` wrote, pretrained:wrist or pretrained:heart."""
-    trust: tuple[str, ...] = ()
-    """Your own network, cache, predictor or feature set that the model uses, as module:Name.
-    Each is then imported. Join several by commas."""
-    thresholds: tuple[str, ...] = ()
-    """What states such as not-worn are judged by, as NAME=VALUE. Default: the model's."""
-
-    def load(self) -> "jaxstress.Model":
-        model = jaxstress.load_model(self.model, trust=",".join(self.trust).split(","))
-        return model.with_thresholds(self.thresholds)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Applying(Reading, Opening):
-    """Options of a command that runs a saved model on new data."""
-
-    data: DataPath
-    """A dataset's folder or zip, a study.csv, or one recording."""
-
-    def reading(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(Reading)}

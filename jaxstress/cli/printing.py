@@ -1,24 +1,32 @@
-"""Results as tables on a terminal."""
+"""What a terminal shows: results as tables, and a live view of a stream's decisions."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from rich import box
-from rich import table as rich_table
-from rich.console import Console
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
 from rich.text import Text
 
 from jaxstress.evaluation.metrics import DETECTION_METRICS, METRICS, with_interval
 from jaxstress.report.tables import COUNT, MISSING, TEXT, Column, format_row, metric_column
-from jaxstress.terminal import as_text
+from jaxstress.terminal import as_text, say
 
 if TYPE_CHECKING:
     from jaxstress.experiment.run import Run
+    from jaxstress.live.decision import Decision
 
 ERRORS = "MAE and RMSE are errors in points of the index. Lower is better."
 SIMULATED = "These signals are simulated. The figures say nothing about real people."
+SHOWN_SLICES = 50
+_BARS = "▁▂▃▄▅▆▇█"
 
 
 class _TextConsole(Console):
@@ -39,24 +47,11 @@ def console() -> Console:
     return _TextConsole(markup=False, highlight=False, emoji=False)
 
 
-def new_table(first: str, *numbers: str) -> rich_table.Table:
-    """An empty table with these headings."""
-    columns = [rich_table.Column(first, overflow="fold")]
-    columns += [rich_table.Column(name, justify="right", overflow="fold") for name in numbers]
-    return rich_table.Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1))
-
-
-def heading(metric: str) -> str:
-    return metric.upper() if metric in ("mae", "rmse") else metric.replace("_", " ")
-
-
-def span(metric: str, low: float, high: float) -> str:
-    return ("-" if low >= 0 else " to ").join(map(METRICS[metric].text, (low, high)))
-
-
 def print_table(rows: pd.DataFrame | Iterable[Mapping], columns: Sequence[Column]) -> None:
     """Print rows in the forms of a report's table. The first column names them."""
-    table = new_table(*(each.heading for each in columns))
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1))
+    for place, each in enumerate(columns):
+        table.add_column(each.heading, justify="right" if place else "left", overflow="fold")
     for row in rows.to_dict("records") if isinstance(rows, pd.DataFrame) else rows:
         table.add_row(*(each.replace(MISSING, "-") for each in format_row(row, columns)))
     console().print(table, "")
@@ -82,7 +77,7 @@ def print_run(run: "Run", out: Path) -> None:
     for line in (*_describe_scores(run), *_describe_limits(run)):
         console().print(line)
     for line in (*time_taken(run.seconds).splitlines(), f"Results are in {out}"):
-        console().print(line, soft_wrap=True)
+        say(line)
 
 
 def time_taken(seconds: Mapping[str, float]) -> str:
@@ -125,3 +120,53 @@ def _describe_limits(run: "Run") -> Iterator[str]:
         yield f"Calibrated on each person's first {run.settings.calibration:g} s of rest."
     if run.data.simulated:
         yield SIMULATED
+
+
+@contextmanager
+def live_view() -> Iterator[Callable[["Decision"], None]]:
+    """Show the latest decision and those before it, on standard error if that is a terminal."""
+    terminal = Console(stderr=True, soft_wrap=True, highlight=False)
+    recent: deque[Decision] = deque(maxlen=SHOWN_SLICES)
+    if not (sys.stderr.isatty() and terminal.is_interactive):
+        yield lambda decision: None
+        return
+    # Lines for the same terminal must go above the view. Those for a pipe must stay in the pipe.
+    with Live(
+        console=terminal,
+        get_renderable=lambda: _view(list(recent)),
+        redirect_stdout=sys.stdout.isatty(),
+    ):
+        yield recent.append
+
+
+def _view(recent: Sequence["Decision"]) -> Group | Text:
+    if not recent:
+        return Text("Waiting for the first slice.", "dim")
+    last = recent[-1]
+    said = f"index {last.predicted:.0f}" if isinstance(last.predicted, float) else last.predicted
+    heading = Text.assemble(
+        f"{timedelta(seconds=last.start_s)}  ",
+        (as_text(said or "no decision"), "bold"),
+        ("" if last.state == "ok" else f"  {last.state}", "bold yellow"),
+        ("  ALARM" if last.alarm else "", "bold red"),
+        (as_text(f"  {', '.join(last.sensors)}"), "dim"),
+    )
+    rows = Table.grid(padding=(0, 2))
+    for name, value in _levels(last).items():
+        trace = Text.assemble(*(_bar(each, name) for each in recent))
+        shown = f"{value:4.0%}" if last.p else f"{100 * value:4.0f}"
+        rows.add_row(Text(as_text(name)), shown if last.sensors else "   -", trace)
+    return Group(heading, rows)
+
+
+def _levels(decision: "Decision") -> Mapping[str, float]:
+    """Each probability, or the index / 100."""
+    index = decision.predicted if isinstance(decision.predicted, float) else 0
+    return decision.p or {"stress index": index / 100}
+
+
+def _bar(decision: "Decision", name: str) -> tuple[str, str]:
+    if not decision.sensors:
+        return "·", "dim"
+    height = round(_levels(decision)[name] * (len(_BARS) - 1))
+    return _BARS[height], "dim" if decision.state != "ok" else "red" if decision.alarm else "cyan"

@@ -16,7 +16,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from jaxstress.errors import InputError, warn
-from jaxstress.storage.guard import output
+from jaxstress.storage.outputs import write_output
 from jaxstress.terminal import as_text
 
 # Each with the metadata that keeps its files the same from run to run.
@@ -28,24 +28,8 @@ _PATTERNS = ("", "///", "...", "\\" * 3, "|||", "xx", "--")
 MARKERS = "os^DvPX<>p*h"
 DASHES = ("-", "--", ":", "-.")
 WIDTH_IN = 7.0  # that of a journal's page
-_STYLE: Any = {
-    "font.size": 8.5,
-    "axes.titlesize": 8.5,
-    "axes.titlelocation": "left",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": INK,
-    "axes.axisbelow": True,
-    "hatch.linewidth": 0.5,
-    "grid.color": "0.9",
-    "legend.frameon": False,
-    "lines.linewidth": 1.2,
-    "lines.markersize": 4.5,
-    "text.usetex": False,
-    "svg.fonttype": "none",  # text stays text, in whatever script
-    "svg.hashsalt": "jaxstress",
-    "pdf.fonttype": 42,  # journals refuse Type 3
-}
+_STYLE_FILE = Path(__file__).with_name("figures.mplstyle")
+_STYLE: Any = matplotlib.rc_params_from_file(_STYLE_FILE, use_default_template=False)
 _STYLE_LOCK = RLock()  # Matplotlib's settings belong to the whole process
 
 
@@ -61,7 +45,7 @@ class Chart:
     figure: Figure
 
     def files(self, pdf: bool) -> dict[str, bytes]:
-        forms = {"svg": self.svg} | ({"pdf": self.pdf} if pdf else {})
+        forms = {"svg": self.svg} | ({"pdf": _render(self.figure, "pdf")} if pdf else {})
         return {f"figures/{self.name}.{form}": content for form, content in forms.items()}
 
     @cached_property
@@ -69,10 +53,6 @@ class Chart:
         content = _render(self.figure, "svg")
         self.figure.set_layout_engine("none")  # laying out is half of the work
         return content
-
-    @property
-    def pdf(self) -> bytes:
-        return _render(self.figure, "pdf")
 
     @property
     def address(self) -> str:
@@ -147,6 +127,4 @@ def format_of(path: Path) -> str:
 
 
 def save(figure: Figure, path: Path) -> None:
-    content = _render(figure, format_of(path))
-    with output(path) as file:
-        file.write(content)
+    write_output(path, _render(figure, format_of(path)))

@@ -4,14 +4,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxstress.lab.scores import Plan
 from jaxstress.lab.tasks import CHANCE, TASKS
 from jaxstress.report.figures import Chart, apply_style, escape_text, new_figure, series
-from jaxstress.report.html import page_files, render_page
-from jaxstress.report.sharing import shorten_path
+from jaxstress.report.html import page_files, render_page, shorten_path
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
 from jaxstress.storage.text_files import csv_bytes
 
@@ -81,9 +79,8 @@ def lab_tables(tables: Mapping[str, pd.DataFrame]) -> Iterator[Table]:
 
 
 def _charts(tables: Mapping[str, pd.DataFrame], plan: Plan) -> Iterator[Chart]:
-    scores = pd.concat(
-        [tables["caches"], _means(tables["caches"]).assign(task="mean of the tasks")]
-    )
+    means = _means(tables["caches"]).assign(task="mean of the tasks")
+    scores = pd.concat([tables["caches"], means])
     figure = _figure(scores, "state_bytes", "accuracy", "State (bytes)")
     yield Chart("lab-state", "Accuracy on each task, by the bytes of the state.", figure)
     figure = _figure(scores, "step_us", "accuracy", "Time of a step (µs)")
@@ -106,19 +103,15 @@ def _figure(rows: pd.DataFrame, x: str, y: str, title: str, mark: float | None =
     figure = new_figure(0.5 + 2.3 * lines, 8.5)
     for number, (name, own) in enumerate(panels, 1):
         axes = figure.add_subplot(lines, ACROSS, number, title=name, xlabel=title, xscale="log")
-        _draw(axes, own, x, y)
+        for index, (_, line) in enumerate(own.groupby("variant", sort=False)):
+            axes.plot(line[x], line[y], fillstyle="none", **series(index))
+        axes.grid()
+        if y == "accuracy":
+            axes.set(ylabel="Accuracy", ylim=(CHANCE - 0.1, 1.03))
+        else:
+            axes.set(yscale="log")
         if mark:
             axes.axvline(mark, color="0.5", linestyle=":")
     names = map(escape_text, rows["variant"].unique())
     figure.legend(axes.lines[: rows["variant"].nunique()], names, loc="outside right center")
     return figure
-
-
-def _draw(axes: Axes, rows: pd.DataFrame, x: str, y: str) -> None:
-    for index, (_, own) in enumerate(rows.groupby("variant", sort=False)):
-        axes.plot(own[x], own[y], fillstyle="none", **series(index))
-    axes.grid()
-    if y == "accuracy":
-        axes.set(ylabel="Accuracy", ylim=(CHANCE - 0.1, 1.03))
-    else:
-        axes.set(yscale="log")

@@ -14,7 +14,7 @@ def choose_drawn_classes(classes: tuple[str, ...]) -> tuple[str, ...]:
     return classes
 
 
-def outputs(frame: pd.DataFrame, name: str) -> tuple[Float[np.ndarray, " slice"], float]:
+def read_output(frame: pd.DataFrame, name: str) -> tuple[Float[np.ndarray, " slice"], float]:
     """The index or a class's probability in a table of predictions, and the top of its scale."""
     objective = Classes((name,)) if f"p_{name}" in frame else Index()
     return frame[objective.column(name)].to_numpy(float), objective.top

@@ -1,13 +1,38 @@
-"""A methods paragraph with its citations, as Markdown, LaTeX and BibTeX."""
+"""What was done: a methods paragraph in Markdown, LaTeX and BibTeX, and who was left out."""
 
 import re
-from collections.abc import Iterable, Sequence
+import tomllib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
-from jaxstress.report.references import REFERENCES
-from jaxstress.report.tables import latex_text
+import pandas as pd
+
+from jaxstress.experiment.exclusions import rules_of
+from jaxstress.report.html import shorten_path
+from jaxstress.report.tables import TEXT, Column, Table, count_noun, latex_text
 from jaxstress.terminal import as_text
+
+
+class Reference(NamedTuple):
+    """A work. Its `authors` are family names between commas, and a last `others` means et al."""
+
+    authors: str
+    year: str
+    title: str
+    where: str
+
+    @property
+    def short(self) -> str:
+        first, *rest = self.authors.split(", ")
+        others = f" and {rest[0]}" if len(rest) == 1 and rest != ["others"] else " et al."
+        return f"{first}{others if rest else ''}, {self.year}"
+
+
+_LIBRARY = tomllib.loads(Path(__file__).with_name("references.toml").read_text(encoding="utf-8"))
+REFERENCES = {key: Reference(**work) for key, work in _LIBRARY["works"].items()}
+OF_DATASET: dict[str, str] = _LIBRARY["datasets"]
 
 
 class Sentence(NamedTuple):
@@ -35,20 +60,13 @@ class Methods:
     @property
     def paragraph(self) -> str:
         """The paragraph in plain text, with authors and years."""
-        return " ".join(
-            f"{text} ({'; '.join(REFERENCES[key].short for key in cites)})."
-            if cites
-            else f"{text}."
-            for text, cites in self.sentences
-        )
+        return " ".join(f"{text}{_cite(cites)}." for text, cites in self.sentences)
 
     @property
     def bibliography(self) -> list[str]:
-        works = (REFERENCES[key] for key in self.cited)
         return [
-            f"{each.authors.replace(', others', ' et al.')} ({each.year}). {each.title}. "
-            f"{each.where}."
-            for each in works
+            f"{authors.replace(', others', ' et al.')} ({year}). {title}. {where}."
+            for authors, year, title, where in (REFERENCES[key] for key in self.cited)
         ]
 
     def markdown(self) -> str:
@@ -71,6 +89,10 @@ def join_names(names: Iterable[object]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def _cite(keys: Sequence[str]) -> str:
+    return f" ({'; '.join(REFERENCES[key].short for key in keys)})" if keys else ""
+
+
 def _markdown_text(text: str) -> str:
     """Text that Markdown prints as it is. An underscore within a word needs no escape."""
     return re.sub(r"[\\`*\[\]<>&$~|@]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", as_text(text))
@@ -87,3 +109,37 @@ def _entry(key: str) -> str:
     }
     lines = "".join(f"  {name} = {{{value}}},\n" for name, value in fields.items())
     return f"@misc{{{key},\n{lines}}}\n"
+
+
+def exclusions_table(exclusions: pd.DataFrame) -> Table:
+    """The table of exclusions. Its caption counts the people and conditions of each rule."""
+    counts = [
+        f"{rule or 'listed in the study'}, {_count_exclusions(own)}"
+        for rule, own in exclusions.groupby("rule", sort=False)
+    ]
+    told = "; ".join(counts)
+    caption = f"Who was left out, and why: {told}." if told else "Nobody was left out."
+    places = zip(map(shorten_path, exclusions["recording"]), exclusions["condition"], strict=True)
+    rows = exclusions.assign(left_out=[": ".join(filter(None, each)) or "all" for each in places])
+    names = {"subject": "Person", "left_out": "Left out", "rule": "Rule", "reason": "Reason"}
+    return Table("exclusions", caption, rows, [Column(*each, TEXT) for each in names.items()])
+
+
+def exclusion_sentences(exclude: Sequence[str], exclusions: pd.DataFrame) -> Iterator[Sentence]:
+    """For a methods paragraph: each rule of the setting `exclude`, and what it left out."""
+    if len(own := exclusions[exclusions["rule"] == ""]):
+        yield Sentence(f"For reasons noted in the study, we left out {_count_exclusions(own)}")
+    for rule in rules_of(exclude):
+        found = _count_exclusions(exclusions[exclusions["rule"] == rule.text]) or "nobody"
+        yield Sentence(f"We left out {rule.describe()}, which applied to {found}")
+
+
+def _count_exclusions(exclusions: pd.DataFrame) -> str:
+    places = exclusions[["subject", "recording", "condition"]].drop_duplicates()
+    is_whole = (places["recording"] == "") & (places["condition"] == "")
+    parts = [count_noun(is_whole.sum(), "person", "people")] if is_whole.any() else []
+    if len(some := places[~is_whole]):
+        noun = "condition" if (some["condition"] != "").all() else "part"
+        people = count_noun(some["subject"].nunique(), "person", "people")
+        parts.append(f"{count_noun(len(some), noun)} of {people}")
+    return " and ".join(parts)

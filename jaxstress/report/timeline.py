@@ -1,4 +1,4 @@
-"""A model's output over time, with labels, states and alarms: the one way to draw it."""
+"""Figures over time: a model's output with labels, states and alarms, and raw signals."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,11 +9,19 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from jaxstress.data.recording import Recording, Signal
+from jaxstress.errors import InputError, warn
+from jaxstress.features.kinds.builtin import KINDS
 from jaxstress.features.schema import SLICE_S
-from jaxstress.report.figures import COLOURS, INK, escape_text, label_looks, series
-from jaxstress.report.levels import choose_drawn_classes, outputs
+from jaxstress.features.screening import screen
+from jaxstress.features.table import RecordingFeatures
+from jaxstress.report import figures
+from jaxstress.report.figures import COLOURS, INK, apply_style, escape_text, new_figure
+from jaxstress.report.html import shorten_path
+from jaxstress.report.levels import choose_drawn_classes, read_output
 
 SLICE_MIN = SLICE_S / 60
 # Neighbouring slices are averaged until a line has no more points than this to the inch.
@@ -24,6 +32,16 @@ PITCH = 1.3
 HATCHES = {"not-worn": "///", "poor-signal": "...", "active": "xxx", "unfamiliar": "\\" * 3}
 _VEIL = {"facecolor": (0.95, 0.95, 0.95, 0.8), "edgecolor": "0.6", "linewidth": 0, "zorder": 3}
 _ALARM = {"facecolor": COLOURS[1], "linewidth": 0}
+MAX_STRIPS = 40
+_NAMES = ["subject", "recording"]
+_TITLE: dict = {
+    "textcoords": "offset points",
+    "va": "top",
+    "bbox": {"color": "white", "pad": 1},
+    "zorder": 4,
+}
+COLUMNS = 2000
+MIN_SPAN_S = 1e-6
 
 
 def levels_of(predictions: pd.DataFrame, classes: tuple[str, ...]) -> pd.DataFrame:
@@ -32,7 +50,7 @@ def levels_of(predictions: pd.DataFrame, classes: tuple[str, ...]) -> pd.DataFra
         n: f"p({n})" if f"p_{n}" in predictions else "predicted"
         for n in choose_drawn_classes(classes)
     }
-    levels = {title: np.divide(*outputs(predictions, name)) for name, title in titles.items()}
+    levels = {title: np.divide(*read_output(predictions, name)) for name, title in titles.items()}
     return pd.DataFrame(levels, predictions.index)
 
 
@@ -51,7 +69,7 @@ def draw_timeline(axes: Axes, strips: Sequence[pd.DataFrame], lines: Sequence[st
     width_in = axes.figure.bbox.width / axes.figure.dpi
     step = math.ceil(max(map(len, strips)) / (POINTS_AN_INCH * width_in))
     for number, name in enumerate(lines):
-        look = series(number) if len(lines) > 1 else {}
+        look = figures.series(number) if len(lines) > 1 else {}
         parts = [strip[name] + foot for strip, foot in zip(strips, feet, strict=True)]
         keys[name] = draw_line(axes, parts, step, **look)
 
@@ -66,7 +84,7 @@ def draw_timeline(axes: Axes, strips: Sequence[pd.DataFrame], lines: Sequence[st
             keys[title] = axes.add_collection(PolyCollection(boxes, **look))
 
     labels = pd.concat(strips).get("label", pd.Series()).dropna().unique()
-    for name, look in label_looks([each for each in labels if each]).items():
+    for name, look in figures.label_looks([each for each in labels if each]).items():
         mark(f"labelled {name}", "label", name, 0, 1, look)
     for name, hatch in HATCHES.items():
         mark(name, "state", name, 0, 1, _VEIL | {"hatch": hatch})
@@ -97,3 +115,79 @@ def _spans(marked: pd.Series) -> list[list[float]]:
     """The first and the last minute of each run of marked slices."""
     edges = np.flatnonzero(np.diff(marked.to_numpy(bool), prepend=False, append=False))
     return (SLICE_MIN * (marked.index[0] + edges)).reshape(-1, 2).tolist()
+
+
+@apply_style()
+def prediction_figure(
+    predictions: pd.DataFrame, classes: tuple[str, ...], episodes: pd.DataFrame | None
+) -> Figure:
+    """The output of `predict` with its labels and episodes: a strip per recording."""
+    levels, top = levels_of(predictions, classes), read_output(predictions, classes[0])[1]
+    rows = predictions[[*_NAMES, "start_s", "label", "state"]].join(levels)
+    strips = [own.reset_index() for _, own in rows.groupby((rows["start_s"] == 0).cumsum())]
+    if len(strips) > MAX_STRIPS:
+        warn(f"The figure shows the first {MAX_STRIPS} of {len(strips)} recordings.")
+        strips = strips[:MAX_STRIPS]
+    for strip in strips if episodes is not None else ():
+        own = strip[:1][_NAMES].merge(episodes).sort_values("start_s")
+        began = own["start_s"].searchsorted(strip["start_s"], "right")
+        strip["alarm"] = began > own["end_s"].searchsorted(strip["start_s"], "right")
+    axes = (figure := new_figure(1 + 1.4 * len(strips), 10)).add_subplot(xlabel="minutes")
+    draw_timeline(axes, strips, [*levels])
+    for number, strip in enumerate(strips):
+        names = dict.fromkeys([strip["subject"][0], shorten_path(strip["recording"][0])])
+        axes.annotate(escape_text(": ".join(names)), (0, 1 - PITCH * number), (4, -3), **_TITLE)
+    marks = np.tile([0, 0.5, 1], len(strips))
+    feet = -PITCH * np.arange(len(strips)).repeat(3)
+    axes.set_yticks(feet + marks, [f"{each:g}" for each in top * marks])
+    axes.set_ylabel("probability" if top == 1 else "stress index")
+    return figure
+
+
+@apply_style()
+def signals_figure(
+    recording: Recording, found: RecordingFeatures, span_s: tuple[float, float] | None
+) -> Figure:
+    """One recording's signals with their events and labels."""
+    start_s, end_s = span_s or (0, recording.duration_s)
+    start_s, end_s = np.clip([start_s, end_s], 0, recording.duration_s).tolist()
+    if not end_s - start_s >= MIN_SPAN_S:
+        raise InputError(
+            f"The span holds nothing of the recording. Give a first and a later last second, "
+            f"within 0 to {recording.duration_s:g} s."
+        )
+    if not found.sensors:
+        raise InputError(f"{recording.name} of {recording.subject} has no sensor to draw.")
+    figure = new_figure(1 + 1.4 * len(found.sensors), 12)
+    rows = figure.subplots(len(found.sensors), sharex=True, squeeze=False)[:, 0]
+    labelled = [each for each in recording.stretches if each.label]
+    looks, shades = figures.label_looks([each.label for each in labelled]), dict[str, Any]()
+    for axes, (name, features) in zip(rows, found.sensors.items(), strict=True):
+        _trace(axes, recording.signals[name], start_s, end_s)
+        for index, (event, times_s) in enumerate(features.events.items()):
+            height = np.full(len(times_s), 0.96 - 0.08 * index)
+            style = {"color": COLOURS[1 + index], "transform": axes.get_xaxis_transform()}
+            axes.plot(times_s, height, "|", markersize=5, label=event, **style)
+            axes.legend(loc="lower right", fontsize="small")
+        axes.set_ylabel(escape_text(name))
+        shades |= {s.label: axes.axvspan(s.start_s, s.end_s, **looks[s.label]) for s in labelled}
+    if shades:
+        figure.legend(
+            shades.values(), [*map(escape_text, shades)], loc="outside lower center", ncols=6
+        )
+    rows[0].set_title(escape_text(f"{recording.subject}: {shorten_path(recording.name)}"))
+    rows[-1].set(xlim=(start_s, end_s), xlabel="seconds")
+    return figure
+
+
+def _trace(axes: Axes, signal: Signal, start_s: float, end_s: float) -> None:
+    """Draw a signal. Each column of the figure shows its samples' extremes, so no spike is lost."""
+    first, last = (max(round((s - signal.start_s) * signal.rate_hz), 0) for s in (start_s, end_s))
+    values = screen(KINDS[signal.kind], signal.values[first:last])
+    if not len(values):
+        return
+    edges = np.arange(0, len(values), max(len(values) // COLUMNS, 1))
+    extremes = np.stack([each.reduceat(values, edges) for each in (np.fmin, np.fmax)], axis=1)
+    times_s = np.repeat(signal.start_s + (first + edges) / signal.rate_hz, 2)
+    axes.set_prop_cycle(color=[INK, COLOURS[0], COLOURS[2]])
+    axes.plot(times_s, extremes.reshape(len(times_s), -1), linewidth=0.6)

@@ -1,17 +1,17 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and checks that they can be written."""
 
 import errno
-import io
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
 
 from jaxstress.errors import InputError
 
+MAX_NAME_BYTES = 255
 # What shares of VirtualBox and SMB, and some FUSE file systems, answer to `fsync`.
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES)
 # Here a name such as /dev/stdout stands for a file that is open, which a rename would not reach.
@@ -22,7 +22,7 @@ def write_whole(path: Path, content: bytes) -> None:
     """Put the content in the place of `path`, and wait until the disk has it.
 
     A link, a pipe or a device is written through. For a place that a user named, see
-    `guard.output`.
+    `outputs.write_output`.
     """
     with writing(path):
         if is_stream(path):
@@ -30,13 +30,6 @@ def write_whole(path: Path, content: bytes) -> None:
                 stream.write(content)
         else:
             _replace(real(path), content)
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file for `write_whole`, which is called when the block ends."""
-    yield (content := io.BytesIO())
-    write_whole(path, content.getvalue())
 
 
 def _replace(path: Path, content: bytes) -> None:
@@ -83,6 +76,24 @@ def writing(path: Path) -> Iterator[None]:
             f"{path} cannot be written: {error.strerror or error}. Choose another place, or make "
             "room there."
         ) from None
+
+
+def check_writable(folder: Path) -> None:
+    """Fail if no file could be made in the folder, and leave nothing behind."""
+    with writing(folder):
+        check_name(folder)
+        nearest = next(each for each in (real(folder), *real(folder).parents) if each.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
+
+
+def check_name(path: Path) -> None:
+    """Raise the system's error for a name that no file can have."""
+    if "\0" in str(path):
+        raise OSError("its name holds a null character")
+    if any(len(os.fsencode(part)) > MAX_NAME_BYTES for part in path.parts):
+        raise OSError(os.strerror(errno.ENAMETOOLONG))
+    with suppress(FileNotFoundError):
+        path.stat()  # raises for a loop of links
 
 
 @contextmanager

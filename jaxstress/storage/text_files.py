@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxstress.errors import InputError
-from jaxstress.storage.guard import output
+from jaxstress.storage.outputs import write_output
 
 # A spreadsheet would run a cell that starts with one of these as a formula. The apostrophe is
 # among them so that removing one from the front always restores the text.
@@ -21,8 +21,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 def write_table(frame: pd.DataFrame, path: Path) -> None:
     """Write a table as CSV, or as Parquet if the name ends in `.parquet`."""
     is_parquet = path.suffix.lower() == ".parquet"
-    with output(path) as file:
-        file.write(frame.to_parquet(index=False) if is_parquet else csv_bytes(frame))
+    write_output(path, frame.to_parquet(index=False) if is_parquet else csv_bytes(frame))
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:
@@ -60,8 +59,7 @@ def read_table(path: Path) -> pd.DataFrame:
 
 
 def write_json(content: Any, path: Path) -> None:
-    with output(path) as file:
-        file.write(json_bytes(content))
+    write_output(path, json_bytes(content))
 
 
 def json_bytes(content: Any) -> bytes:

@@ -27,7 +27,7 @@ from jaxstress.registry import is_own, source_of
 from jaxstress.report.lab import lab_files
 from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import as_settings
-from jaxstress.storage.guard import out_folder
+from jaxstress.storage.outputs import out_folder
 from jaxstress.workflows.output import OutFolder
 
 LOOK_BACK_S = 6.0
@@ -75,10 +75,9 @@ def cache_lab(
     rows: dict[str, list[Any]] = defaultdict(list)
 
     def measure(place: int, facts: Any, work: Any, **more: Any) -> None:
+        whose = {"variant": names[place], "place": place, **more}
         for table, found in folder.run_once([identity, place, facts], work).items():
-            rows[table] += [
-                {"variant": names[place], "place": place, **more, **row} for row in found
-            ]
+            rows[table] += [whose | row for row in found]
 
     with folder.claim(identity, problem):
         for each in track(entrants[len(CONTROLS) :], "Laws", len(entrants) - len(CONTROLS)):
@@ -93,9 +92,8 @@ def cache_lab(
                 work = partial(on_study, problem, seeded, each, entrants, learner)
                 measure(place, [sources, seed, problem.digest()], work, seed=seed)
         tables = tables_of(rows)
-        folder.write(
-            lambda: lab_files(tables, plan, problem and (problem.study, resolve_defaults(settings)))
-        )
+        study = problem and (problem.study, resolve_defaults(settings))
+        folder.write(lambda: lab_files(tables, plan, study))
     return tables
 
 

@@ -26,6 +26,7 @@ from jaxstress.pipeline.featurise import Data, Keep, as_study, map_chosen
 from jaxstress.settings.flat import InputSettings, feature_set
 
 NEIGHBOURS = 9
+Span = tuple[float, float]
 
 
 def inspect(data: Data, settings: InputSettings | None = None) -> dict[str, Any]:
@@ -50,15 +51,11 @@ def inspect(data: Data, settings: InputSettings | None = None) -> dict[str, Any]
 
 
 def draw_recording(
-    data: Data,
-    settings: InputSettings,
-    path: Path,
-    name: str | None,
-    span_s: tuple[float, float] | None,
+    data: Data, settings: InputSettings, path: Path, name: str | None, span_s: Span | None
 ) -> None:
     """Draw the signals, events and labels of the recording or subject so named, or of the first."""
     from jaxstress.report.figures import save
-    from jaxstress.report.signals import signals_figure
+    from jaxstress.report.timeline import signals_figure
 
     seen: dict[str, None] = {}
     for recording in _skip_faulty_rows(as_study(data, settings))[0]:

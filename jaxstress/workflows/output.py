@@ -13,10 +13,9 @@ from jaxstress.experiment.checkpoints import Resuming, run_once
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Run
 from jaxstress.experiment.run_folder import run_files
-from jaxstress.report.run.page import Report
 from jaxstress.settings.relevance import select_binding
 from jaxstress.settings.resolve import Job
-from jaxstress.storage.output_folder import FOLDER, claim, write_files
+from jaxstress.storage.outputs import FOLDER, claim, write_files
 from jaxstress.storage.store import key_of
 from jaxstress.storage.text_files import csv_bytes
 from jaxstress.training.learner import Learner
@@ -58,6 +57,8 @@ class OutFolder:
             write_files(self.path, make_files(), FOLDER)
 
     def write_run(self, run: Run) -> None:
+        from jaxstress.report.run.page import Report  # Matplotlib is slow to import
+
         self.write(lambda: Report.of(run).files() | run_files(run))
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:

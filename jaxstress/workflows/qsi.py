@@ -18,8 +18,7 @@ from jaxstress.psychometrics.checks import list_warnings, refuse_unfit
 from jaxstress.psychometrics.factors import bartlett, cronbach_alpha, eigenvalues, kmo
 from jaxstress.psychometrics.index import Index, fit_index
 from jaxstress.psychometrics.tables import compare_scales, retention_table
-from jaxstress.storage.guard import out_folder
-from jaxstress.storage.output_folder import FOLDER, claim, write_files
+from jaxstress.storage.outputs import FOLDER, claim, out_folder, write_files
 from jaxstress.storage.text_files import csv_bytes, json_bytes, to_json_types
 
 FORMAT = 1
@@ -90,7 +89,12 @@ def qsi(
         found.append(doubt)
         warn(f"{questionnaire.source}: {doubt}")
 
-    scores = _scores(questionnaire, index)
+    reports = pd.DataFrame(questionnaire.reports)
+    scores = reports[["subject", "condition"]].assign(qsi=index(questionnaire).round(4))
+    if scores.duplicated(["subject", "condition"]).any():
+        scores["repeat"] = reports.occurrence + 1
+    groups = scores.groupby("condition", sort=False).qsi
+    summary = groups.agg(rows="count", mean="mean", sd="std", min="min", max="max")
     settings = {
         "items": index.items,
         "reversed": [name for name in index.items if name in questionnaire.reverse],
@@ -103,13 +107,16 @@ def qsi(
         "simulated": isinstance(data, Study) and data.simulated,
         **settings,
         **_statistics(index),
-        **_by_condition(questionnaire, scores),
+        "conditions": summary.to_dict("index"),
+        "anova": [row._asdict() for row in compare_scales(questionnaire, scores.qsi.to_numpy())],
         "notes": questionnaire.notes,
         "warnings": found,
     }
     result = StressIndex(scores, to_json_types(analysis))
     if out := out_folder(out):
-        with claim(out, {"command": "qsi", "data": _digest(questionnaire), **settings}):
+        answers = questionnaire.keyed(questionnaire.items).tolist()
+        digest = hashlib.sha256(repr((questionnaire.reports, answers)).encode()).hexdigest()
+        with claim(out, {"command": "qsi", "data": digest, **settings}):
             files = {"qsi.csv": csv_bytes(scores), "analysis.json": json_bytes(result.analysis)}
             write_files(out, files, FOLDER)
     return result
@@ -129,14 +136,6 @@ def _questionnaire_of(data: Study | str | Path) -> Questionnaire:
 def _split_names(names: Sequence[str]) -> Sequence[str]:
     """The names, of which one string may hold several between commas."""
     return [name for name in names.split(",") if name.strip()] if isinstance(names, str) else names
-
-
-def _scores(questionnaire: Questionnaire, index: Index) -> pd.DataFrame:
-    reports = pd.DataFrame(questionnaire.reports)
-    scores = reports[["subject", "condition"]].assign(qsi=index(questionnaire).round(4))
-    if scores.duplicated(["subject", "condition"]).any():
-        scores["repeat"] = reports.occurrence + 1
-    return scores
 
 
 def _statistics(index: Index) -> dict[str, Any]:
@@ -159,17 +158,3 @@ def _statistics(index: Index) -> dict[str, Any]:
         "variance_explained": np.sum(index.extraction.loadings**2) / len(index.items),
         "weights": index.weights,
     }
-
-
-def _by_condition(questionnaire: Questionnaire, scores: pd.DataFrame) -> dict[str, Any]:
-    groups = scores.groupby("condition", sort=False).qsi
-    summary = groups.agg(rows="count", mean="mean", sd="std", min="min", max="max")
-    return {
-        "conditions": summary.to_dict("index"),
-        "anova": [row._asdict() for row in compare_scales(questionnaire, scores.qsi.to_numpy())],
-    }
-
-
-def _digest(questionnaire: Questionnaire) -> str:
-    answers = questionnaire.keyed(questionnaire.items).tolist()
-    return hashlib.sha256(repr((questionnaire.reports, answers)).encode()).hexdigest()

@@ -97,7 +97,7 @@ def test_a_sensor_that_is_too_slow_is_a_note_in_inspect_and_an_error_elsewhere(t
 )
 def test_features_checks_its_outputs_first(table, outputs, message, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxstress.storage.guard.find_spec", lambda name: None)
+    monkeypatch.setattr("jaxstress.storage.outputs.find_spec", lambda name: None)
     before = table[0].read_bytes()
     assert call("features", *table, *outputs.split()) == 2
     assert message in capsys.readouterr().err

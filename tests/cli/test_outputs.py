@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import Detector, InputError, InputWarning, export, loso
-from jaxstress.storage.output_folder import MANIFEST
+from jaxstress.storage.outputs import MANIFEST
 from tests.cli.builders import call, e4_files, files, write_study
 from tests.data.builders import write
 from tests.workflows.builders import SMALL, small_study

@@ -76,7 +76,7 @@ def test_ctrl_c_ends_a_training_of_days_whose_steps_are_shown(folder):
 
 def test_ctrl_c_ends_a_command_that_never_returns_to_python():
     program = (
-        "import jax\nfrom jaxstress.cli.interrupts import promptly_interruptible\n"
+        "import jax\nfrom jaxstress.cli.main import promptly_interruptible\n"
         "jax.config.update('jax_cpu_enable_async_dispatch', False)\n"
         "spin = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, x))\n"
         "spin(3.0)\nwith promptly_interruptible():\n"

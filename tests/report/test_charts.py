@@ -9,10 +9,9 @@ from matplotlib.colors import to_rgb
 
 from jaxstress import InputWarning
 from jaxstress.report.figures import label_looks, new_figure, series
-from jaxstress.report.prediction import prediction_figure
 from jaxstress.report.run.charts import GAP_SLICES, attention_charts, places_of, shrink_maps
 from jaxstress.report.run.page import Report
-from jaxstress.report.timeline import as_strip, draw_line
+from jaxstress.report.timeline import as_strip, draw_line, prediction_figure
 from tests.report import builders
 
 

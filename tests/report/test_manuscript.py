@@ -11,9 +11,8 @@ from markdown_it import MarkdownIt
 
 from jaxstress import Settings
 from jaxstress.models import MODELS
-from jaxstress.report.methods import Methods, Sentence
-from jaxstress.report.references import REFERENCES
-from jaxstress.report.run.methods import methods_of
+from jaxstress.report.methods import REFERENCES, Methods, Sentence
+from jaxstress.report.run.page import methods_of
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table, latex_text
 from tests.report import builders
 from tests.workflows.builders import save_run

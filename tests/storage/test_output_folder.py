@@ -11,17 +11,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxstress.storage import output_folder
-from jaxstress.storage.guard import check_files, output
-from jaxstress.storage.output_folder import MANIFEST, write_files
+from jaxstress.storage import outputs
+from jaxstress.storage.outputs import MANIFEST, check_files, write_files, write_output
 from jaxstress.storage.store import Store, key_of
 
 NAMES = st.sets(st.sampled_from(["a.csv", "b.csv", "tables/c.csv"]))
 
 
 def write(path, content):
-    with output(path) as file:
-        file.write(content)
+    write_output(path, content)
 
 
 @pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
@@ -48,7 +46,7 @@ def test_an_output_removes_nothing_but_its_own_earlier_files(tmp_path_factory, s
 
 def test_an_output_that_was_stopped_after_its_manifest_still_owns_its_file(tmp_path):
     write(path := tmp_path / "state", b"first")
-    whole = output_folder.write_whole
+    whole = outputs.write_whole
 
     def stopped(place, content):
         if place == path:
@@ -56,7 +54,7 @@ def test_an_output_that_was_stopped_after_its_manifest_still_owns_its_file(tmp_p
         whole(place, content)
 
     for content in (b"second", b"third"):
-        stopping = mock.patch.object(output_folder, "write_whole", stopped)
+        stopping = mock.patch.object(outputs, "write_whole", stopped)
         with stopping, pytest.raises(KeyboardInterrupt):
             write(path, content)
     check_files(path)

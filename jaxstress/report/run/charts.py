@@ -20,9 +20,6 @@ ROW_IN = 0.19
 MAX_ROWS = 40
 TOP_RANKED = 12
 NAME_LETTERS = 36
-
-# It returns the figure and its caption, or None if there is nothing to draw.
-Draw = Callable[[Run, Table], tuple[Figure, str] | None]
 SUBJECTS_A_CHART = 20
 MAX_CHARTS = 3
 GAP_SLICES = 5  # between a subject's recordings
@@ -36,6 +33,8 @@ def charts_of(run: Run, tables: Mapping[str, Table]) -> Iterator[Chart]:
     for name, draw in _DRAWN.items():
         if name in tables and (drawn := draw(run, tables[name])):
             yield Chart(name, drawn[1], drawn[0])
+    yield from timeline_charts(run)
+    yield from attention_charts(run)
 
 
 def _rows_figure(rows: int) -> tuple[Figure, Axes]:
@@ -75,10 +74,8 @@ def _controls(run: Run, table: Table) -> tuple[Figure, str]:
         _dots(axes, own, run.headline, own.index, **looks[kind])
     _name_rows(axes, rows["method"].tolist())
     _metric_axis(axes, run.headline)
-    return (
-        figure,
-        f"{METRICS[run.headline].title} of the model and of its controls, with 95% intervals.",
-    )
+    title = METRICS[run.headline].title
+    return figure, f"{title} of the model and of its controls, with 95% intervals."
 
 
 def _subjects(run: Run, table: Table) -> tuple[Figure, str]:
@@ -190,7 +187,8 @@ def _importance(run: Run, table: Table) -> tuple[Figure, str]:
     return figure, f"{table.caption} A panel has the top {TOP_RANKED} at most."
 
 
-_DRAWN: dict[str, Draw] = {
+# Each returns the figure and its caption, or None if there is nothing to draw.
+_DRAWN: dict[str, Callable[[Run, Table], tuple[Figure, str] | None]] = {
     "scores-controls": _controls,
     "subjects": _subjects,
     "by-condition": _groups,

@@ -1,28 +1,30 @@
-"""A run as one HTML page that needs no network and no script, and as the exhibits on it."""
+"""A run as one HTML page that needs no network and no script, with its exhibits and methods."""
 
+import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
+from jaxstress.evaluation.metrics import BOOTSTRAP_DRAWS, METRICS
 from jaxstress.evaluation.objectives import Index
 from jaxstress.evaluation.splits import LeaveOneSubjectOut
 from jaxstress.experiment.run import Run, versions
-from jaxstress.report.exclusions import exclusions_table
+from jaxstress.features.schema import SLICE_S
+from jaxstress.models.spec import NetworkSpec
 from jaxstress.report.figures import Chart, apply_style
-from jaxstress.report.html import Exhibit, page_files, render_page
-from jaxstress.report.methods import Methods
-from jaxstress.report.run.charts import attention_charts, charts_of, timeline_charts
-from jaxstress.report.run.methods import methods_of
-from jaxstress.report.run.tables import (
-    CONTROLS,
-    behaviour_tables,
-    find_published,
-    metrics_of,
-    score_tables,
-)
-from jaxstress.report.sharing import hide_folders
-from jaxstress.report.tables import Table
+from jaxstress.report.html import Exhibit, hide_folders, page_files, render_page, shorten_path
+from jaxstress.report.methods import OF_DATASET, Methods, Sentence, exclusion_sentences, join_names
+from jaxstress.report.run.charts import charts_of
+from jaxstress.report.run.tables import CONTROLS, find_published, metrics_of, tables_of
+from jaxstress.report.tables import Table, count_noun
 from jaxstress.settings.flat import OWN_FEATURES
-from jaxstress.settings.relevance import select_used
+from jaxstress.settings.relevance import OUTPUT_OPTIONS, select_used
 from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
+
+_WORDING = tomllib.loads(Path(__file__).with_name("methods.toml").read_text(encoding="utf-8"))
+_BASELINES, _REGULARISERS = _WORDING["baselines"], _WORDING["regularisers"]
+_TOLD = {*_WORDING["told"], *OUTPUT_OPTIONS, *_REGULARISERS}
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,7 @@ class Report:
 
     @classmethod
     def of(cls, run: Run) -> "Report":
-        found = (*score_tables(run), *behaviour_tables(run), exclusions_table(run.exclusions))
-        tables = {each.name: each for each in found if len(each.rows)}
+        tables = {each.name: each for each in tables_of(run) if len(each.rows)}
         return cls(run, tables, _charts(run, tables), methods_of(run))
 
     def files(self) -> dict[str, bytes]:
@@ -71,5 +72,147 @@ class Report:
 
 @apply_style()
 def _charts(run: Run, tables: dict[str, Table]) -> dict[str, Chart]:
-    charts = (*charts_of(run, tables), *timeline_charts(run), *attention_charts(run))
-    return {each.name: each for each in charts}
+    return {each.name: each for each in charts_of(run, tables)}
+
+
+def methods_of(run: Run) -> Methods:
+    """The methods paragraph, from the run's settings as they were used."""
+    return Methods([*_data(run), *_features(run), *_model(run), *_protocol(run), *_scoring(run)])
+
+
+def _data(run: Run) -> Iterator[Sentence]:
+    studies = run.inputs.studies if run.inputs else [run.data.name]
+    source = "a simulated study" if run.data.simulated else join_names(studies)
+    people = count_noun(len(run.subjects), "person", "people")
+    cites = [] if run.data.simulated else [OF_DATASET[n] for n in studies if n in OF_DATASET]
+    text = f"We analysed {people} from {source}, with the signals {join_names(run.data.sensors)}"
+    yield Sentence(text, cites)
+    yield from exclusion_sentences(run.settings.exclude, run.exclusions)
+    if run.settings.regresses:
+        yield Sentence("The target was a stress index from 0 to 100, from questionnaires", ["qsi"])
+    else:
+        class_of = run.inputs.class_of if run.inputs else {}
+        labels = {n: [each for each in class_of if class_of[each] == n] for n in run.data.classes}
+        named = (n if own in ([], [n]) else f"{n} ({join_names(own)})" for n, own in labels.items())
+        yield Sentence(f"The classes were {join_names(named)}")
+
+
+def _features(run: Run) -> Iterator[Sentence]:
+    settings, text = run.settings, f"Recordings were cut into slices of {SLICE_S:g} s"
+    if run.inputs:
+        kind = "" if settings.features == OWN_FEATURES else f" of the set {settings.features}"
+        text += (
+            f", each described by {run.inputs.features:,} features{kind} from at most the last "
+            f"{run.inputs.look_back_s:g} s of signal"
+        )
+    yield Sentence(text)
+    baseline = _BASELINES[settings.calibration_method]
+    if calibration := calibration_of(settings):
+        yield Sentence(
+            f"Each person's first {calibration.seconds:g} s of usable rest were a baseline and "
+            f"were not scored: {baseline}"
+        )
+    elif run.paper_protocol.normalises and "signal-z-scores" not in settings.paper_protocol:
+        yield Sentence(f"Each person had a baseline of their own: {baseline}")
+
+
+def _model(run: Run) -> Iterator[Sentence]:
+    settings, model = run.settings, model_of(run.settings)
+    weights = f", with {run.parameters:,} weights" if run.parameters else ""
+    yield Sentence(f"The model was {model.title}{weights}", model.cites)
+    chosen = [name.removeprefix("chosen_") for name in run.subjects.filter(like="chosen_")]
+    used = {name: _value(value) for name, value in select_used(settings).items() if value}
+    used |= dict.fromkeys(chosen, "a searched value")
+    if isinstance(model, NetworkSpec):
+        yield from _training(run, used)
+    if power := used.get("class_balance"):
+        groups = "The halves of the index" if settings.regresses else "Classes"
+        raised = f" to the power of {power}" * (power != "1")
+        yield Sentence(f"{groups} were weighted by their inverse frequency{raised}")
+    if chosen and not run.paper_protocol.chooses_on_test:
+        yield Sentence(f"Each fold chose its own {join_names(chosen)} by its validation loss")
+    pairs = (f"{name} = {value}" for name, value in used.items() if name not in _TOLD)
+    yield Sentence(f"The further settings were {join_names([*pairs, f'seed = {settings.seed}'])}")
+
+
+def _training(run: Run, used: dict[str, str]) -> Iterator[Sentence]:
+    settings = run.settings
+    own = "fine_tune_" if settings.start_from else ""
+    steps, rate = (used.get(own + name, "0") for name in ("steps", "learning_rate"))
+    stops = settings.stop_on != "none" and "validation_step" in run.subjects
+    is_staged = not own and ("fine_tune_steps" in used or settings.swap_from)
+    done = "It was fine-tuned" if own else "Its first stage ran" if is_staged else "It was trained"
+    yield Sentence(
+        f"{done} for {'up to ' * stops}{steps} steps of AdamW in batches of {used['batch']}, with "
+        f"a learning rate that fell from {rate} to zero along a cosine",
+        ["adamw"],
+    )
+    if is_staged:
+        yield Sentence("Later stages of the recipe fine-tuned it")
+    focal = not settings.regresses and "focal_gamma" in used
+    parts = ["the absolute error" if settings.regresses else "cross-entropy"]
+    parts = [f"a focal loss with an exponent of {used['focal_gamma']}"] if focal else parts
+    parts += [text.format(used[name]) for name, text in _REGULARISERS.items() if name in used]
+    how = "Training was set to use" if own or is_staged else "Training used"
+    yield Sentence(f"{how} {join_names(parts)}", ["focal"] * focal)
+    if "dann" in used:
+        text = f"An adversary of strength {used['dann']} trained it not to tell people apart"
+        yield Sentence(text, ["dann"])
+    if stops:
+        whose = "test" if run.paper_protocol.stops_on_test else "validation"
+        yield Sentence(
+            f"It stopped after {used['patience']} steps without a better {settings.stop_on} on "
+            f"the {whose} slices, and kept the best weights"
+        )
+
+
+def _protocol(run: Run) -> Iterator[Sentence]:
+    settings, paper = run.settings, run.paper_protocol
+    if origin := run.data.origin:
+        yield Sentence(f"One model, trained on {origin.trained_on}, scored every subject")
+        if origin.seen_subjects:
+            yield Sentence(f"{len(origin.seen_subjects)} of them were in its training data")
+        return
+    scheme = scheme_of(settings)
+    yield Sentence(f"The protocol was {scheme.name}. {scheme.describe().removesuffix('.')}")
+    if scheme.validation_share and not paper.stops_on_test:
+        share = f"nominally {scheme.validation_share:.0%}"
+        yield Sentence(f"Each fold set a share of its training data aside to validate ({share})")
+    if settings.auxiliary:
+        auxiliary = shorten_path(settings.auxiliary)
+        yield Sentence(f"The model, but no control, also trained on {auxiliary}")
+    if paper:
+        yield Sentence(paper.describe().removesuffix("."))
+    elif run.inputs and (seen := run.inputs.seen_subjects):
+        yield Sentence(f"The model that training started from had seen {len(seen)} of the subjects")
+    else:
+        yield Sentence("No test slice was used to standardise features, to stop or to choose")
+
+
+def _scoring(run: Run) -> Iterator[Sentence]:
+    slices, first = int(run.subjects["slices"].sum()), METRICS[run.headline].noun
+    yield Sentence(
+        f"We scored {slices:,} slices, by {first} first, for each subject apart"
+        + f"; we report means over subjects with 95% percentile intervals from {BOOTSTRAP_DRAWS:,} "
+        "bootstrap samples" * (len(run.subjects) > 1)
+    )
+    if run.settings.by:
+        yield Sentence(f"Scores were also taken by {join_names(run.settings.by)}")
+    if controls := [CONTROLS.get(name, name).lower() for name, t in run.gains.items() if t]:
+        yield Sentence(
+            f"The model was compared with controls ({join_names(controls)}) by two-sided Wilcoxon "
+            "signed-rank tests over subjects, with p values before and after Holm's correction",
+            ["wilcoxon", "holm"],
+        )
+    found = versions()
+    yield Sentence(
+        f"The analysis used jaxstress {found['jaxstress']}, JAX {found['jax']}, scikit-learn "
+        f"{found['scikit-learn']} and SciPy",
+        ["jaxstress", "jax", "scikit-learn", "scipy"],
+    )
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(str, value))})"
+    return f"{value:g}" if isinstance(value, float) else str(value)

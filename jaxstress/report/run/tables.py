@@ -16,6 +16,7 @@ from jaxstress.experiment.breakdown import CONDITION, LABEL, LOOK_BACK
 from jaxstress.experiment.run import ByPosition, Explanation, Run
 from jaxstress.models.published import BEST_INDEX, Published
 from jaxstress.report.levels import choose_drawn_classes
+from jaxstress.report.methods import exclusions_table
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table, metric_column
 from jaxstress.settings.resolve import model_of
 
@@ -39,7 +40,7 @@ IMPORTANCES = {
 }
 
 
-def score_tables(run: Run) -> Iterator[Table]:
+def tables_of(run: Run) -> Iterator[Table]:
     yield from (_scores(run), _beside_controls(run), _subjects(run))
     if any(run.gains.values()):
         yield _tests(run)
@@ -49,6 +50,15 @@ def score_tables(run: Run) -> Iterator[Table]:
         yield from (_confusion(run), _roc(run))
     else:
         yield _reported(run)
+    if run.curves is not None:
+        yield _curves(run.curves)
+    if run.onset:
+        yield _onset(run.onset)
+    if run.by_position:
+        yield _position(run.by_position)
+    if run.explanation:
+        yield from (_subsets(run.explanation, run.data.sensors), _importance(run.explanation))
+    yield exclusions_table(run.exclusions)
 
 
 def metrics_of(run: Run) -> list[str]:
@@ -178,17 +188,6 @@ def _reported(run: Run) -> Table:
     columns += [Column("reported", "Reported", ".1f"), Column("predicted", "Predicted", ".1f")]
     caption = f"The index from the questionnaires, and the predicted one. {_OVER_SUBJECTS}"
     return Table("index", caption, pd.DataFrame(rows), columns)
-
-
-def behaviour_tables(run: Run) -> Iterator[Table]:
-    if run.curves is not None:
-        yield _curves(run.curves)
-    if run.onset:
-        yield _onset(run.onset)
-    if run.by_position:
-        yield _position(run.by_position)
-    if run.explanation:
-        yield from (_subsets(run.explanation, run.data.sensors), _importance(run.explanation))
 
 
 def _curves(curves: pd.DataFrame) -> Table:

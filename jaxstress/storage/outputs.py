@@ -1,15 +1,18 @@
-"""Who owns the files of a folder, and which job a folder of results belongs to.
+"""Files and folders that a user named for output: who owns them, and writing them.
 
-A hidden manifest has the digest of each file as it was written, and the output that wrote it: the
-name that a user gave, or the folder itself. An output replaces only its own unchanged files, and
-never an input or a saved model. Whatever else is in its way is moved to a subfolder.
+A job calls `check_files` or `out_folder` first, so that it fails early. A hidden manifest has the
+digest of each file as it was written, and the output that wrote it: the name that a user gave, or
+the folder itself. An output replaces only its own unchanged files, and never an input or a saved
+model. Whatever else is in its way is moved to a subfolder.
 """
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +21,9 @@ from filelock import FileLock, Timeout
 
 from jaxstress import job_log
 from jaxstress.errors import InputError, warn
-from jaxstress.storage.atomic import lock_folder, partial_of, real, write_whole, writing
-from jaxstress.storage.manifest import is_part_of_model
+from jaxstress.storage import atomic
+from jaxstress.storage.atomic import real, write_whole, writing
+from jaxstress.storage.model_folder import is_part_of_model
 from jaxstress.storage.store import Store
 
 FORMAT = 2
@@ -43,7 +47,7 @@ class Record(NamedTuple):
 
 def write_files(folder: Path, files: Mapping[str, bytes], owner: str) -> None:
     """Write all of an output's files in order, and remove those that it no longer has."""
-    with writing(folder), lock_folder(folder):
+    with writing(folder), atomic.lock_folder(folder):
         own = own_files(folder, owner)
         in_the_way = [name for name in files if is_in_the_way(folder / name, name in own)]
         _set_aside(folder, [n for n in in_the_way if (folder / n).read_bytes() != files[n]])
@@ -76,6 +80,11 @@ def own_files(folder: Path, owner: str) -> dict[str, Record]:
     return {each.name: each for each in own if _digest(folder / each.name) == each.sha256}
 
 
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def is_in_the_way(path: Path, is_own: bool) -> bool:
     """Whether to write here would lose somebody's file. An input or a model raises an error."""
     if not path.is_file():
@@ -103,16 +112,11 @@ def _set_aside(folder: Path, names: Sequence[str]) -> None:
 
 def _remove_partial_files(folder: Path, names: Sequence[str]) -> None:
     """Remove what a killed process left of these files."""
-    pattern = partial_of("|".join(re.escape(Path(name).name[:50]) for name in names))
+    pattern = atomic.partial_of("|".join(re.escape(Path(name).name[:50]) for name in names))
     for place in {(folder / name).parent for name in names}:
         for path in place.glob(".*.partial"):
             if re.fullmatch(pattern, path.name):
                 path.unlink()
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager
@@ -123,30 +127,22 @@ def claim(folder: Path, identity: Mapping[str, Any]) -> Iterator[None]:
     checkpoints are removed.
     """
     content = json.dumps({"format": FORMAT, "identity": identity}, indent=2)
-    with _refusing_others(folder):
-        with writing(folder):
-            _check_claim(folder, json.loads(content)["identity"])
-        write_whole(folder / CLAIM, content.encode())
-        yield
-        Store(folder / CHECKPOINTS).remove()
-
-
-@contextmanager
-def _refusing_others(folder: Path) -> Iterator[None]:
-    """Lock the folder against other jobs. The system frees the lock of a process that dies."""
-    path = folder / LOCK
     with writing(folder):
         real(folder).mkdir(parents=True, exist_ok=True)
-        if path.is_symlink() or (path.exists() and path.stat().st_size):
-            raise _foreign_error(path)
-        try:
-            held = FileLock(path, timeout=0).acquire()
+        if (lock := folder / LOCK).is_symlink() or (lock.exists() and lock.stat().st_size):
+            raise _foreign_error(lock)
+        try:  # The system frees the lock of a process that dies.
+            held = FileLock(lock, timeout=0).acquire()
         except Timeout:
             raise InputError(
                 f"Another run is writing to {folder}. Wait for it, or choose another --out."
             ) from None
     with held:
+        with writing(folder):
+            _check_claim(folder, json.loads(content)["identity"])
+        write_whole(folder / CLAIM, content.encode())
         yield
+        Store(folder / CHECKPOINTS).remove()
 
 
 def _check_claim(folder: Path, identity: dict[str, Any]) -> None:
@@ -187,3 +183,54 @@ def _differences(earlier: Any, now: Any, name: str) -> Iterator[str]:
     elif earlier != now:
         is_short = len(f"{earlier}{now}") < 80
         yield f"{name} was {earlier}, not {now}" if is_short else f"{name} differs"
+
+
+def write_output(path: Path, content: bytes) -> None:
+    """Write a file that a user named, as an output of its own."""
+    with writing(path):
+        if atomic.is_stream(path):
+            write_whole(path, content)
+        else:
+            target = real(path)
+            write_files(target.parent, {target.name: content}, target.name)
+
+
+def check_files(*paths: Path | None, owner: str = "") -> None:
+    """Fail now if one of these files cannot be written, or is not its output's to replace.
+
+    None is an unused option. Each file is an output of its own, unless all have one `owner`.
+    """
+    taken = set()
+    for path in filter(None, paths):
+        with writing(path):
+            atomic.check_name(path)
+            if atomic.is_stream(path):
+                continue
+            if path.is_dir():
+                raise InputError(f"{path} is a folder. Give the name of a file to write.")
+            target = path if owner else real(path)
+            if is_in_the_way(path, target.name in own_files(target.parent, owner or target.name)):
+                raise InputError(
+                    f"{path} is not an unchanged file that this output wrote, and would be lost. "
+                    "Move or remove it, or choose another place."
+                )
+        atomic.check_writable(real(path).parent)
+        if path.suffix.lower() == ".parquet" and not find_spec("pyarrow"):
+            raise InputError(f"{path}: Parquet needs pyarrow. Run `pip install pyarrow`.")
+        if real(path) in taken:
+            raise InputError(f"{path} is named twice, and would be lost. Choose another name.")
+        taken.add(real(path))
+
+
+def out_folder(out: str | Path | None) -> Path | None:
+    """The folder that a user named for results, if it can be written."""
+    if out is None:
+        return None
+    folder = at_home(out)
+    atomic.check_writable(folder)
+    return folder
+
+
+def at_home(path: str | Path) -> Path:
+    """The path with `~` filled in. Unlike `Path.expanduser`, it leaves an unknown `~name` be."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111

@@ -1,0 +1,271 @@
+"""A trained model in use: on new recordings, on a stream, or exported."""
+
+import hashlib
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from itertools import compress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxstress.data.columns.zones import in_zone, read_zone
+from jaxstress.data.sensors import select_sensors
+from jaxstress.errors import InputError, choose, warn
+from jaxstress.evaluation.alarms import find_episodes
+from jaxstress.features.calibration import calibrated, find_lacking
+from jaxstress.features.schema import SLICE_S
+from jaxstress.features.table import FeatureTable
+from jaxstress.features.transform import Baseline
+from jaxstress.features.wear.reasons import NAMES
+from jaxstress.live.decision import Decision, add_time
+from jaxstress.live.detector import Detector, GivenBaseline
+from jaxstress.live.lsl import Listener, import_pylsl
+from jaxstress.live.sources import replay
+from jaxstress.pipeline.export import describe_step, export_step
+from jaxstress.pipeline.featurise import Data, as_study
+from jaxstress.pipeline.loading import as_model
+from jaxstress.pipeline.matching import Matcher, model_table
+from jaxstress.pipeline.model import Model
+from jaxstress.pipeline.scan import Attending, decide_table
+from jaxstress.pipeline.stages import NO_CLASS, State, check_baseline, init_deciding
+from jaxstress.report.levels import read_output
+from jaxstress.settings.flat import InputSettings
+from jaxstress.storage.outputs import at_home, check_files, write_output
+from jaxstress.storage.text_files import write_json
+from jaxstress.terminal import tell
+
+# A decision, after its subject and its recording where there are several recordings.
+NamedDecision = tuple[dict[str, str], Decision]
+# Endings that promise the format of another runtime.
+_FOREIGN = re.compile(r"\.(onnx|ort|pb|tflite|h5|keras|pt[2eh]?|ml\w+|safetensors|gguf|wasm|c|so)")
+
+
+def predict(
+    model: Model | str | Path,
+    data: Data,
+    *,
+    baseline: ArrayLike | None = None,
+    sensors: Sequence[str] = (),
+    rate: float | None = None,
+    columns: Sequence[str] = (),
+    timezone: str = "",
+    thresholds: Sequence[str] | Mapping[str, float] = (),
+    alarm_on: float | None = None,
+    alarm_off: float | None = None,
+    watch: str | None = None,
+) -> pd.DataFrame:
+    """A row per 6 s slice: `subject, recording, start_s, label, predicted`, then `p_<class>`.
+
+    Then come `state`, `alarm` and each sensor's `<sensor>.reason`. Trust a prediction only if its
+    state is `ok`. `time`, `condition` and the user's own columns follow, where the study has them.
+    For the stress index, `predicted` is the number and there are no `p_` columns. Predictions are
+    empty where no sensor gave a signal. The options from `sensors` to `thresholds` are as in
+    `Settings`, and those of the alarm as in `Detector`. A model trained with calibration takes one
+    person's `baseline` from `measure_baseline`, or else calibrates on the first rest of each person
+    in `data`. A shipped model takes a baseline, but needs none.
+    """
+    model = as_model(model, baseline is not None)
+    start = init_deciding(model.with_thresholds(thresholds), baseline, alarm_on, alarm_off, watch)
+    return predict_table(model, start, _measure(model, data, sensors, rate, columns, timezone))
+
+
+def predict_table(model: Model, start: State, table: FeatureTable) -> pd.DataFrame:
+    """Give the rows of `predict`, for a table in the model's columns."""
+    _check_calibration(model, start, table)
+    (found, states, alarms, reasons, used), _ = decide_table(model, start, table)
+    objective = model.objective
+    decided = np.where(used.any(1), objective.named(objective.decide(found)).astype(object), "")
+    frame = table.index().assign(predicted=decided).assign(**objective.columns(found))
+    frame = frame.assign(state=NAMES[states], alarm=None if start.watched == NO_CLASS else alarms)
+    names = [f"{sensor.name}.reason" for sensor in table.sensors]
+    return table.with_details(frame.join(pd.DataFrame(NAMES[reasons], columns=names)))
+
+
+def measure_baseline(
+    model: Model | str | Path,
+    data: Data,
+    *,
+    sensors: Sequence[str] = (),
+    rate: float | None = None,
+    columns: Sequence[str] = (),
+    timezone: str = "",
+) -> Float[np.ndarray, " statistic"]:
+    """One person's features at rest, for a model trained with calibration. NaN where missing.
+
+    Rest is the first stretch labelled as such, or the start of data that has no labels. These are
+    the means of the model's columns, and after them, if it takes z-scores, their SDs.
+    """
+    model = as_model(model, with_baseline=True)
+    if not model.settings.calibration:
+        raise InputError("The model was trained without calibration, so it takes no baseline.")
+    table = _measure(model, data, sensors, rate, columns, timezone)
+    _check_one_person(table)
+    judged = [each.judged(model.thresholds) for each in table.recordings]
+    table = FeatureTable.join(judged, model.sensors)
+    baselines: Any = calibrated(table, model.calibration).baselines
+    return baselines.flat()[0]
+
+
+def list_episodes(predictions: pd.DataFrame, watched: str) -> pd.DataFrame:
+    """A row for each time that the alarm was on in `predict`, with the peak of `watched`."""
+    rows, clock = [], ["time"] * ("time" in predictions)
+    for _, own in predictions.groupby((predictions["start_s"] == 0).cumsum()):
+        values = np.where(own["state"] == "ok", read_output(own, watched)[0], np.nan)
+        names = own[["subject", "recording"]].iloc[0]
+        for each in find_episodes(own["alarm"].to_numpy(bool), np.isfinite(values)):
+            times_s = SLICE_S * np.array([each.start, each.stop, len(each)])
+            rows.append((*names, *times_s, np.nanmax(values[each]), *own[clock].iloc[each.start]))
+    columns = ["subject", "recording", "start_s", "end_s", "duration_s", "peak", *clock]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def attention(
+    model: Model | str | Path,
+    data: Data,
+    sensor: str,
+    source: str,
+    *,
+    module: int = 0,
+    rate: float | None = None,
+    columns: Sequence[str] = (),
+) -> Float[np.ndarray, "slice head query key"]:
+    """How `sensor`'s branch attends to `source` at each slice of the recordings, end to end.
+
+    Index 0 of `query` and `key` is the newest slice. Caches that use only the newest query have
+    one row. `source` equal to `sensor` gives the self-attention.
+    """
+    model = as_model(model)
+    if model.network.reach == 1:
+        raise InputError(
+            "Only a model that remembers slices has attention between them to show, and this is "
+            f"{model.settings.model}."
+        )
+    index = {each.name: n for n, each in enumerate(model.sensors)}
+    read = Attending(module, choose("sensor", sensor, index), choose("sensor", source, index))
+    start, table = init_deciding(model), _measure(model, data, (), rate, columns)
+    _check_calibration(model, start, table)
+    return decide_table(model, start, table, read)[1]
+
+
+def _check_calibration(model: Model, start: State, table: FeatureTable) -> None:
+    """Refuse a baseline that does not suit the data, or say where one will be taken from."""
+    if start.calibration and start.calibration.missing:
+        warn(
+            f"The model is calibrated on each person's first {model.settings.calibration:g} s of "
+            "rest: the start of the data, if it has no labels. Predictions begin after that time."
+        )
+    elif start.calibration:
+        _check_one_person(table)
+        worn = compress(table.sensors, map(any, table.present.T))
+        check_baseline(model, start, (each.name for each in worn))
+
+
+def _check_one_person(table: FeatureTable) -> None:
+    if len(table.subjects) > 1:
+        raise InputError(
+            f"A baseline is one person's, but the data has {len(table.subjects)} subjects. Give "
+            "one person's recordings."
+        )
+
+
+def _measure(
+    model: Model, data: Data, sensors: Any, rate: float | None, columns: Any, timezone: str = ""
+) -> FeatureTable:
+    """Read the data, and take it through the pipeline's first half or find that in the store."""
+    reading = InputSettings(sensors=sensors, rate=rate, columns=columns, timezone=timezone)
+    return model_table(model, as_study(data, reading), reading.sensors)
+
+
+class Streaming:
+    """A model on a replayed study or on Lab Streaming Layer, decision by decision."""
+
+    def __init__(
+        self, model: Model, reading: InputSettings, rest: Path | None, live: bool, **options: Any
+    ) -> None:
+        """`rest` is a recording to measure a baseline in, and the `options` are a `Detector`'s."""
+        self.model, self.reading = as_model(model, with_baseline=rest is not None), reading
+        self.make_detector: Callable[..., Detector] = partial(Detector, self.model, **options)
+        columns = () if live else reading.columns  # when live, they name the stream's channels
+        how: dict = {"rate": reading.rate, "columns": columns, "timezone": reading.timezone}
+        self.baseline = None if rest is None else measure_baseline(self.model, rest, **how)
+
+    def replay(self, data: Data, speed: float) -> Iterator[NamedDecision]:
+        """Play each recording afresh. A baseline measured in one serves the person's next."""
+        model, baseline, study = self.model, self.baseline, as_study(data, self.reading)
+        if not 0 <= speed < math.inf:
+            raise InputError(f"The speed must be positive, or 0 for no waiting, not {speed}.")
+        matcher, several = Matcher(model, self.reading.sensors), len(study) > 1
+        study, default = matcher.checked(study), self._first_baseline()
+        baselines: dict[str, np.ndarray] = {}
+        for recording in study:
+            if baseline is not None and baselines.keys() - {recording.subject}:
+                raise InputError(
+                    f"A baseline is one person's, but {study.name} has several subjects. "
+                    "Replay one person's recordings."
+                )
+            names = matcher.names_in(recording)
+            matcher.warn_of_unknown(study)
+            signals = {own: recording.signals[given] for given, own in names.items()}
+            if (measured := baselines.get(recording.subject)) is not None and baseline is None:
+                lacks = find_lacking(Baseline.from_flat(measured, len(model.columns)), model.widths)
+                unknown = np.array([sensor.name for sensor in model.sensors])[lacks]
+                signals = {name: signal for name, signal in signals.items() if name not in unknown}
+            rates_hz = {name: signal.rate_hz for name, signal in signals.items()}
+            rest = baselines.get(recording.subject, default)
+            detector = self.make_detector(rates_hz, origin_s=0.0, baseline=rest)
+            whose = {"subject": recording.subject, "recording": recording.name} if several else {}
+            for decision in replay(detector, signals, speed, recording.duration_s):
+                yield whose, add_time(decision, in_zone(recording.started, recording.timezone))
+            if detector.baseline is not None:
+                baselines[recording.subject] = detector.baseline
+            elif default is not None and signals:
+                name = f"{recording.name} of {recording.subject}"
+                warn(f"{name} ended before its baseline was measured.")
+        matcher.check_terms()
+
+    def listen(self, names: Sequence[str]) -> Iterator[NamedDecision]:
+        """Listen to the LSL streams of these names, or to all that fit."""
+        import_pylsl()
+        sensors = select_sensors(self.model.kinds, self.reading.sensors)
+        detector = self.make_detector({}, baseline=self._first_baseline())
+        origin = None
+        for decision in Listener(detector, sensors, names, self.reading.column_kinds, tell):
+            # LSL's clock has no dates, so this machine's dates the stream, once.
+            origin = origin or in_zone(
+                datetime.now(UTC) - timedelta(seconds=detector.time_s - detector.origin_s),
+                read_zone(self.reading.timezone),
+            )
+            yield {}, add_time(decision, origin)
+
+    def _first_baseline(self) -> GivenBaseline:
+        if self.baseline is not None or not (rest_s := self.model.settings.calibration):
+            return self.baseline
+        warn(
+            f"The model is calibrated on the stream's first {rest_s:g} s, so the person must rest "
+            "during them. Decisions begin after that time."
+        )
+        return "first"
+
+
+def export(model: Model | str | Path, out: str | Path) -> Path:
+    """Write the pipeline's step, with its weights, as a serialised `jax.export`.
+
+    What it takes and gives goes beside it, in the JSON file whose path is returned.
+    """
+    model, out = as_model(model), at_home(out)
+    if _FOREIGN.fullmatch(out.suffix.lower()):
+        raise InputError(f"An export is a JAX program, and no {out.suffix} file. Name it NAME.jax.")
+    beside = out.parent / f"{out.name}.json"
+    check_files(out, beside)
+    step = export_step(model)
+    program = bytes(step.serialize())
+    write_output(out, program)
+    write_json(describe_step(model, step) | {"sha256": hashlib.sha256(program).hexdigest()}, beside)
+    return beside
