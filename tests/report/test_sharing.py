@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 from pylatexenc.latex2text import LatexNodes2Text
 
-from jaxstress import Settings
+from jaxstress import Settings, job_log
 from jaxstress.report.figures import escape_text
 from jaxstress.report.run.page import Report
 from jaxstress.settings.relevance import select_used
