@@ -44,6 +44,11 @@ def shorten_path(name: str) -> str:
     return Path(path).name + mark + rest if Path(path).is_absolute() else name
 
 
+def shorten_paths(settings: dict[str, Any]) -> dict[str, Any]:
+    """The values of settings, without the folders of those that are paths."""
+    return {n: shorten_path(v) if v and n in _PATHS else v for n, v in settings.items()}
+
+
 def hide_folders(messages: Iterable[str]) -> list[str]:
     """The messages without the folders that hold the job's inputs, or the user's home."""
     known = {*job_log.current().inputs, at_home("~/file"), Path("file").absolute()}

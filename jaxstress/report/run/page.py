@@ -12,8 +12,9 @@ from jaxstress.evaluation.splits import LeaveOneSubjectOut
 from jaxstress.experiment.run import Run, versions
 from jaxstress.features.schema import SLICE_S
 from jaxstress.models.spec import NetworkSpec
+from jaxstress.report import html
 from jaxstress.report.figures import Chart, apply_style
-from jaxstress.report.html import Exhibit, hide_folders, page_files, render_page, shorten_path
+from jaxstress.report.html import Exhibit, shorten_path, shorten_paths
 from jaxstress.report.methods import OF_DATASET, Methods, Sentence, exclusion_sentences, join_names
 from jaxstress.report.run.charts import charts_of
 from jaxstress.report.run.tables import CONTROLS, find_published, metrics_of, tables_of
@@ -43,15 +44,15 @@ class Report:
 
     def files(self) -> dict[str, bytes]:
         exhibits: list[Exhibit] = [*self.tables.values(), *self.charts.values(), self.methods]
-        return page_files(self.page(), exhibits, self.run.settings.pdf)
+        return html.page_files(self.page(), exhibits, self.run.settings.pdf)
 
     def page(self) -> str:
         run, settings, scheme = self.run, self.run.settings, scheme_of(self.run.settings)
-        return render_page(
+        return html.render_page(
             "page.html",
             **vars(self),
             settings=settings,
-            used_settings=select_used(settings),
+            used_settings=shorten_paths(select_used(settings)),
             calibration_s=calibration_of(settings) and settings.calibration,
             model=model_of(settings).title,
             scheme=scheme,
@@ -66,7 +67,7 @@ class Report:
             published=find_published(run),
             subjects={str(name): row for name, row in run.subjects.to_dict("index").items()},
             versions=versions(),
-            warnings=hide_folders(run.warnings),
+            warnings=html.hide_folders(run.warnings),
         )
 
 
@@ -121,7 +122,8 @@ def _model(run: Run) -> Iterator[Sentence]:
     weights = f", with {run.parameters:,} weights" if run.parameters else ""
     yield Sentence(f"The model was {model.title}{weights}", model.cites)
     chosen = [name.removeprefix("chosen_") for name in run.subjects.filter(like="chosen_")]
-    used = {name: _value(value) for name, value in select_used(settings).items() if value}
+    shown = shorten_paths(select_used(settings))
+    used = {name: _value(value) for name, value in shown.items() if value}
     used |= dict.fromkeys(chosen, "a searched value")
     if isinstance(model, NetworkSpec):
         yield from _training(run, used)
