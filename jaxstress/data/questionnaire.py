@@ -94,9 +94,8 @@ class Questionnaire:
     ) -> "Questionnaire":
         """A copy with other items, or more reversed. StressID's four ratings become three items."""
         dropped = self._resolve_names(drop)
-        kept = tuple(
-            name for name in self._resolve_names(items) or self.items if name not in dropped
-        )
+        wanted = self._resolve_names(items) or self.items
+        kept = tuple(name for name in wanted if name not in dropped)
         chosen = replace(
             self,
             items=kept,

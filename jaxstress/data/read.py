@@ -1,22 +1,24 @@
-"""From a path to a study, by whichever reader recognises what lies there."""
+"""From paths to a study: each by the reader that recognises it, and several pooled as one."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import tzinfo
 from functools import partial
-from itertools import product
+from itertools import count, product
 from pathlib import Path
 
 from jaxstress.data.columns import zones
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.datasets import questionnaire_csv, study_csv, wesad
 from jaxstress.data.formats.files import Entry, entry_at, get_folder
+from jaxstress.data.formats.spellings import BINARY_CLASSES
 from jaxstress.data.protocol import protocol
-from jaxstress.data.protocol.rows import PARTICIPANTS
+from jaxstress.data.protocol.design import PARTICIPANTS
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.readers import READERS, Rank, Reader
-from jaxstress.data.recording import Recording, Study
+from jaxstress.data.recording import Recording, Study, Task
+from jaxstress.data.sensors import BAND, match_sensors, site_of
 from jaxstress.errors import InputError, warn
 
 
@@ -93,3 +95,104 @@ def _recognise(root: Entry, readers: Sequence[Reader]) -> tuple[Reader, Entry]:
         f"{root.path}: is not a dataset or a recording in a known format. Give one of: "
         f"{'; '.join(reader.expects for reader in readers)}."
     )
+
+
+def pool(*studies: Study | str | Path | Sequence[Study | str | Path]) -> Study:
+    """Several studies as one, in which each study weighs alike in training.
+
+    Subjects are named `STUDY/SUBJECT`. A sensor that is named just for its kind (`eda`) joins the
+    only fuller name (`wrist_eda`). Each dataset's labels keep their classes. Tables in one folder
+    that share a subject's name are one study of the same people.
+
+    Args:
+        *studies: Studies or their paths, or one list of them.
+
+    Example:
+        >>> both = pool(simulate(2, 12), simulate(3, 12, seed=1))
+        >>> len(both), both.name
+        (5, 'simulated + simulated 2')
+    """
+    parts = [part for each in _read_all(studies) for part in each.parts or [each]]
+    if not parts:
+        raise InputError("There is no study to pool. Give one or more.")
+    if len(parts) == 1:
+        return parts[0]
+    parts = [replace(part, name=name) for part, name in zip(parts, _name_parts(parts), strict=True)]
+    # The kinds of the sensors that have a fuller name, in each part's first recording.
+    firsts = (part.loaders[0]().signals for part in parts if len(part))
+    kinds = {n: each.kind for signals in firsts for n, each in signals.items() if n != each.kind}
+    return Study(
+        " + ".join(dict.fromkeys(part.name for part in parts)),
+        [partial(_load_pooled, part.name, kinds, load) for part in parts for load in part.loaders],
+        _merge_tasks(parts),
+        simulated=any(part.simulated for part in parts),
+        label_lag_s=min(part.label_lag_s for part in parts),
+        excluded=tuple(
+            each._replace(subject=f"{part.name}/{each.subject}")
+            for part in parts
+            for each in part.excluded
+        ),
+        parts=tuple(parts),
+    )
+
+
+def _read_all(given: Sequence[object]) -> Iterator[Study]:
+    for each in given:
+        if isinstance(each, list | tuple):
+            yield from _read_all(each)
+        elif isinstance(each, Study | str | Path):
+            yield each if isinstance(each, Study) else read_study(each)
+        else:
+            raise InputError(f"pool takes studies or their paths, not a {type(each).__name__}.")
+
+
+def _name_parts(parts: Sequence[Study]) -> list[str]:
+    """A name for each part, which only the parts of one study share."""
+    names: list[str] = []
+    for part in parts:
+        earlier = [*zip(parts, names, strict=False)]
+        if any(other.register.source == part.register.source for other, _ in earlier):
+            raise InputError(f"{part.name} is given twice. Pool each study once.")
+        if same := next((name for other, name in earlier if _share_people(other, part)), None):
+            warn(
+                f"{part.name} lies in the folder of {same} and has subjects of the same names, so "
+                "the two are one study. If they are other people, give it a folder of its own."
+            )
+        numbered = (f"{part.name} {n}" if n > 1 else part.name for n in count(1))
+        names.append(same or next(name for name in numbered if name not in names))
+    return names
+
+
+def _share_people(first: Study, second: Study) -> bool:
+    sources = [Path(each.register.source) for each in (first, second)]
+    folders = {each if each.is_dir() else each.parent for each in sources}
+    return len(folders) == 1 and not first.listed.isdisjoint(second.listed)
+
+
+def _load_pooled(study: str, kinds: Mapping[str, str], load: Callable[[], Recording]) -> Recording:
+    recording = load()
+    names = match_sensors(kinds, {name: each.kind for name, each in recording.signals.items()})
+    # The rest of a band goes along to its site, since its sensors help each other.
+    if len(sites := {site_of(new, kinds[new]) for old, new in names.items() if old != new}) == 1:
+        plain = (name for name, each in recording.signals.items() if name == each.kind)
+        full = {name: f"{next(iter(sites))}_{name}" for name in plain}
+        free = (n for n in full if n in BAND and full[n] not in recording.signals)
+        names |= {name: full[name] for name in free} if set(names) & set(BAND) else {}
+    signals = {names.get(name, name): each for name, each in recording.signals.items()}
+    subject = f"{study}/{recording.subject}"
+    return replace(recording, subject=subject, signals=signals, study=study, origin=None)
+
+
+def _merge_tasks(parts: Sequence[Study]) -> dict[str, Task]:
+    """The tasks that all datasets have with the same classes. A class is also its own label."""
+    tasks: dict[str, Task] = {}
+    datasets = [part.tasks for part in parts if part.tasks]
+    for name, first in datasets[0].items() if datasets else ():
+        own = [each.get(name) for each in datasets]
+        if all(each and each.classes == first.classes for each in own):
+            class_of = {each: each for each in first.classes}
+            class_of |= {label: of for each in own if each for label, of in each.class_of.items()}
+            tasks[name] = Task(first.classes, class_of)
+    if datasets and not tasks:
+        return {"binary": Task.of(*BINARY_CLASSES)}
+    return tasks

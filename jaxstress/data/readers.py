@@ -1,6 +1,7 @@
-"""What a reader of a dataset or a device is, and the table of those that are built in."""
+"""What a reader of a dataset or a device is, what readers share, and the built-in ones."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
@@ -15,6 +16,8 @@ from jaxstress.registry import Registry
 # datasets' files, a dataset holds devices' exports, and a device's file may be a table.
 # LOOKALIKE is for a dataset that is known only by names that other datasets use too.
 Rank = IntEnum("Rank", "STUDY DATASET LOOKALIKE EXPORT DEVICE TABLE")
+Find = Callable[[Entry], list[Entry]]
+Load = Callable[[Entry, Hints], Recording]
 
 
 @dataclass(frozen=True)
@@ -40,26 +43,26 @@ _BUILT_IN = {
     "wesad": "data.datasets.wesad:READER",
     "e4": "data.devices.e4:READER",
     # Devices that write text.
-    "polar": "data.devices.polar:READER",
+    "polar": "data.devices.heart_rate:POLAR_READER",
     "shimmer": "data.devices.shimmer:READER",
-    "imotions": "data.devices.imotions:READER",
+    "imotions": "data.devices.shimmer:IMOTIONS_READER",
     "opensignals": "data.devices.opensignals:READER",
     "emotibit": "data.devices.emotibit:READER",
-    "movesense": "data.devices.movesense:READER",
-    "intervals": "data.devices.intervals:READER",
+    "movesense": "data.devices.heart_rate:MOVESENSE_READER",
+    "intervals": "data.devices.heart_rate:HRM_READER",
     # Binary files, and formats that many devices share.
     "embraceplus": "data.devices.embraceplus:READER",
     "bids-physio": "data.devices.bids:READER",
     "clinical": "data.devices.clinical:READER",
     "biopac": "data.devices.biopac:READER",
     "biopac-text": "data.devices.biopac:TEXT_READER",
-    "brainvision": "data.devices.brainvision:READER",
+    "brainvision": "data.devices.clinical:BRAINVISION_READER",
     "xdf": "data.devices.xdf:READER",
-    "fit": "data.devices.fit:READER",
+    "fit": "data.devices.heart_rate:FIT_READER",
     "matlab": "data.devices.matlab:READER",
-    "excel": "data.devices.excel:READER",
+    "excel": "data.devices.tables:EXCEL_READER",
     # Whatever else has columns.
-    "table": "data.devices.delimited:READER",
+    "table": "data.devices.tables:READER",
 }
 READERS: Registry[Reader] = Registry("reader", "data.readers:Reader", _BUILT_IN, objects=True)
 
@@ -90,12 +93,12 @@ def ignore_hints(read: Callable[[Entry], Study]) -> Callable[[Entry, Hints], Stu
     return read_and_warn
 
 
-def device_reader(
-    expects: str,
-    find: Callable[[Entry], list[Entry]],
-    load: Callable[[Entry, Hints], Recording],
-    rank: Rank = Rank.DEVICE,
-) -> Reader:
+def load_named(load: Load, entry: Entry, hints: Hints) -> Recording:
+    with naming(entry.path):
+        return load(entry, hints)
+
+
+def device_reader(expects: str, find: Find, load: Load, rank: Rank = Rank.DEVICE) -> Reader:
     """The reader of a device. `find` lists the recordings at a path, and `load` reads one."""
 
     def find_within(root: Entry) -> list[Entry]:
@@ -103,18 +106,27 @@ def device_reader(
         is_lone_file = len(children) == 1 and not children[0].is_folder
         return find(root) or (find(children[0]) if is_lone_file else [])
 
-    def load_named(entry: Entry, hints: Hints) -> Recording:
-        with naming(entry.path):
-            return load(entry, hints)
-
     def read(root: Entry, hints: Hints) -> Study:
         entries = find_within(root)
         hints = replace(hints, shared=len(entries) > 1)
-        name = root.name if root.is_folder else root.path.stem
-        return Study(name, [partial(load_named, entry, hints) for entry in entries])
+        return Study(root.stem, [partial(load_named, load, entry, hints) for entry in entries])
 
     def load_only(root: Entry, hints: Hints) -> Recording | None:
         entries = find_within(root) or find_within(root.unwrap())
-        return load_named(entries[0], hints) if len(entries) == 1 else None
+        return load_named(load, entries[0], hints) if len(entries) == 1 else None
 
     return Reader(expects, find_within, read, rank, load_only)
+
+
+def find_subject_folders(entries: Iterable[Entry]) -> list[Entry]:
+    """The folders and zips that are named as S2 is."""
+    return [each for each in entries if re.fullmatch(r"[Ss]\d+", each.name) and each.is_folder]
+
+
+def find_subject_files(root: Entry, pattern: str) -> list[tuple[re.Match[str], Entry]]:
+    """What is named so, in lower case, in a flat folder, its subjects' folders, or one below."""
+    entries = level = root.children() if root.is_folder else [root]
+    for _ in range(2):
+        level = [inner for each in find_subject_folders(level) for inner in each.children()]
+        entries = entries + level
+    return [(name, each) for each in entries if (name := re.fullmatch(pattern, each.name.lower()))]

@@ -5,18 +5,17 @@ from functools import partial
 from itertools import permutations
 
 import numpy as np
-from jaxtyping import Float
+from numpy.random import Generator
 
 from jaxstress.data.datasets.wesad import TASKS
 from jaxstress.data.questionnaire import RATINGS, Questionnaire, list_reports
 from jaxstress.data.recording import Recording, Stretch, Study
-from jaxstress.data.simulated.body import simulate_body
-from jaxstress.data.simulated.chest import record_chest
-from jaxstress.data.simulated.wrist import record_wrist
+from jaxstress.data.sensors import Values
+from jaxstress.data.simulated_body import record_chest, record_wrist, simulate_body
 from jaxstress.errors import InputError
 
 MAX_SUBJECTS = 1000
-MINUTES_RANGE = (1, 24 * 60)
+MAX_MINUTES = 24 * 60
 MAX_CHEST_MINUTES = 240
 
 # Shares of a session: rest, then each condition after an unlabelled pause.
@@ -53,18 +52,14 @@ def simulate(
     - With `chest`, a session may last 240 minutes. The ECG has P, QRS and T waves whose height
       follows the breath. Stress quickens and deepens breathing, and raises muscle activity.
     """
-    shortest, longest = MINUTES_RANGE
-    if chest:
-        longest = MAX_CHEST_MINUTES
-    if not (1 <= subjects <= MAX_SUBJECTS and shortest <= minutes <= longest and seed >= 0):
+    longest = MAX_CHEST_MINUTES if chest else MAX_MINUTES
+    if not (1 <= subjects <= MAX_SUBJECTS and 1 <= minutes <= longest and seed >= 0):
         raise InputError(
             f"Cannot simulate {subjects} subjects for {minutes} minutes with seed {seed}. Give 1 "
-            f"to {MAX_SUBJECTS} subjects, {shortest} to {longest} minutes and a seed of 0 or more."
+            f"to {MAX_SUBJECTS} subjects, 1 to {longest} minutes and a seed of 0 or more."
         )
     duration_s = float(round(60 * minutes))
-    loaders = [
-        partial(_simulate_subject, index, duration_s, seed, chest) for index in range(subjects)
-    ]
+    loaders = [partial(_simulate_subject, n, duration_s, seed, chest) for n in range(subjects)]
     questionnaire = partial(_simulate_questionnaire, subjects, duration_s, seed)
     study = Study("simulated cohort", loaders, TASKS, simulated=True, questionnaire=questionnaire)
     study.register.source = f"the simulated cohort of seed {seed}"
@@ -97,12 +92,12 @@ def _name_subject(index: int) -> str:
     return f"sim{index + 1}"
 
 
-def _spawn_rngs(index: int, seed: int) -> list[np.random.Generator]:
+def _spawn_rngs(index: int, seed: int) -> list[Generator]:
     """A generator for the body, each device and the answers: adding one changes no other."""
     return np.random.default_rng([seed, index]).spawn(4)
 
 
-def _draw_reactivity(body_rng: np.random.Generator, index: int) -> float:
+def _draw_reactivity(body_rng: Generator, index: int) -> float:
     is_weak = (index + 1) % _WEAK_RESPONDER_EVERY == 0
     return body_rng.uniform(0.3, 0.5) if is_weak else body_rng.uniform(0.8, 1.3)
 
@@ -120,9 +115,7 @@ def _plan_stretches(index: int, duration_s: float) -> list[Stretch]:
     return stretches
 
 
-def _simulate_answers(
-    rng: np.random.Generator, labels: Sequence[str], reactivity: float
-) -> Float[np.ndarray, "stretch rating"]:
+def _simulate_answers(rng: Generator, labels: Sequence[str], reactivity: float) -> Values:
     """Ratings of each stretch, fitted to no dataset. Stronger responders tend to report more."""
     demand = np.array([_STRAIN_OF_LABEL.get(label, 0.0) for label in labels])
     temperament = rng.normal(0, 0.08)

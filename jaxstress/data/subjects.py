@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxstress.data.sensors import Values
 from jaxstress.errors import InputError, warn
 
 _SAMPLES_HASHED = 65_536
@@ -18,6 +18,7 @@ _PEAK_SAMPLES = 512
 # Flat and nearly flat signals, as from a loose sensor, can be equal by chance.
 _LEAST_CHANGES = 8
 _LEAST_LEVELS = 32
+_Samples = dict[str, Values]
 
 
 class Origin(NamedTuple):
@@ -50,9 +51,7 @@ class Register:
     def origin(self, subject: str) -> Origin:
         return self._origins.get(subject, Origin(self.source, subject))
 
-    def warn_of_copies(
-        self, place: int, subject: str, name: str, samples: dict[str, Float[np.ndarray, "_ _"]]
-    ) -> None:
+    def warn_of_copies(self, place: int, subject: str, name: str, samples: _Samples) -> None:
         """Compare the study's recording at `place` with those of others that have loaded."""
         copied: dict[tuple[int, tuple[str, str]], set[str]] = {}
         for sensor, values in samples.items():
@@ -70,7 +69,7 @@ class Register:
             )
 
 
-def _take_fingerprints(values: Float[np.ndarray, "sample channel"]) -> list[bytes]:
+def _take_fingerprints(values: Values) -> list[bytes]:
     """Digests of the whole signal, and of its two extremes, which a cropped copy may keep."""
     spread = values[:: len(values) // _SAMPLES_HASHED + 1]
     if not np.isfinite(spread).any():
@@ -81,6 +80,5 @@ def _take_fingerprints(values: Float[np.ndarray, "sample channel"]) -> list[byte
             at = (values[:, 0] == extreme.reduce(values[:, 0])).argmax()
             part = values[at : at + _PEAK_SAMPLES]
             parts += [part] if len(np.unique(part)) >= _LEAST_LEVELS else []
-        return [
-            hashlib.sha256(np.nan_to_num(each.astype("f4")).tobytes()).digest() for each in parts
-        ]
+        contents = [np.nan_to_num(part.astype("f4")).tobytes() for part in parts]
+    return [hashlib.sha256(content).digest() for content in contents]

@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 import pytest
 
 from jaxstress import InputError, InputWarning, Stretch, read_study
-from jaxstress.data.protocol.protocol_checks import Course, check_courses
+from jaxstress.data.protocol.protocol import Course, check_courses
 from jaxstress.data.protocol.stages import read_time, resolve_time
-from jaxstress.data.signals import Tag
+from jaxstress.data.recording import Tag
 from tests.data.builders import E4_START_S, e4_text, write, zipped
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(same samples|exclusions)")

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxstress import InputError, InputWarning, read_study
-from jaxstress.data.devices import excel
+from jaxstress.data.devices import tables
 from jaxstress.data.formats import files
 from tests.data.builders import e4_samples, e4_tree, write, zipped
 from tests.data.builders_binary import workbook
@@ -59,7 +59,7 @@ def test_sheets_with_other_sensors_are_joined_by_their_clocks(tmp_path):
 
 def test_workbooks_that_are_not_one_recording_say_why(tmp_path, monkeypatch):
     pytest.importorskip("openpyxl")
-    monkeypatch.setattr(excel, "MAX_CELLS", 100)
+    monkeypatch.setattr(tables, "MAX_CELLS", 100)
     rows = [["time", "eda"], [0, 1], [0.5, 2]]
     cases = {
         "a.xlsx: the sheets P1, P2 repeat a sensor": workbook(P1=rows, P2=rows),

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxstress.data.recording import Recording, Signal, Stretch, Study
-from jaxstress.data.signals import split_stretches
+from jaxstress.data.recording import Recording, Signal, Stretch, Study, split_stretches
 from jaxstress.errors import InputError
 
 SIGNALS = {"eda": Signal("eda", np.arange(40), 4.0, start_s=2.0)}

@@ -10,8 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 from jaxstress.data.recording import Stretch
 from jaxstress.data.simulate import simulate
-from jaxstress.data.simulated.body import BODY_RATE_HZ, simulate_body
-from jaxstress.data.simulated.wrist import record_wrist
+from jaxstress.data.simulated_body import BODY_RATE_HZ, record_wrist, simulate_body
 from jaxstress.errors import InputError
 
 

@@ -3,8 +3,7 @@ import pytest
 from scipy.signal import find_peaks, welch
 
 from jaxstress.data.simulate import simulate
-from jaxstress.data.simulated.body import simulate_body
-from jaxstress.data.simulated.chest import record_chest
+from jaxstress.data.simulated_body import record_chest, simulate_body
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,6 @@
-"""Named channels, from any format, to a recording's sensors."""
+"""Named channels, from any format, to sensors: by their names, a device's preset and a mapping."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,22 +10,16 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from jaxstress.data.columns.names import (
-    BLOCKER,
-    HEART_RATE,
-    LABEL,
-    TAG,
-    TIME,
-    Meaning,
-    interpret,
-    plain_name,
-)
-from jaxstress.data.sensors import KINDS, SENSOR_TYPES
-from jaxstress.data.signals import Signal
+from jaxstress.data.columns import names
+from jaxstress.data.columns.names import IGNORE, LABEL, TAG, TIME, Meaning, plain_name
+from jaxstress.data.recording import Signal
+from jaxstress.data.sensors import KINDS, PLACES, SENSOR_TYPES
 from jaxstress.errors import InputError, warn
 
 _MIN_WAVEFORM_HZ = 10
 _HEART_RATES_BPM = (30, 220)
+
+_Pairs = Sequence[tuple[str, str]]
 
 
 @dataclass(frozen=True)
@@ -68,9 +63,9 @@ def lay_out(headers: Sequence[str], hints: Hints) -> Layout:
     absent = [name for name in hints.columns if plain_name(name) not in present]
     if absent and not hints.shared:
         raise InputError(f"has no column {absent[0]!r}. Choose from: {listed}.")
-    meanings = interpret(headers, hints.columns)
+    meanings = names.interpret(headers, hints.columns)
     sensors = _name_sensors(_group_columns(meanings), meanings)
-    if not sensors and any(meaning.role == HEART_RATE for meaning in meanings):
+    if not sensors and any(meaning.role == names.HEART_RATE for meaning in meanings):
         raise InputError(
             "holds a heart-rate series, not a waveform. Export the raw ECG or pulse wave, or the "
             "beat intervals. If only its name says so, map it with --columns NAME=bvp."
@@ -88,7 +83,7 @@ def lay_out(headers: Sequence[str], hints: Hints) -> Layout:
             count = SENSOR_TYPES[meaning.role].channels
             warn(f"{headers[index]} is left out, as {meaning.role} needs {count} columns.")
     has_beats = any(meaning.role == "ibi" for meaning in meanings)
-    roles = (TIME, LABEL, TAG, BLOCKER) if has_beats else (TIME, LABEL, TAG)
+    roles = (TIME, LABEL, TAG, names.BLOCKER) if has_beats else (TIME, LABEL, TAG)
     used |= {index for index, meaning in enumerate(meanings) if meaning.role in roles}
     if ignored := [header for index, header in enumerate(headers) if index not in used]:
         notes.append(f"Ignored columns: {', '.join(ignored)}.")
@@ -146,10 +141,60 @@ def _name_sensors(groups: list[list[int]], meanings: Sequence[Meaning]) -> dict[
         name = name_plainly(meaning)
         if counts[name] > 1 and meaning.detail and (meaning.role != "ecg" or name in sensors):
             name = f"{name}_{meaning.detail}"
-        sensors[find_free_name(name, sensors)] = group
+        sensors[names.find_free_name(name, sensors)] = group
     return sensors
 
 
-def find_free_name(name: str, taken: Mapping[str, object]) -> str:
-    candidates = (name, *(f"{name}_{number}" for number in range(2, len(taken) + 3)))
-    return next(candidate for candidate in candidates if candidate not in taken)
+def pick(headers: Sequence[str], choices: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """A mapping that gives each target the headers of its first pattern to match, without units.
+
+    Other headers are ignored. So are a device's beat intervals beside the waveform they came from.
+    """
+    picked: dict[str, str] = {}
+    for target, patterns in choices.items():
+        count = SENSOR_TYPES[target].channels if target in KINDS else 1
+        for pattern in patterns:
+            matching = re.compile(rf"(?i)({pattern})( \[.*\])?").fullmatch
+            found = [each for each in headers if each not in picked and matching(each)]
+            if len(found) >= count:
+                picked |= dict.fromkeys(found[:count], target)
+                break
+    if any(SENSOR_TYPES[target].is_pulse for target in picked.values() if target in KINDS):
+        picked = {header: target for header, target in picked.items() if target != "ibi"}
+    return dict.fromkeys(headers, IGNORE) | picked
+
+
+def with_preset(
+    hints: Hints, headers: Sequence[str], preset: Mapping[str, str], aliases: _Pairs = ()
+) -> Hints:
+    """Hints that map headers as a device's `preset` does, except where the user has a say.
+
+    A sensor or a clock that the user names replaces the preset's. `aliases` pair a header with
+    another name that the user may know it by.
+    """
+    own: dict[str, str] = {}
+    for name, target in hints.columns.items():
+        meant = [header for header, alias in aliases if plain_name(alias) == plain_name(name)]
+        own |= dict.fromkeys(meant or [name], target)
+    given = names.match_targets(headers, own)
+    taken = {_strip_target(target) for target in given.values()} - {TAG}
+    kept = {
+        header: IGNORE if _strip_target(target) in taken else target
+        for header, target in preset.items()
+        if header not in given
+    }
+    return replace(hints, columns=kept | own)
+
+
+def number_repeats(headers: Sequence[str]) -> list[str]:
+    """The headers, with a number after each that repeats an earlier one."""
+    taken: dict[str, None] = {}
+    for header in headers:
+        taken[names.find_free_name(header, taken)] = None
+    return list(taken)
+
+
+def _strip_target(target: str) -> str:
+    """A target without its unit, its place and its axis."""
+    name = target.partition("[")[0].strip().lower()
+    return re.sub(rf"^({'|'.join(PLACES)})_|_[xyz]$", "", name)

@@ -8,13 +8,23 @@
   stay in order, and a pause is a gap only if later stamps do not catch up.
 - A signal may have 100 million samples with its gaps. Beyond 10 million, gaps may not make over
   1,000 samples of each row.
+
+Beat intervals, listed or stamped, become a series that holds the last completed one. It has 16 Hz,
+and is NaN from 2.5 s after a beat. Missed beats give a warning. Intervals that are stamped by
+packet are timed by their sum, which is set again after a loss. Those that a `blocker` or `artifact`
+column flags are gaps.
+
+One column with no header holds intervals if the file's name has `rr`, `nn`, `ibi`, `ppi`, `hrv` or
+`interval`. It is also taken so, with a warning, if there is no `--rate` and the numbers vary as
+intervals do.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy.ndimage import median_filter, minimum_filter1d
 
-from jaxstress.data.sensors import Column
+from jaxstress.data.recording import Signal
+from jaxstress.data.sensors import Column, Values
 from jaxstress.errors import InputError, warn
 
 # Fast enough that every beat, up to 240 a minute, shows in several samples.
@@ -23,7 +33,7 @@ MAX_SAMPLES = 100_000_000
 MAX_RATE_HZ = 50_000
 MAX_DAYS = 14
 
-_LONGEST_INTERVAL_S = 2.5
+_SHORTEST_BEAT_S, _LONGEST_BEAT_S = 0.25, 2.5
 _ALLOWED_DRIFT_S = 0.05
 # Stamps that are put on arrival catch up with a delay within this many.
 _STAMPS_TO_CATCH_UP = 33
@@ -33,6 +43,11 @@ _SAMPLES_OF_ANY_FILE = 10_000_000
 _MOST_SAMPLES_PER_ROW = 1000
 _COARSE_TICK_S = 10.0
 _COARSE_REMEDY = "Export the times with their seconds."
+_BEATS_TO_COMPARE = 60
+_EXACT_S = 0.03
+_LEAST_COVERED = 0.9
+
+Flags = Bool[np.ndarray, " beat"] | bool
 
 
 def measure_step(times: Column) -> float:
@@ -43,9 +58,7 @@ def measure_step(times: Column) -> float:
     return float(np.median(steps[steps > 0]))
 
 
-def put_on_grid(
-    times_s: Column, values: Float[np.ndarray, "row channel"]
-) -> tuple[Float[np.ndarray, "sample channel"], float]:
+def put_on_grid(times_s: Column, values: Values) -> tuple[Values, float]:
     """Evenly spaced samples from the first stamp on, and their rate. Stamps must not decrease.
 
     Stamps are often rounded, jittered or shared by a packet, so between gaps the rows are taken
@@ -74,23 +87,17 @@ def put_on_grid(
     return _hold(spread_s, values, rate_hz, lasts_s=1.5 * high), rate_hz
 
 
-def hold_intervals(
-    beats_s: Float[np.ndarray, " beat"], intervals_s: Float[np.ndarray, "beat channel"]
-) -> Float[np.ndarray, "sample channel"]:
+def hold_intervals(beats_s: Column, intervals_s: Values) -> Values:
     """A series of the latest completed beat interval, from time 0 at `INTERVAL_RATE_HZ`."""
     check_length(beats_s[-1], INTERVAL_RATE_HZ, len(beats_s))
-    return _hold(beats_s, intervals_s, INTERVAL_RATE_HZ, _LONGEST_INTERVAL_S)
+    return _hold(beats_s, intervals_s, INTERVAL_RATE_HZ, _LONGEST_BEAT_S)
 
 
-def chain_beats(
-    received_s: Float[np.ndarray, " beat"],
-    intervals_s: Float[np.ndarray, " beat"],
-    slack_s: float = _LONGEST_INTERVAL_S,
-) -> Float[np.ndarray, " beat"]:
+def chain_beats(stamps_s: Column, intervals_s: Column, slack_s: float = _LONGEST_BEAT_S) -> Column:
     """Beat times from intervals that arrive in packets: their sum, set again after a loss."""
     beats_s = np.empty(len(intervals_s))
     beat_s = -np.inf
-    for index, (stamp_s, interval_s) in enumerate(zip(received_s, intervals_s, strict=True)):
+    for index, (stamp_s, interval_s) in enumerate(zip(stamps_s, intervals_s, strict=True)):
         beat_s += interval_s
         if stamp_s - beat_s > slack_s:
             beat_s = stamp_s
@@ -194,3 +201,78 @@ def check_length(duration_s: float, rate_hz: float, rows: int) -> None:
             f"{most:,} samples for {rows:,} rows, or {MAX_RATE_HZ:,} Hz. Check their unit and "
             "look for a stray one, or split the file."
         )
+
+
+def hold_listed(intervals_s: Values, is_blocked: Flags = False) -> Signal:
+    """The series of intervals that follow each other from time 0. Blocked ones are gaps."""
+    if not (intervals_s > 0).all():
+        raise InputError(
+            "an interval is missing or not positive, so later beats have no time. "
+            "Add a time column."
+        )
+    return hold_checked(np.cumsum(intervals_s), intervals_s, is_blocked)
+
+
+def hold_stamped(intervals_s: Values, times_s: Column, is_blocked: Flags) -> Signal:
+    """The series of intervals at their stamps, or at their sum if packets were stamped."""
+    if _arrive_in_packets(intervals_s, times_s):
+        times_s = chain_beats(times_s, intervals_s[:, 0])
+    return hold_checked(times_s, intervals_s, is_blocked)
+
+
+def hold_checked(beats_s: Column, intervals_s: Values, is_blocked: Flags) -> Signal:
+    """The series of intervals that end at these times."""
+    ratios = intervals_s / np.median(intervals_s)
+    if np.count_nonzero((ratios < 1 / 200) | (ratios > 200)) > max(1, len(ratios) / 100):
+        raise InputError(
+            "its intervals mix seconds and milliseconds, or points mark their thousands. "
+            "Write them all alike, as 1015."
+        )
+    valid_s = np.where(np.reshape(is_blocked, (-1, 1)), np.nan, intervals_s)
+    return Signal("ibi", hold_intervals(beats_s, valid_s), INTERVAL_RATE_HZ)
+
+
+def warn_of_missed_beats(intervals_s: Values, times_s: Column, name: str) -> None:
+    """Warn if intervals leave time over between stamps that are too close to show as a gap."""
+    is_filled = np.isfinite(intervals_s[:, 0])
+    steps_s, lengths_s = np.diff(times_s[is_filled]), intervals_s[is_filled, 0][1:]
+    is_close = steps_s <= _LONGEST_BEAT_S
+    covered_s, passed_s = lengths_s[is_close].sum(), steps_s[is_close].sum()
+    if covered_s < _LEAST_COVERED * passed_s:
+        warn(
+            f"{name}: its intervals add up to {covered_s / passed_s:.0%} of the time that passes, "
+            "so beats are missing and RMSSD and the like will be wrong. Export every beat."
+        )
+
+
+def are_repeated(intervals_s: Values) -> bool:
+    """Whether rows sample the latest interval, and are not one for each beat."""
+    return bool(np.mean(np.diff(intervals_s[:, 0]) == 0) >= 0.5)
+
+
+def fit_beats(values: Column) -> bool:
+    """Whether nearly all numbers could be beat intervals, in seconds or in milliseconds."""
+    low, high = _SHORTEST_BEAT_S, _LONGEST_BEAT_S
+    return any(np.mean((low * per <= values) & (values <= high * per)) > 0.9 for per in (1, 1000))
+
+
+def vary_like_beats(values: Column) -> bool:
+    """Whether numbers change as intervals do: not smoothly as a wave, nor in an ECG's spikes."""
+    if len(values) < 20:
+        return False
+    steps = np.abs(np.diff(values))
+    step, bend = np.median(steps), np.median(np.abs(np.diff(values, 2)))
+    is_lively = 0.003 < step / np.median(values) < 0.15
+    return bool(is_lively and bend > 0.7 * step and np.mean(steps > 6 * step) < 0.04)
+
+
+def _arrive_in_packets(intervals_s: Values, times_s: Column) -> bool:
+    steps_s, lengths_s = np.diff(times_s), intervals_s[1:, 0]
+    if not len(steps_s) or np.mean(np.abs(steps_s - lengths_s) < _EXACT_S) > 0.9:
+        return False
+    count = min(_BEATS_TO_COMPARE, len(steps_s))
+    sums_s = np.r_[0, np.cumsum(lengths_s)]
+    spans_s = times_s[count:] - times_s[:-count]
+    fill_the_time = abs(np.median(spans_s / (sums_s[count:] - sums_s[:-count])) - 1) < 0.05
+    share_stamps = np.mean(steps_s < _EXACT_S) > 0.01 and not are_repeated(intervals_s)
+    return bool(fill_the_time or share_stamps)

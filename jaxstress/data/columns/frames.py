@@ -1,29 +1,38 @@
-"""Data frames and arrays to recordings. Delimited files come through here too."""
+"""Tables and arrays to recordings: their samples, stretches from labels, and tags from markers.
+
+A `label` column gives stretches, unless a `study.csv` labels the recording. Spellings that differ
+only in case or spaces are merged with a warning. A `marker`, `event`, `trigger`, `tag` or
+`annotation` column gives a tag wherever it takes on a new value other than 0 or -1.
+"""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Int, Shaped
 from numpy.typing import ArrayLike
 
-from jaxstress.data.columns import clock, events, intervals
+from jaxstress.data.columns import clock, names
 from jaxstress.data.columns.channels import Hints, Layout, check_waveform, lay_out
-from jaxstress.data.columns.names import TIME, interpret, plain_name
+from jaxstress.data.columns.clock import Flags
+from jaxstress.data.columns.names import LABEL, TAG, TIME, convert, interpret, plain_name
 from jaxstress.data.columns.times import read_clock
-from jaxstress.data.columns.units import convert
+from jaxstress.data.formats.spellings import merge_spellings, spelling_key
 from jaxstress.data.formats.text import parse_numbers
-from jaxstress.data.recording import Recording
-from jaxstress.data.sensors import KINDS, SENSOR_TYPES, Column
-from jaxstress.data.signals import Signal
+from jaxstress.data.recording import Recording, Signal, Stretch, Tag, split_stretches
+from jaxstress.data.sensors import KINDS, SENSOR_TYPES, Column, Values
 from jaxstress.errors import InputError, warn
 
 _PERSON = re.compile(
     r"(sub(j(ect)?)?|participant|person|patient|respondent|user)( ?(id|no|nr|num(ber)?|code|name))?"
     r"|[ps]? ?id"
 )
+
+_NO_MARK = ("", "0", "-1", "-", "false")
 
 
 def read_arrays(
@@ -73,22 +82,17 @@ def read_table(frame: pd.DataFrame, name: str, hints: Hints) -> Recording:
     recording = Recording(name, name, signals, [], (*notes,), started, first_stamp=first_stamp)
     if times_s is None:
         return recording
-    stretches, merged = events.read_stretches(frame, layout, times_s, name)
-    tags = events.read_tags(frame, layout, times_s)
+    stretches, merged = _read_stretches(frame, layout, times_s, name)
+    tags = _read_tags(frame, layout, times_s)
     return replace(recording, stretches=stretches, notes=(*notes, *merged), tags=tags)
 
 
-def space_by_stamps(
-    kind: str,
-    values: Float[np.ndarray, "row channel"],
-    times_s: Column,
-    is_blocked: Bool[np.ndarray, " row"] | bool = False,
-) -> Signal:
+def space_by_stamps(kind: str, values: Values, times_s: Column, blocked: Flags = False) -> Signal:
     """A sensor's rows, of which some may be empty, evenly spaced by their stamps."""
     filled = np.flatnonzero(np.isfinite(values).any(axis=1))
     if kind == "ibi":
-        is_blocked = np.broadcast_to(is_blocked, len(values))
-        return intervals.hold_stamped(values[filled], times_s[filled], is_blocked[filled])
+        is_blocked = np.broadcast_to(blocked, len(values))
+        return clock.hold_stamped(values[filled], times_s[filled], is_blocked[filled])
     # Empty rows are missing samples, unless they are there for a sensor with another clock.
     if len(filled) < len(values) and (
         np.median(np.diff(filled)) > 1
@@ -111,13 +115,9 @@ def _warn_of_several_people(frame: pd.DataFrame, layout: Layout, name: str) -> N
 
 
 def _read_signals(
-    frame: pd.DataFrame,
-    times_s: Column | None,
-    layout: Layout,
-    rate_hz: float | None,
-    name: str,
+    frame: pd.DataFrame, times_s: Column | None, layout: Layout, rate_hz: float | None, name: str
 ) -> tuple[dict[str, Signal], list[str]]:
-    if times_s is not None and (is_event := events.find_event_rows(frame, layout)).any():
+    if times_s is not None and (is_event := _find_event_rows(frame, layout)).any():
         frame, times_s = frame[~is_event], times_s[~is_event]
     signals, notes = {}, list(layout.notes)
     for sensor, group in layout.sensors.items():
@@ -129,29 +129,24 @@ def _read_signals(
             warn(f"{name}: {sensor} holds no samples, so it is left out.")
             continue
         values, converted = convert(values, kind, unit, sensor)
-        is_blocked = kind == "ibi" and intervals.find_blocked(frame, layout)
+        is_blocked = kind == "ibi" and find_blocked(frame, layout)
         if times_s is None:
-            signals[sensor] = _space_by_rate(
-                kind, values, rate_hz, len(layout.sensors) == 1, is_blocked
-            )
+            is_alone = len(layout.sensors) == 1
+            signals[sensor] = _space_by_rate(kind, values, rate_hz, is_alone, is_blocked)
         else:
             signals[sensor] = space_by_stamps(kind, values, times_s, is_blocked)
             if kind == "ibi":
-                intervals.warn_of_missed_beats(values, times_s, name)
+                clock.warn_of_missed_beats(values, times_s, name)
         check_waveform(sensor, signals[sensor])
         notes += converted
     return signals, notes
 
 
 def _space_by_rate(
-    kind: str,
-    values: Float[np.ndarray, "row channel"],
-    rate_hz: float | None,
-    may_be_list: bool,
-    is_blocked: Bool[np.ndarray, " row"] | bool = False,
+    kind: str, values: Values, rate_hz: float | None, may_be_list: bool, is_blocked: Flags = False
 ) -> Signal:
-    if kind == "ibi" and may_be_list and not (rate_hz and intervals.are_repeated(values)):
-        return intervals.hold_listed(values, is_blocked)
+    if kind == "ibi" and may_be_list and not (rate_hz and clock.are_repeated(values)):
+        return clock.hold_listed(values, is_blocked)
     if rate_hz is None:
         raise InputError(
             "has no time column, so its rate is unknown. Give it in Hz with --rate, "
@@ -164,3 +159,60 @@ def _measure_evenness(times_s: Column) -> float:
     """The share of the steps that are about as long as most."""
     steps_s = np.diff(times_s)
     return float(np.mean(np.isclose(steps_s, np.median(steps_s), rtol=0.25, atol=0)))
+
+
+def _read_stretches(
+    frame: pd.DataFrame, layout: Layout, times_s: Column, name: str
+) -> tuple[list[Stretch], list[str]]:
+    """The runs of the label column, and notes on the spellings that were merged."""
+    if not (columns := layout.with_role(LABEL)):
+        return [], []
+    codes, texts = _factorize(frame.iloc[:, columns[0]])
+    keys = Counter(map(spelling_key, set(texts) - {""}))
+    is_doubled = np.array([keys[spelling_key(text)] > 1 for text in texts])
+    chosen, notes = merge_spellings(texts[codes[is_doubled[codes]]].tolist(), Path(name))
+    labels = np.array([chosen.get(text, text) for text in texts], object)
+    edges_s = np.r_[times_s, times_s[-1] + clock.measure_step(times_s)]
+    return split_stretches(labels[codes], edges_s, {each: each for each in labels if each}), notes
+
+
+def _read_tags(frame: pd.DataFrame, layout: Layout, times_s: Column) -> list[Tag]:
+    """A tag wherever a marker column takes on a new mark."""
+    found: list[Tag] = []
+    for column in (frame.iloc[:, index] for index in layout.with_role(TAG)):
+        codes, texts = _factorize(column)
+        marks = texts[codes]
+        is_new = np.r_[True, marks[1:] != marks[:-1]] & _is_marked(column)
+        found += map(Tag, times_s[is_new], marks[is_new])
+    return found
+
+
+def find_blocked(frame: pd.DataFrame, layout: Layout) -> Bool[np.ndarray, " row"]:
+    """The rows whose interval the device flagged as invalid."""
+    flags = [_is_marked(frame.iloc[:, index]) for index in layout.with_role(names.BLOCKER)]
+    return np.any([np.zeros(len(frame), bool), *flags], axis=0)
+
+
+def _is_marked(column: pd.Series) -> Bool[np.ndarray, " row"]:
+    """The cells of a marker or a flag that are set."""
+    codes, texts = _factorize(column)
+    return np.array([text.lower() not in _NO_MARK for text in texts], bool)[codes]
+
+
+def _find_event_rows(frame: pd.DataFrame, layout: Layout) -> Bool[np.ndarray, " row"]:
+    """The rows that events have to themselves: no sample, but a cell that few other rows fill."""
+    is_filled = frame.notna().to_numpy()
+    sensors = [index for group in layout.sensors.values() for index in group]
+    is_empty = ~is_filled[:, sensors].any(axis=1)
+    if is_empty.all() or not is_empty.any():
+        return np.zeros(len(frame), bool)
+    is_rare = is_filled[~is_empty].mean(axis=0) < 0.01
+    return is_empty & is_filled[:, is_rare].any(axis=1)
+
+
+def _factorize(column: pd.Series) -> tuple[Int[np.ndarray, " row"], Shaped[np.ndarray, " text"]]:
+    """Each row's place among the column's distinct cells, and those as text."""
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    texts = pd.Series(cells).astype("string").fillna("").str.strip()
+    # Empty cells turn a column of whole numbers into floats.
+    return codes, texts.str.replace(r"[.,]0$", "", regex=True).to_numpy(object)

@@ -23,8 +23,8 @@ from jaxstress.data.columns.channels import Hints, Layout
 from jaxstress.data.columns.names import TIME
 from jaxstress.data.formats.files import refusing
 from jaxstress.data.formats.text import is_dated, is_unix_time, parse_numbers, to_iso
+from jaxstress.data.recording import FirstStamp
 from jaxstress.data.sensors import SECONDS_PER, SENSOR_TYPES, Column
-from jaxstress.data.signals import FirstStamp
 from jaxstress.errors import InputError, warn
 
 # Stamps that are put on arrival may step back by this much, while the rows are in order.
@@ -36,6 +36,7 @@ _UNIT_NAMES = {
 _FEWEST_MS, _MOST_MINUTES = 10_000, 300
 _SLOWEST_WAVE_HZ = 20
 _DATE_FAULTS = (ValueError, OverflowError)
+_Dated = tuple[Column, datetime | None]
 
 
 class Timing(NamedTuple):
@@ -75,20 +76,18 @@ def _parse_date_times(cells: pd.Series) -> pd.Series:
     return column
 
 
-def _read_times_of_day(
-    column: pd.Series, dates: Sequence[str], zone: tzinfo | None, name: str
-) -> tuple[Column, datetime | None]:
+def _read_times_of_day(column: pd.Series, dates: list[str], hints: Hints, name: str) -> _Dated:
     """Seconds from times of day, and the start if a column beside them has `dates`."""
     spans = pd.to_timedelta(column.astype("string").str.replace(",", "."), errors="coerce")
     times_s = spans.dt.total_seconds().to_numpy(float, copy=True)
     known = np.flatnonzero(np.isfinite(times_s))
     times_s[known[1:]] += 86_400 * np.cumsum(np.diff(times_s[known]) < -80_000)  # Past midnight.
-    if zone is None or not dates or not len(known):
+    if hints.zone is None or not dates or not len(known):
         zones.warn_of_lost_hour(times_s[known], name)
         return times_s, None
     stamps = pd.Series([f"{date} {column.iloc[known[0]]}" for date in dates], name=column.name)
     _, started = read_date_times(stamps, None, name)
-    return zones.count_elapsed(times_s - times_s[known[0]], started, zone, name)
+    return zones.count_elapsed(times_s - times_s[known[0]], started, hints.zone, name)
 
 
 def read_clock(
@@ -108,9 +107,7 @@ def read_clock(
     elif re.fullmatch(r"\d+:\d\d:\d\d([.,]\d+)?", firsts[index]):
         dated = [each for each, cell in firsts.items() if is_dated(cell) and ":" not in cell]
         dates = frame.iloc[:, dated[0]].dropna().astype(str).str.strip().unique() if dated else ()
-        times_s, started = _read_times_of_day(
-            column, list(filter(is_dated, dates)), hints.zone, name
-        )
+        times_s, started = _read_times_of_day(column, [*filter(is_dated, dates)], hints, name)
         is_time_of_day = True
     elif is_dated(firsts[index]):
         times_s, started = read_date_times(column, hints.zone, name)
@@ -122,9 +119,8 @@ def read_clock(
         if is_unix_time(zero_s):
             started = datetime.fromtimestamp(zero_s, UTC)
         elif layout.meanings[index].unit not in SECONDS_PER:
-            notes.append(
-                f"Column {column.name} is taken to count {_UNIT_NAMES.get(scale, 'rows')}."
-            )
+            counted = _UNIT_NAMES.get(scale, "rows")
+            notes.append(f"Column {column.name} is taken to count {counted}.")
             if scale == 1 and (other := _find_rival_unit(known, layout, hints.rate_hz)):
                 warn(f"{name}: {notes[-1]} If it is in {other}, name it 'time [{other}]'.")
     if not (has_time := np.isfinite(times_s)).any():

@@ -93,9 +93,8 @@ def list_instants(time: datetime, zone: tzinfo | None) -> list[datetime]:
     first, second = (time.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
     repeated_s = _get_offset_s(first) - _get_offset_s(second)
     # The instant of the change itself goes by both names.
-    if repeated_s < 0 and _get_offset_s((first - timedelta.resolution).replace(fold=1)) != (
-        _get_offset_s(first)
-    ):
+    just_before = (first - timedelta.resolution).replace(fold=1) if repeated_s < 0 else first
+    if _get_offset_s(just_before) != _get_offset_s(first):
         raise InputError(
             f"{time} does not exist in {zone}, where the clock skips that hour. Correct it, or "
             f"write it with its offset, as {first.isoformat(' ')}."

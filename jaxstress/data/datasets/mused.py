@@ -24,24 +24,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxstress.data.columns.clock import INTERVAL_RATE_HZ, hold_intervals
-from jaxstress.data.columns.units import convert, judged_unit
-from jaxstress.data.datasets import published
+from jaxstress.data.columns.names import convert, judged_unit
 from jaxstress.data.formats import pickles
 from jaxstress.data.formats.files import Entry, naming, order_naturally, parsing
-from jaxstress.data.readers import Reader, ignore_hints
-from jaxstress.data.recording import Recording, Signal, Study, Task
-from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.data.signals import split_stretches
+from jaxstress.data.readers import Reader, find_subject_files, find_subject_folders, ignore_hints
+from jaxstress.data.recording import Recording, Signal, Study, Task, split_stretches
+from jaxstress.data.sensors import SENSOR_TYPES, Column, Values
 from jaxstress.errors import InputError, warn
 
 _LABEL_OF_CODE = {1: "sitting", 2: "standing", 3: "anticipation", 4: "interview", 5: "arithmetic"}
 _RESTS = ("sitting", "standing")
 _STRESSORS = ("anticipation", "interview", "arithmetic")
 TASKS = {
-    "binary": published.make_binary_task(_RESTS, _STRESSORS),
+    "binary": Task.of_stress(_RESTS, _STRESSORS),
     "four-class": Task(
         ("baseline", *_STRESSORS),
         dict.fromkeys(_RESTS, "baseline") | {label: label for label in _STRESSORS},
@@ -79,6 +76,7 @@ _SENSORS = (
 _CLOCK_TOLERANCE_S = 3.0
 _BEAT_S = 1.5
 _FAULTY_FNIRS_SUBJECTS = ("S2", "S3")
+_PICKLE_NAME = r"s\d+\.pkl"
 _DEVICE_KEY = re.compile(rb"empatica|polar|quattrocento|mynds", re.IGNORECASE)
 _PICKLE_LAYOUT = "Use the original, with data frames by device and sensor, and a Label column."
 _SNIFFED_BYTES = 1024
@@ -89,25 +87,33 @@ class _Track(NamedTuple):
 
     sensor: _Sensor
     signal: Signal
-    codes: Float[np.ndarray, " sample"]
+    codes: Column
 
     @property
     def is_sampled(self) -> bool:
         """Whether a clock timed its samples. Beat intervals have only their own sum."""
         return self.sensor.kind != "ibi"
 
+    def start_at(self, start_s: float) -> "_Track":
+        return self._replace(signal=replace(self.signal, start_s=start_s))
+
 
 def recognises(root: Entry) -> bool:
-    return any(_names_a_device(file) for file in _find_pickles(root))
+    """Whether a pickle's first key is one of MUSED's devices, which shows without unpickling."""
+    for _, file in find_subject_files(root, _PICKLE_NAME):
+        with file.open(pickles.MAX_PICKLE_BYTES) as stream:
+            if _DEVICE_KEY.search(stream.read(_SNIFFED_BYTES)):
+                return True
+    return False
 
 
 def read(root: Entry) -> Study:
     """The whole dataset, some of its subjects, one subject's folder or one pickle."""
     files: dict[str, Entry] = {}
-    for file in _find_pickles(root):
+    for _, file in find_subject_files(root, _PICKLE_NAME):
         if (first := files.setdefault(file.path.stem.upper(), file)) is not file:
             raise InputError(f"{file.path}: is also at {first.path}. Remove one of them.")
-    for folder in published.find_subject_folders(root):
+    for folder in find_subject_folders(root.children()):
         if folder.name.upper() not in files:
             raise InputError(
                 f"{folder.path}: has no {folder.name}.pkl. Add it, or remove the subject."
@@ -116,24 +122,10 @@ def read(root: Entry) -> Study:
     return Study("MUSED", [partial(_load, name, files[name]) for name in subjects], TASKS)
 
 
-def _find_pickles(root: Entry) -> list[Entry]:
-    return [
-        each
-        for each in published.find_subject_files(root)
-        if re.fullmatch(r"s\d+\.pkl", each.name.lower())
-    ]
-
-
-def _names_a_device(file: Entry) -> bool:
-    """Whether a pickle's first key is one of MUSED's devices, which shows without unpickling."""
-    with file.open(pickles.MAX_PICKLE_BYTES) as stream:
-        return bool(_DEVICE_KEY.search(stream.read(_SNIFFED_BYTES)))
-
-
 def _load(subject: str, file: Entry) -> Recording:
     content = pickles.read_pickle(file, pickles.find_frame_stand_in)
     with naming(file.path), parsing("MUSED pickle", _PICKLE_LAYOUT):
-        tracks = [track for sensor in _SENSORS for track in _find_track(content, sensor)]
+        tracks = [track for sensor in _SENSORS if (track := _find_track(content, sensor))]
         if not tracks:
             raise ValueError("no known sensor has samples")
     tracks, notes = _align_tracks(tracks, file)
@@ -157,14 +149,12 @@ def _list_frames(content: Any, device: str) -> Iterator[tuple[str, dict[str, np.
             for key, frame in frames.items():
                 if not isinstance(frame, pickles.PickledFrame):
                     raise TypeError(f"{device_key} {key} is not a data frame")
-                yield (
-                    _fold_name(key),
-                    {_fold_name(name): each for name, each in frame.columns().items()},
-                )
+                columns = {_fold_name(name): each for name, each in frame.columns().items()}
+                yield _fold_name(key), columns
 
 
-def _find_track(content: Any, sensor: _Sensor) -> Iterator[_Track]:
-    """The sensor's track, or nothing if the subject lacks it."""
+def _find_track(content: Any, sensor: _Sensor) -> _Track | None:
+    """The sensor's track, or None if the subject lacks it."""
     for key, columns in _list_frames(content, sensor.device):
         measured = [name for name in columns if not re.search("label|time|index|unnamed|^$", name)]
         names = [name for name in measured if sensor.word in name]
@@ -181,13 +171,11 @@ def _find_track(content: Any, sensor: _Sensor) -> Iterator[_Track]:
             values, _ = convert(values, "acc", unit, sensor.name)
         if sensor.kind == "ibi":
             values, codes = _time_by_sum(values[:, 0], codes)
-        yield _Track(sensor, Signal(sensor.kind, values, sensor.rates_hz[0]), codes)
-        return
+        return _Track(sensor, Signal(sensor.kind, values, sensor.rates_hz[0]), codes)
+    return None
 
 
-def _time_by_sum(
-    intervals_s: Float[np.ndarray, " beat"], codes: Float[np.ndarray, " beat"]
-) -> tuple[Float[np.ndarray, "sample 1"], Float[np.ndarray, " sample"]]:
+def _time_by_sum(intervals_s: Column, codes: Column) -> tuple[Values, Column]:
     """Held intervals and their codes, from a row per beat. A missing one lasts a typical beat."""
     known = np.isfinite(intervals_s) & (intervals_s > 0)
     typical_s = np.median(intervals_s[known]) if known.any() else 1.0
@@ -218,16 +206,11 @@ def _align_tracks(tracks: list[_Track], file: Entry) -> tuple[list[_Track], list
         warn(f"{file.path}: {notes[-1]}")
     # Labels place beat intervals only to within a beat, so within that they start with the rest.
     sampled_s = min((each.signal.start_s for each in placed if each.is_sampled), default=0.0)
-    starts_s = [
-        track.signal.start_s
-        if track.is_sampled or abs(track.signal.start_s - sampled_s) > _BEAT_S
-        else sampled_s
-        for track in placed
-    ]
-    return [
-        track._replace(signal=replace(track.signal, start_s=start_s - min(starts_s)))
-        for track, start_s in zip(placed, starts_s, strict=True)
-    ], notes
+    for place, track in enumerate(placed):
+        if not track.is_sampled and abs(track.signal.start_s - sampled_s) <= _BEAT_S:
+            placed[place] = track.start_at(sampled_s)
+    first_s = min(track.signal.start_s for track in placed)
+    return [track.start_at(track.signal.start_s - first_s) for track in placed], notes
 
 
 def _place(track: _Track, reference: _Track) -> Signal | None:

@@ -14,26 +14,20 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from jaxstress.data.datasets.published import find_subject_folders, make_task
 from jaxstress.data.devices import e4
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.formats.spellings import BINARY_CLASSES
 from jaxstress.data.formats.text import read_delimited
-from jaxstress.data.readers import Reader, ignore_hints
-from jaxstress.data.recording import Recording, Study
-from jaxstress.data.signals import split_stretches
+from jaxstress.data.readers import Reader, find_subject_folders, ignore_hints
+from jaxstress.data.recording import Recording, Study, Task, split_stretches
 from jaxstress.errors import InputError, warn
 
-TASKS = {"binary": make_task(*BINARY_CLASSES)}
+TASKS = {"binary": Task.of(*BINARY_CLASSES)}
 
 _COLUMNS = ("participant", "time(sec)", "label")
 _ROW_S = 1.0
 # Ten times the dataset's table.
 _MAX_CELLS = 6_000_000
-
-
-def recognises(root: Entry) -> bool:
-    return bool(_find_exports(root)) and root.child("processed_data") is not None
 
 
 def read(root: Entry) -> Study:
@@ -47,8 +41,9 @@ def read(root: Entry) -> Study:
 
 
 def _find_exports(root: Entry) -> list[Entry]:
+    """The subjects' exports, if the processed data lie beside them."""
     raw = root.child("raw_data")
-    return find_subject_folders(raw) if raw else []
+    return find_subject_folders(raw.children()) if raw and root.child("processed_data") else []
 
 
 def _read_labels(root: Entry) -> Float[np.ndarray, "row 3"]:
@@ -103,4 +98,4 @@ def _load(export: Entry, rows: Float[np.ndarray, "row 2"]) -> Recording:
     return replace(wrist, stretches=stretches)
 
 
-READER = Reader("Stress-Predict", recognises, ignore_hints(read))
+READER = Reader("Stress-Predict", _find_exports, ignore_hints(read))

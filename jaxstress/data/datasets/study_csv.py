@@ -31,34 +31,20 @@ from pathlib import Path
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import plain_name
 from jaxstress.data.datasets import questionnaire_csv
-from jaxstress.data.devices.join import join
+from jaxstress.data.devices.assembly import join
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, get_folder, naming
 from jaxstress.data.formats.spellings import merge_spellings
-from jaxstress.data.protocol import protocol
-from jaxstress.data.protocol.protocol_checks import find_odd_counts
-from jaxstress.data.protocol.rows import (
-    ORDER,
-    Row,
-    find_header,
-    read_names,
-    read_participants,
-    read_rows,
-)
-from jaxstress.data.protocol.sources import Source, find_sources, get_shared_cell
-from jaxstress.data.protocol.stages import (
-    Stage,
-    TagError,
-    apply_stages,
-    cut_excluded,
-    drop_excluded,
-    has_own_labels,
-)
+from jaxstress.data.protocol import design, protocol, stages
+from jaxstress.data.protocol.design import ORDER, Row, Source, find_sources, read_names
+from jaxstress.data.protocol.stages import Stage, TagError
 from jaxstress.data.readers import Rank, Reader, load_recording
 from jaxstress.data.recording import Exclusion, Recording, Study
 from jaxstress.errors import InputError, warn
 from jaxstress.job_log import note_input
 
+_Groups = Sequence[Sequence[Row]]
+_Recordings = dict[tuple[str, object], list[Row]]
 _REQUIRED = ("subject", "recording")
 _LABELLED = (*_REQUIRED, "start", "end", "label")
 _COLUMNS = (*_LABELLED, "rate", "timezone", "condition", "exclude")
@@ -66,6 +52,7 @@ _EXPECTED = {*_COLUMNS, ORDER, "rating"}
 _TIME_WORDS = {"start", "begin", "from", "onset", "end", "stop", "to", "until", "duration"}
 _NOBODY = Row("", {}, {})
 _BARE_ROW = "add a row with only its subject and recording."
+_ALL_TIMED = "times or labels on all its rows"
 _NO_PROTOCOL = f"follows no protocol. To make it follow, {_BARE_ROW}"
 _KEEP_REST = f"To keep the rest, {_BARE_ROW}"
 
@@ -80,6 +67,7 @@ class _Plan:
     rows: Sequence[Row]
     excluded: Sequence[Row]
     details: Mapping[str, str]
+    stages: Sequence[Stage] = ()
 
 
 def read(root: Entry, hints: Hints) -> Study:
@@ -94,13 +82,15 @@ def read(root: Entry, hints: Hints) -> Study:
         for column in ("label", "condition"):
             staged, merged = _respell(staged, column, file.path)
             notes += merged
-        stages = [_read_stages(each) for each in staged]
+        plans = [
+            replace(plan, stages=_read_stages(own)) for plan, own in zip(plans, staged, strict=True)
+        ]
     if excluded:
         warn(f"{file.path}: exclusions: {len(excluded)}. `jaxstress inspect` lists their reasons.")
-    count_tags = _make_tag_counter(file.path, plans, stages)
+    count_tags = _make_tag_counter(file.path, plans)
     loaders = [
-        partial(_load, file.path, plan, own, notes, partial(count_tags, place))
-        for place, (plan, own) in enumerate(zip(plans, stages, strict=True))
+        partial(_load, file.path, plan, notes, partial(count_tags, place))
+        for place, plan in enumerate(plans)
     ]
     name = folder.name if file.path.stem.lower() == "study" else file.path.stem
     if answers := folder.child("questionnaire.csv"):
@@ -126,7 +116,7 @@ def _is_header(line: text.Row) -> bool:
 def _find_header(lines: Sequence[text.Row]) -> text.Row:
     """The checked header. A study without labels needs two columns, and with one a file three."""
     header = next(filter(_is_header, lines[: text.MAX_HEADER_ROWS]), None)
-    header = header or find_header(lines, _REQUIRED) or text.Row(0, [])
+    header = header or design.find_header(lines, _REQUIRED) or text.Row(0, [])
     names = read_names(header)
     # Beside a label, an unknown column may be a start or an end under another name.
     others = [name for name in names if name not in _EXPECTED and "label" in names]
@@ -147,7 +137,7 @@ def _find_header(lines: Sequence[text.Row]) -> text.Row:
 
 def _read_study_rows(file: Entry) -> list[Row]:
     lines = text.read_list(file)
-    if not (rows := read_rows(_find_header(lines), lines, _COLUMNS)):
+    if not (rows := design.read_rows(_find_header(lines), lines, _COLUMNS)):
         raise InputError("has no rows below its header. Add one for each labelled stretch.")
     for row in rows:
         if not (row["subject"] and row["recording"]):
@@ -162,15 +152,13 @@ def _read_study_rows(file: Entry) -> list[Row]:
     return rows
 
 
-def _respell(
-    groups: Sequence[Sequence[Row]], column: str, path: Path
-) -> tuple[list[Sequence[Row]], tuple[str, ...]]:
+def _respell(groups: _Groups, column: str, path: Path) -> tuple[_Groups, list[str]]:
     """The rows with one spelling of each name in that column, and notes on those that changed."""
     chosen, notes = merge_spellings([row[column] for rows in groups for row in rows], path)
-    return [[r.with_cell(column, chosen[r[column]]) for r in rows] for rows in groups], (*notes,)
+    return [[r.with_cell(column, chosen[r[column]]) for r in rows] for rows in groups], notes
 
 
-def _fill_labels(groups: list[Sequence[Row]]) -> list[Sequence[Row]]:
+def _fill_labels(groups: _Groups) -> _Groups:
     """The rows with their conditions as labels, if the study has times and no label at all."""
     rows = [row for each in groups for row in each]
     if any(row["label"] for row in rows) or not any(row.is_timed for row in rows):
@@ -183,12 +171,11 @@ def _make_plans(
 ) -> tuple[list[_Plan], list[Exclusion]]:
     """A plan for each recording that is not excluded, and the list of exclusions."""
     subjects = dict.fromkeys(row["subject"] for row in rows)
-    people = read_participants(folder, subjects)
+    people = design.read_participants(folder, subjects)
     absent = {name: row.exclusion for name, row in people.items() if row.exclusion}
     excluded = [Exclusion(name, "", "", reason) for name, reason in absent.items()]
-    groups = _group_by_recording(
-        [row for row in rows if row["subject"] not in absent], folder, hints
-    )
+    present = [row for row in rows if row["subject"] not in absent]
+    groups = _group_by_recording(present, folder, hints)
     shared = _read_protocol(folder, rows, subjects)
     plans, followed = [], []
     for (subject, _), own in groups.items():
@@ -200,15 +187,15 @@ def _make_plans(
         details.update(pair for row in whole for pair in row.details.items())
         staged = [row for row in own if row["condition"] or not _is_open(row)]
         if shared and any(map(_is_open, own)):
-            order = get_shared_cell(own, ORDER) or details.get(ORDER, "")
+            order = design.get_shared_cell(own, ORDER) or details.get(ORDER, "")
             by_label = [row for row in staged if row.exclusion and not row["condition"]]
             changes = [row for row in staged if row not in by_label]
-            staged = shared.list_rows(subject, order, changes) + by_label
+            staged = protocol.list_rows(shared, subject, order, changes) + by_label
             followed += staged
         elif shared:
-            warn(f"{path}: {name} has times or labels on all its rows, so it {_NO_PROTOCOL}")
+            warn(f"{path}: {name} has {_ALL_TIMED}, so it {_NO_PROTOCOL}")
         _warn_of_durations(path, own, staged)
-        kept, dropped = drop_excluded(staged), [row for row in staged if row.exclusion]
+        kept, dropped = stages.drop_excluded(staged), [row for row in staged if row.exclusion]
         for row in dropped:
             what = row["condition"] or row["label"]
             excluded.append(Exclusion(subject, name, what, row.exclusion))
@@ -219,23 +206,17 @@ def _make_plans(
             warn(f"{path}: all rows of {name} are excluded, so none of it is read. {_KEEP_REST}")
     if not plans:
         raise InputError("every row is excluded. Leave exclude empty on those to use.")
-    if shared:
-        shared.warn_of_unused(followed)
+    protocol.warn_of_unused(shared, followed)
     _warn_of_shared_paths(path, plans)
     return plans, excluded
 
 
-def _read_protocol(
-    folder: Entry, rows: Sequence[Row], subjects: Collection[str]
-) -> protocol.Protocol | None:
-    if not (file := folder.child(protocol.FILE)):
-        return None
-    if any(map(_is_open, rows)):
-        return protocol.read(file, subjects)
-    warn(
-        f"{file.path}: is ignored. A recording with times or labels on all its rows {_NO_PROTOCOL}"
-    )
-    return None
+def _read_protocol(folder: Entry, rows: Sequence[Row], subjects: Collection[str]) -> list[Row]:
+    if file := folder.child(protocol.FILE):
+        if any(map(_is_open, rows)):
+            return protocol.read(file, subjects)
+        warn(f"{file.path}: is ignored. A recording with {_ALL_TIMED} {_NO_PROTOCOL}")
+    return []
 
 
 def _warn_of_durations(path: Path, written: Iterable[Row], staged: Iterable[Row]) -> None:
@@ -255,9 +236,7 @@ def _is_open(row: Row) -> bool:
     return not (row.is_timed or row["label"])
 
 
-def _group_by_recording(
-    rows: Iterable[Row], folder: Entry, hints: Hints
-) -> dict[tuple[str, object], list[Row]]:
+def _group_by_recording(rows: Iterable[Row], folder: Entry, hints: Hints) -> _Recordings:
     """Each subject's rows of one recording, however they spell its path."""
 
     @cache
@@ -268,7 +247,7 @@ def _group_by_recording(
             return written
         return tuple(each.entry.path.resolve() for each in found)
 
-    groups: dict[tuple[str, object], list[Row]] = {}
+    groups: _Recordings = {}
     for row in rows:
         groups.setdefault((row["subject"], find_paths(row["recording"])), []).append(row)
     return groups
@@ -285,22 +264,21 @@ def _warn_of_shared_paths(study: Path, plans: Iterable[_Plan]) -> None:
 
 
 def _read_stages(rows: Iterable[Row]) -> list[Stage]:
-    stages = [Stage.from_row(row) for row in rows]
-    for stage in stages:
+    found = [Stage.from_row(row) for row in rows]
+    for stage in found:
         if not stage.name and (stage.start or stage.end):
             where = stage.row.where.capitalize()
             warn(f"{where} of the study has no label, so that stretch is not scored.")
-    return [stage for stage in stages if stage.name]
+    return [stage for stage in found if stage.name]
 
 
-def _make_tag_counter(
-    path: Path, plans: Sequence[_Plan], stages: Sequence[Sequence[Stage]]
-) -> Callable[[int, int], None]:
+def _make_tag_counter(path: Path, plans: Sequence[_Plan]) -> Callable[[int, int], None]:
     """A function that takes each recording's count of tags, and at the last warns of odd ones.
 
     One press too many moves every later stretch, and nothing else would show it.
     """
-    counted = [tuple(t for each in own for t in each.tags if t[0].isdigit()) for own in stages]
+    used = ([tag for stage in plan.stages for tag in stage.tags] for plan in plans)
+    counted = [tuple(tag for tag in own if tag[0].isdigit()) for own in used]
     counts: dict[int, int] = {}
 
     def count(place: int, tags: int) -> None:
@@ -308,7 +286,7 @@ def _make_tag_counter(
         if not is_new or len(counts) < len(plans):
             return
         alike = [(own, counts[n] if own else 0) for n, own in enumerate(counted)]
-        for odd, usual in find_odd_counts(alike).items():
+        for odd, usual in protocol.find_odd_counts(alike).items():
             warn(
                 f"{path}: the number of tags in {plans[odd].name} is {counts[odd]}, and {usual} in "
                 "others that count them alike. Check its stretches with `jaxstress inspect`."
@@ -317,13 +295,7 @@ def _make_tag_counter(
     return count
 
 
-def _load(
-    path: Path,
-    plan: _Plan,
-    stages: Sequence[Stage],
-    notes: tuple[str, ...],
-    count_tags: Callable[[int], None],
-) -> Recording:
+def _load(path: Path, plan: _Plan, notes: list[str], count: Callable[[int], None]) -> Recording:
     parts = [load_recording(source.entry, source.hints) for source in plan.sources]
     zone = plan.sources[0].hints.zone
     with naming(path):
@@ -332,14 +304,14 @@ def _load(
             joined,
             subject=plan.subject,
             name=plan.name,
-            notes=joined.notes + notes,
+            notes=(*joined.notes, *notes),
             timezone=zone,
             details=plan.details,
         )
-        is_own = has_own_labels(recording, stages)
-        recording, faults = apply_stages(recording, stages, zone)
-        recording = cut_excluded(recording, plan.excluded, zone, is_own)
-    count_tags(len(recording.tags))
+        is_own = stages.has_own_labels(recording, plan.stages)
+        recording, faults = stages.apply_stages(recording, plan.stages, zone)
+        recording = stages.cut_excluded(recording, plan.excluded, zone, is_own)
+    count(len(recording.tags))
     if faults:
         error = TagError(f"{path}: {faults[0]}")
         error.recording, error.faults = recording, faults

@@ -8,27 +8,25 @@ one of another length, gives a warning, and what is there is read.
 It has been run on 15 of the 56 subjects.
 """
 
-import re
 from functools import partial
 
-from jaxstress.data.datasets import published
 from jaxstress.data.devices import e4
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.formats.text import read_delimited
-from jaxstress.data.readers import Reader, ignore_hints
-from jaxstress.data.recording import Recording, Signal, Stretch, Study
+from jaxstress.data.readers import Reader, find_subject_files, ignore_hints
+from jaxstress.data.recording import Recording, Signal, Stretch, Study, Task
 from jaxstress.errors import InputError, warn
 
 _LABEL_OF_PHASE = {"T1": "rest", "T2": "speech", "T3": "arithmetic"}
 TASKS = {
-    "binary": published.make_binary_task(["rest"], ["speech", "arithmetic"]),
-    "baseline-stress": published.make_binary_task(["rest"], ["speech"]),
-    "three-class": published.make_task(*_LABEL_OF_PHASE.values()),
-    "stressors": published.make_task("speech", "arithmetic"),
+    "binary": Task.of_stress(["rest"], ["speech", "arithmetic"]),
+    "baseline-stress": Task.of_stress(["rest"], ["speech"]),
+    "three-class": Task.of(*_LABEL_OF_PHASE.values()),
+    "stressors": Task.of("speech", "arithmetic"),
 }
 
 _KINDS = ("bvp", "eda")
-_SIGNAL_FILE = re.compile(r"(bvp|eda)_s(\d+)_(t[123])\.csv", re.IGNORECASE)
+_SIGNAL_FILE = r"(bvp|eda)_s(\d+)_(t[123])\.csv"
 _PHASE_S = 180.0
 _MAX_SAMPLES = 1_000_000
 
@@ -46,19 +44,16 @@ def read(root: Entry) -> Study:
     if absent and root.is_folder:
         listed = ", ".join(absent[:6]) + (f" and {len(absent) - 6} more" if absent[6:] else "")
         warn(f"{root.path}: lacks {listed}. The files that are there are read.")
-    loaders = [
-        partial(_load, f"s{number}", phase, files[number, phase]) for number, phase in sorted(files)
-    ]
+    loaders = [partial(_load, f"s{n}", phase, files[n, phase]) for n, phase in sorted(files)]
     return Study("UBFC-Phys", loaders, TASKS)
 
 
 def _find_files(root: Entry) -> dict[tuple[int, str], dict[str, Entry]]:
     files: dict[tuple[int, str], dict[str, Entry]] = {}
-    for entry in published.find_subject_files(root):
-        if match := _SIGNAL_FILE.fullmatch(entry.name):
-            by_kind = files.setdefault((int(match[2]), match[3].upper()), {})
-            if (first := by_kind.setdefault(match[1].lower(), entry)) is not entry:
-                raise InputError(f"{entry.path}: is also at {first.path}. Remove one of them.")
+    for match, entry in find_subject_files(root, _SIGNAL_FILE):
+        by_kind = files.setdefault((int(match[2]), match[3].upper()), {})
+        if (first := by_kind.setdefault(match[1], entry)) is not entry:
+            raise InputError(f"{entry.path}: is also at {first.path}. Remove one of them.")
     return files
 
 

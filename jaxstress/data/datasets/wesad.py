@@ -13,37 +13,45 @@ subject's folder or pickle. Stretches are labelled `baseline`, `stress`, `amusem
 
 It has been run on all 15 subjects' E4 exports, whose 75 stretches match the official label runs, on
 53 s of real chest signals, and on generated pickles. It has never met a complete official pickle.
+
+The self-reports are the PANAS, STAI and SAM rows of each `SX_quest.csv`. The items are those of the
+QSI thesis, and as there none is reversed. Pleasant, Valence and AtEase load negatively, which
+lowers alpha but does not change the index.
+
+One answer of S5 is missing. With 0 in its place, the thesis's KMO, chi-squares and loadings come
+out to the digit. Its other tables seem to come from other sets of items: its eigenvalues and
+weights (shares of variance before rotation) from the 17 without `S3_Jittery`, and its factor
+correlations from the 17 without `P21_Stressed`.
 """
 
 import math
-import re
 import threading
-from collections.abc import Callable
+import tomllib
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxstress.data.datasets import published
-from jaxstress.data.datasets.wesad_answers import LABEL_OF_CONDITION, read_answers, read_named_rows
+from jaxstress.data import readers
 from jaxstress.data.devices import e4
-from jaxstress.data.formats.files import Entry, naming, order_naturally, parsing
-from jaxstress.data.formats.pickles import read_pickle
-from jaxstress.data.formats.text import parse_number
-from jaxstress.data.questionnaire import Questionnaire
-from jaxstress.data.readers import Rank, Reader, ignore_hints
-from jaxstress.data.recording import Recording, Signal, Stretch, Study
+from jaxstress.data.formats import pickles, text
+from jaxstress.data.formats.files import Entry, naming, order_naturally, parsing, refusing
+from jaxstress.data.questionnaire import Questionnaire, Report, list_reports
+from jaxstress.data.readers import Rank, Reader
+from jaxstress.data.recording import Recording, Signal, Stretch, Study, Task, split_stretches
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.data.signals import split_stretches
-from jaxstress.errors import InputError
+from jaxstress.errors import InputError, warn
 
 TASKS = {
-    "binary": published.make_binary_task(["baseline", "amusement"], ["stress"]),
-    "baseline-stress": published.make_binary_task(["baseline"], ["stress"]),
-    "three-class": published.make_task("baseline", "stress", "amusement"),
-    "stressors": published.make_task("stress", "amusement"),
+    "binary": Task.of_stress(["baseline", "amusement"], ["stress"]),
+    "baseline-stress": Task.of_stress(["baseline"], ["stress"]),
+    "three-class": Task.of("baseline", "stress", "amusement"),
+    "stressors": Task.of("stress", "amusement"),
 }
 
 _LABEL_OF_CODE = {1: "baseline", 2: "stress", 3: "amusement", 4: "meditation"}
@@ -52,52 +60,47 @@ _CHEST_RATE_HZ = 700.0
 _CHEST_KINDS = ("acc", "ecg", "eda", "emg", "resp", "temp")
 _RATES_HZ = {"wrist": e4.RATES_HZ, "chest": dict.fromkeys(_CHEST_KINDS, _CHEST_RATE_HZ)}
 
-# Where the chest device's zero, which the questionnaire's times count from, falls on the E4's
-# clock. Found by matching wrist samples of the official pickles against the raw exports.
-_CLOCK_OFFSET_S = {
-    "S2": 1413.5, "S3": 1029.25, "S4": 1398.75, "S5": 1186.5, "S6": 1162.25,
-    "S7": 1135.75, "S8": 1041.0, "S9": 918.75, "S10": 1193.5, "S11": 1120.5,
-    "S13": 1192.5, "S14": 1289.5, "S15": 1142.5, "S16": 1294.25, "S17": 1178.0,
-}  # fmt: skip
+_PUBLISHED = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 # The official labels leave out this much at both ends of each condition.
 _MARGIN_S = 10.0
 
 _PICKLE_LAYOUT = "Use the original, with 'label', and 'signal' with 'chest' or 'wrist'."
 _SCHEDULE_LAYOUT = "Use the original, with rows ORDER, START and END, in minutes.seconds."
-_SUBJECT_FILE = re.compile(r"(s\d+)(\.pkl|_e4_data|_quest\.csv)")
+_SUBJECT_FILE = r"(s\d+)(\.pkl|_e4_data|_quest\.csv)"
 
 # Unpickling takes several times the memory of its result and holds the interpreter lock, so
 # threads that did it together would only raise the peak.
 _ONE_PICKLE_AT_A_TIME = threading.Lock()
 
+_LABEL_OF_CONDITION = {
+    "base": "baseline",
+    "tsst": "stress",
+    "fun": "amusement",
+    "medi 1": "meditation",
+    "medi 2": "meditation",
+}
+_SAD_NOTE = "P24_Sad is PANAS column 24, as published. After the stress test it holds Angry."
+
 
 def read(root: Entry) -> Study:
     """The whole dataset, some of its subjects, one subject's folder or one pickle."""
-    loaders = [
-        _choose_loader(root, subject, files) for subject, files in _list_subjects(root).items()
-    ]
+    loaders = [_choose_loader(root, name, files) for name, files in _list_subjects(root).items()]
     questionnaire = partial(read_questionnaire, root)
     return Study("WESAD", loaders, TASKS, label_lag_s=10.0, questionnaire=questionnaire)
-
-
-def read_questionnaire(root: Entry) -> Questionnaire:
-    """The self-reports, for which no signals need be there."""
-    files = {subject: found.get("_quest.csv") for subject, found in _list_subjects(root).items()}
-    return read_answers(root.path, files)
 
 
 def _list_subjects(root: Entry) -> dict[str, dict[str, Entry]]:
     files = _find_files(root)
     # A subject's folder without its files is a fault to report, not a subject to skip.
-    subjects = {*files, *(folder.name.upper() for folder in published.find_subject_folders(root))}
+    folders = readers.find_subject_folders(root.children())
+    subjects = {*files, *(folder.name.upper() for folder in folders)}
     return {subject: files.get(subject, {}) for subject in sorted(subjects, key=order_naturally)}
 
 
 def _find_files(root: Entry) -> dict[str, dict[str, Entry]]:
     files: dict[str, dict[str, Entry]] = {}
-    for entry in published.find_subject_files(root):
-        if match := _SUBJECT_FILE.fullmatch(entry.name.lower()):
-            files.setdefault(match[1].upper(), {}).setdefault(match[2], entry)
+    for match, entry in readers.find_subject_files(root, _SUBJECT_FILE):
+        files.setdefault(match[1].upper(), {}).setdefault(match[2], entry)
     return files
 
 
@@ -109,7 +112,7 @@ def _choose_loader(root: Entry, subject: str, files: dict[str, Entry]) -> Callab
             f"{root.path}: a subject needs {subject}.pkl, or both {subject}_E4_Data.zip and "
             f"{subject}_quest.csv. Add what is missing, or remove the subject."
         )
-    if subject not in _CLOCK_OFFSET_S:
+    if subject not in _PUBLISHED["clock_offset_s"]:
         raise InputError(
             f"{root.path}: {subject} is not one of WESAD's 15 subjects, so its labels cannot be "
             f"placed on the E4's clock. Add {subject}.pkl, or remove the subject."
@@ -118,7 +121,7 @@ def _choose_loader(root: Entry, subject: str, files: dict[str, Entry]) -> Callab
 
 
 def _load_export(subject: str, export: Entry, questionnaire: Entry) -> Recording:
-    stretches = _read_schedule(questionnaire, _CLOCK_OFFSET_S[subject])
+    stretches = _read_schedule(questionnaire, _PUBLISHED["clock_offset_s"][subject])
     wrist = e4.load(export, subject)
     if stretches[-1].end_s > (end_s := wrist.duration_s):
         raise InputError(
@@ -129,16 +132,16 @@ def _load_export(subject: str, export: Entry, questionnaire: Entry) -> Recording
 
 
 def _read_schedule(questionnaire: Entry, offset_s: float) -> list[Stretch]:
-    rows = {name: alike[-1].cells for name, alike in read_named_rows(questionnaire).items()}
+    rows = {name: alike[-1].cells for name, alike in _read_named_rows(questionnaire).items()}
     with naming(questionnaire.path), parsing("WESAD schedule", _SCHEDULE_LAYOUT):
         stretches = [
             Stretch(
                 _parse_clock_s(start) + _MARGIN_S + offset_s,
                 _parse_clock_s(end) - _MARGIN_S + offset_s,
-                LABEL_OF_CONDITION[condition.lower()],
+                _LABEL_OF_CONDITION[condition.lower()],
             )
             for condition, start, end in zip(rows["ORDER"], rows["START"], rows["END"], strict=True)
-            if condition.lower() in LABEL_OF_CONDITION
+            if condition.lower() in _LABEL_OF_CONDITION
         ]
         stretches.sort(key=lambda stretch: stretch.start_s)
         if not stretches or any(a.end_s > b.start_s for a, b in pairwise(stretches)):
@@ -148,7 +151,7 @@ def _read_schedule(questionnaire: Entry, offset_s: float) -> list[Stretch]:
 
 def _parse_clock_s(cell: str) -> float:
     """Seconds from minutes.seconds, where a spreadsheet has shortened 50.30 to 50.3."""
-    value = parse_number(cell)
+    value = text.parse_number(cell)
     if 0 <= value * 100 < math.inf:
         minutes, seconds = divmod(round(value * 100), 100)
         if seconds < 60:
@@ -158,7 +161,7 @@ def _parse_clock_s(cell: str) -> float:
 
 def _load_pickle(subject: str, file: Entry) -> Recording:
     with _ONE_PICKLE_AT_A_TIME:
-        content: Any = read_pickle(file)
+        content: Any = pickles.read_pickle(file)
         with naming(file.path), parsing("WESAD pickle", _PICKLE_LAYOUT):
             signals = _take_signals(content["signal"])
             codes = np.reshape(content["label"], len(content["label"]))
@@ -193,4 +196,69 @@ def _check_lengths(signals: dict[str, Signal], labelled_s: float) -> None:
             )
 
 
-READER = Reader("WESAD (S2, S3...)", _find_files, ignore_hints(read), Rank.LOOKALIKE)
+def read_questionnaire(root: Entry) -> Questionnaire:
+    """Everyone's self-reports, from each subject's `SX_quest.csv`. No signals need be there."""
+    files = {subject: own.get("_quest.csv") for subject, own in _list_subjects(root).items()}
+    found = [_read_reports(subject, file) for subject, file in files.items() if file]
+    if not found:
+        raise InputError(
+            f"{root.path}: has no SX_quest.csv, where WESAD keeps its questionnaires. Give the "
+            "dataset's folder, with that file in each subject's."
+        )
+    if lacking := [subject for subject, file in files.items() if not file]:
+        listed = ", ".join(lacking)
+        warn(f"{root.path}: there is no SX_quest.csv, and so no stress index, for {listed}.")
+    reports = tuple(report for own, _ in found for report in own)
+    names = [name for form in _PUBLISHED["forms"].values() for name in form["items"]]
+    answers = dict(zip(names, np.concatenate([values for _, values in found]).T, strict=True))
+    items, factors = tuple(_PUBLISHED["qsi"]["items"]), _PUBLISHED["qsi"]["factors"]
+    scales = {name: tuple(each) for name, each in _PUBLISHED["scales"].items()}
+    return Questionnaire(
+        str(root.path), reports, answers, items, factors=factors, scales=scales, notes=(_SAD_NOTE,)
+    )
+
+
+def _read_named_rows(file: Entry) -> dict[str, list[text.Row]]:
+    """The rows of an `SX_quest.csv` by their first cells, such as ORDER."""
+    rows: dict[str, list[text.Row]] = {}
+    table = text.read_delimited(file, max_cells=text.MAX_LIST_CELLS, has_comments=False)
+    for line, cells, _ in (row for row in table.rows() if row.cells):
+        rows.setdefault(cells[0].strip("# ").upper(), []).append(text.Row(line, cells[1:]))
+    return rows
+
+
+def _read_reports(subject: str, file: Entry) -> tuple[list[Report], Float[np.ndarray, "row item"]]:
+    rows = _read_named_rows(file)
+    order = [cell.lower() for row in rows.get("ORDER", []) for cell in row.cells]
+    labels = [_LABEL_OF_CONDITION[name] for name in order if name in _LABEL_OF_CONDITION]
+    blocks = []
+    for key, form in _PUBLISHED["forms"].items():
+        if not labels or len(rows.get(key, [])) != len(labels):
+            raise InputError(
+                f"{file.path}: has {len(rows.get(key, []))} rows of {key} for {len(labels)} "
+                "conditions in its row ORDER. Use the original file."
+            )
+        blocks.append([_read_answer_row(file.path, row, form) for row in rows[key]])
+    # QSI tells the two meditations apart by what came before them.
+    conditions = [
+        "recovery meditation" if (before, label) == ("stress", "meditation") else label
+        for before, label in pairwise(["", *labels])
+    ]
+    return list_reports(subject, conditions, labels), np.hstack(blocks)
+
+
+def _read_answer_row(path: Path, row: text.Row, form: Mapping[str, Any]) -> list[float]:
+    count, top = len(form["items"]), form["top"]
+    remedy = "Use the original file, or write Nan for a missing answer."
+    with refusing(f"{path}: line {row.line} is not a row of answers", remedy, ValueError):
+        if len(row.cells) not in form["widths"]:
+            raise ValueError(f"has {len(row.cells)} answers, not {count}")
+        values = [text.parse_number(cell) for cell in row.cells[:count]]
+        if np.isinf(values).any():
+            raise ValueError("an answer is infinite")
+    if odd := [value for value in values if value < 1 or value > top]:
+        warn(f"{path}: line {row.line}: {odd[0]:g} is off the scale of 1 to {top}. Check it.")
+    return values
+
+
+READER = Reader("WESAD (S2, S3...)", _find_files, readers.ignore_hints(read), Rank.LOOKALIKE)

@@ -16,18 +16,18 @@ from functools import partial
 from typing import Any
 
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.devices import delimited
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
+from jaxstress.data.devices import tables
+from jaxstress.data.devices.assembly import Channel, Contents, Run, read_contents
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, get_folder, naming, parsing
 from jaxstress.data.readers import Rank, Reader
-from jaxstress.data.recording import Recording, Study
-from jaxstress.data.signals import Tag
+from jaxstress.data.recording import Recording, Study, Tag
 from jaxstress.errors import InputError, warn
 
 # A trigger is the scanner's, once a volume.
 _MEANINGS = {"cardiac": "bvp", "pulse": "bvp", "respiratory": "resp", "trigger": "ignore"}
 _ECG = re.compile(r"(?i)\be[ck]g\b|electrocardio")
+_PARTS_OF_SCAN = ("echo-", "part-")
 _REQUIRED = ("SamplingFrequency", "Columns")
 _FOLDER = re.compile(
     r"(sub|ses)-[^_]+|anat|beh|dwi|eeg|emg|func|ieeg|meg|motion|nirs|perf|pet|physio", re.I
@@ -53,9 +53,8 @@ def find(root: Entry) -> dict[str, list[Entry]]:
     """The files of each run, by its name. They differ in their `recording-` entity."""
     runs: dict[str, list[Entry]] = {}
     for file in find_in_tree(root, "_physio.tsv"):
-        runs.setdefault(re.sub(r"(?i)_recording-[^_]+|_physio$", "", file.path.stem), []).append(
-            file
-        )
+        name = re.sub(r"(?i)_recording-[^_]+|_physio$", "", file.stem)
+        runs.setdefault(name, []).append(file)
     return runs
 
 
@@ -63,7 +62,7 @@ def read(root: Entry, hints: Hints) -> Study:
     runs = find(root)
     hints = replace(hints, shared=len(runs) > 1)
     loaders = [partial(_load, name, files, hints) for name, files in runs.items()]
-    return Study(root.name if root.is_folder else root.path.stem, loaders)
+    return Study(root.stem, loaders)
 
 
 def _load_only(root: Entry, hints: Hints) -> Recording | None:
@@ -75,7 +74,7 @@ def _load(name: str, files: list[Entry], hints: Hints) -> Recording:
     first, channels = files[0], []
     if len(files) == 1 and not _find_sidecars(first, "physio.json"):
         with naming(f"{first.path}: no _physio.json describes it, and as a table"):
-            return delimited.load(first, hints)
+            return tables.load(first, hints)
     for file in files:
         with naming(file.path):
             channels += _read_channels(file)
@@ -98,11 +97,9 @@ def _list_folders_above(file: Entry) -> list[Entry]:
 
 def _find_sidecars(file: Entry, ending: str) -> list[Entry]:
     """The files that apply to this one by BIDS's inheritance, with the closest last."""
-    found = []
+    found, suffix = [], f"_{ending}"
     for folder in _list_folders_above(file):
-        named = [
-            each for each in folder.children() if f"_{each.name.lower()}".endswith(f"_{ending}")
-        ]
+        named = [each for each in folder.children() if f"_{each.name.lower()}".endswith(suffix)]
         fitting = [each for each in named if _list_entities(each.name) <= _list_entities(file.name)]
         found += sorted(fitting, key=lambda each: len(each.name))
     return found
@@ -164,9 +161,7 @@ def _read_start(file: Entry) -> datetime | None:
     """When the run's scan began, if a `_scans.tsv` says so."""
     for row in _read_rows(file, "scans.tsv", "filename"):
         scan = row["filename"].rpartition("/")[2]
-        entities = {
-            each for each in _list_entities(scan) if not each.startswith(("echo-", "part-"))
-        }
+        entities = {each for each in _list_entities(scan) if not each.startswith(_PARTS_OF_SCAN)}
         is_run = any(each.startswith("task-") for each in entities) and "physio" not in scan
         if is_run and entities <= _list_entities(file.name):
             with suppress(ValueError):

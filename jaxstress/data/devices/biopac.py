@@ -13,20 +13,20 @@ import math
 import re
 from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import IGNORE, interpret, plain_name
-from jaxstress.data.devices.delimited import find_text_files
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
+from jaxstress.data.devices.assembly import Channel, Contents, Run, read_contents
+from jaxstress.data.devices.tables import find_text_files
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, parsing
 from jaxstress.data.readers import device_reader
-from jaxstress.data.recording import Recording
+from jaxstress.data.recording import Recording, Tag
 from jaxstress.data.sensors import SECONDS_PER, Column
-from jaxstress.data.signals import Tag
 from jaxstress.errors import InputError, import_optional, warn
 
 MAX_ACQ_SAMPLES = 250_000_000
@@ -185,16 +185,13 @@ def _make_run(column: Column, rate_hz: float) -> Run:
 
 
 def _read_start(header: str, file: Entry) -> datetime | None:
-    if not (stated := re.search(r"Recording on:\W*(.*\w)", header)):
-        return None
+    stated = re.search(r"Recording on:\W*(.*\w)", header)
     try:
-        return text.parse_date_time(stated[1])
+        return text.parse_date_time(stated[1]) if stated else None
     except ValueError as fault:
         warn(f"{file.path}: its start is left out ({fault}).")
         return None
 
 
 READER = device_reader("a BIOPAC .acq file", lambda root: root.find_files(".acq"), load)
-TEXT_READER = device_reader(
-    "BIOPAC's text export", lambda root: find_text_files(root, _HEAD), load_text
-)
+TEXT_READER = device_reader("BIOPAC's text export", partial(find_text_files, _HEAD), load_text)

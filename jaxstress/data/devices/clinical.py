@@ -1,17 +1,23 @@
-"""WFDB records, and EDF and BDF files, through the optional packages wfdb and edfio.
+"""The formats of clinics and EEG labs: WFDB records, EDF and BDF files, and BrainVision.
 
-Both are dated in local time. In EDF and BDF, annotations, a `Marker` channel and BioSemi's `Status`
-give the tags, and BioSemi's `Plet` is `bvp`. For WFDB, give the `.hea` file, unpacked. A record of
-several segments is one recording of at most 100 million samples. The comments in its `.atr` file
-are tags, and the beats there are not.
+All are dated in local time. WFDB needs the optional package wfdb, and EDF and BDF need edfio.
 
-It has been tested on real EDF and WFDB files, and on generated EDF+D and BDF files.
+- In EDF and BDF, annotations, a `Marker` channel and BioSemi's `Status` give the tags, and
+  BioSemi's `Plet` is `bvp`.
+- For WFDB, give the `.hea` file, unpacked. A record of several segments is one recording of at most
+  100 million samples. The comments in its `.atr` file are tags, and the beats there are not.
+- BrainVision has a `.vhdr` header, the samples that it describes, which must be binary, and the
+  markers of a `.vmrk`. In a BIDS tree, the files named `sub-01_...` are one subject.
+
+It has been tested on real EDF and WFDB files, and on generated EDF+D, BDF and BrainVision files.
 """
 
 import re
 from contextlib import suppress
 from datetime import datetime
-from typing import Any
+from itertools import repeat
+from pathlib import PureWindowsPath
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -19,11 +25,12 @@ from jaxtyping import Float, Int
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.clock import MAX_SAMPLES
 from jaxstress.data.columns.names import IGNORE, TAG, plain_name
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
-from jaxstress.data.formats.files import MEGABYTE, Entry, entry_at, parsing
+from jaxstress.data.devices import bids
+from jaxstress.data.devices.assembly import Channel, Contents, Run, read_contents
+from jaxstress.data.formats import text
+from jaxstress.data.formats.files import MEGABYTE, Entry, entry_at, get_folder, parsing
 from jaxstress.data.readers import device_reader
-from jaxstress.data.recording import Recording
-from jaxstress.data.signals import Tag
+from jaxstress.data.recording import Recording, Tag
 from jaxstress.errors import InputError, import_optional, warn
 from jaxstress.job_log import note_input
 
@@ -35,6 +42,11 @@ _WFDB_COMMENT = '"'
 
 # wfdb has no error of its own for a damaged file.
 _FAULTS = (ValueError, LookupError, TypeError, OSError, ArithmeticError, AttributeError)
+
+_VHDR_TYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
+_VHDR_MAX_CELLS = 5_000_000
+# The dates of segments come from the computer's clock, which drifts from the amplifier's.
+_SHORTEST_PAUSE_S = 0.1
 
 
 def find(root: Entry) -> list[Entry]:
@@ -85,9 +97,8 @@ def _read_wfdb(file: Entry) -> Contents:
         Channel(label, "" if unit == "NU" else unit, [Run(values, float(record.fs * count))])
         for label, unit, values, count in described
     ]
-    return Contents(
-        channels, record.base_datetime, _read_wfdb_comments(wfdb, path, file, record.fs)
-    )
+    tags = _read_wfdb_comments(wfdb, path, file, record.fs)
+    return Contents(channels, record.base_datetime, tags)
 
 
 def _read_wfdb_comments(wfdb: Any, path: str, file: Entry, rate_hz: float) -> list[Tag]:
@@ -98,8 +109,8 @@ def _read_wfdb_comments(wfdb: Any, path: str, file: Entry, rate_hz: float) -> li
         entry_at(annotations).read_bytes(_MAX_HEADER_BYTES)
         notes = wfdb.rdann(path, "atr")
         return [
-            Tag(sample / (notes.fs or rate_hz), text.strip("\0 "))
-            for sample, symbol, text in zip(notes.sample, notes.symbol, notes.aux_note, strict=True)
+            Tag(sample / (notes.fs or rate_hz), note.strip("\0 "))
+            for sample, symbol, note in zip(notes.sample, notes.symbol, notes.aux_note, strict=True)
             if symbol == _WFDB_COMMENT
         ]
     except _FAULTS as fault:
@@ -122,7 +133,7 @@ def _read_edf(file: Entry) -> Contents:
             if is_bdf and signal.label == "Status":
                 values, means = _mask_triggers(signal.digital), TAG
             parts = np.split(values, pauses * signal.samples_per_data_record)
-            runs = list(map(Run, parts, [signal.sampling_frequency] * len(parts), starts_s))
+            runs = list(map(Run, parts, repeat(signal.sampling_frequency), starts_s))
             channels.append(Channel(signal.label, signal.physical_dimension, runs, means))
         started = None
         with suppress(ValueError):  # An anonymised date.
@@ -150,4 +161,115 @@ def _mask_triggers(status: Int[np.ndarray, " sample"]) -> Int[np.ndarray, " samp
     return status & (0xFF if are_unconnected else 0xFFFF)
 
 
+class _Marker(NamedTuple):
+    name: str
+    sample: int
+    is_segment: bool
+    date: datetime | None
+
+
+def _find_vhdr(root: Entry) -> list[Entry]:
+    """The headers at a path. A file of samples or markers stands for the header beside it."""
+    if not root.is_folder and root.find_files(".eeg", ".vmrk"):
+        return list(filter(None, [_find_beside(root, f"{root.path.stem}.vhdr")]))
+    return bids.find_in_tree(root, ".vhdr")
+
+
+def _load_vhdr(file: Entry, hints: Hints) -> Recording:
+    stem, header = file.path.stem, _read_settings(file)
+    with parsing("BrainVision header"):
+        rate_hz = 1e6 / text.parse_number(header["samplinginterval"])
+        count = int(header["numberofchannels"])
+        described = [_split_fields(header[f"ch{number + 1}"], 4) for number in range(count)]
+        samples = _read_samples(file, header, count)
+        markers = _read_markers(file, header)
+        firsts, starts_s = _find_segments(markers, rate_hz)
+        channels = []
+        for (label, _, resolution, unit), counts in zip(described, samples, strict=True):
+            parts = np.split(counts * text.parse_number(resolution or "1"), firsts[1:])
+            runs = list(map(Run, parts, repeat(rate_hz), starts_s))
+            channels.append(Channel(label, unit or "µV", runs))
+        tags = []
+        for marker in (each for each in markers if each.sample or not each.is_segment):
+            segment = max(0, int(np.searchsorted(firsts, marker.sample, "right")) - 1)
+            time_s = starts_s[segment] + (marker.sample - firsts[segment]) / rate_hz
+            tags.append(Tag(time_s, marker.name))
+    started = next((each.date for each in markers if each.is_segment and not each.sample), None)
+    return read_contents(Contents(channels, started, tags), bids.name_subject(file), stem, hints)
+
+
+def _read_settings(file: Entry) -> dict[str, str]:
+    """A file's values by lower-case key. Later sections repeat `Ch1=`, so the first counts."""
+    content = text.read_delimited(file, max_cells=_VHDR_MAX_CELLS).content.decode()
+    pairs = re.findall(r"(?m)^ *(\w+) *=(.*)", content)
+    return {key.lower(): value.strip() for key, value in reversed(pairs)}
+
+
+def _split_fields(value: str, count: int) -> list[str]:
+    fields = [field.strip().replace(r"\1", ",") for field in value.split(",")]
+    return (fields + [""] * count)[:count]
+
+
+def _find_beside(file: Entry, *names: str) -> Entry | None:
+    """The first of these files that exists. People rename the files but not the names in them."""
+    folder = get_folder(file)
+    found = (folder.child(PureWindowsPath(name).name.lower()) for name in names)
+    return next(filter(None, found), None)
+
+
+def _read_samples(file: Entry, header: dict[str, str], count: int) -> np.ndarray:
+    """The counts, with a row for each channel."""
+    stated = {key: value.upper() for key, value in header.items()}
+    if (
+        stated.get("dataformat") != "BINARY"
+        or stated.get("datatype", "TIMEDOMAIN") != "TIMEDOMAIN"
+        or stated.get("binaryformat") not in _VHDR_TYPES
+    ):
+        raise InputError(
+            f"holds no binary time series. Export it as one of {', '.join(_VHDR_TYPES)}."
+        )
+    named = header["datafile"]
+    if not (data := _find_beside(file, named, file.path.stem + PureWindowsPath(named).suffix)):
+        raise InputError(f"its samples, {named}, are not beside it. Keep the files together.")
+    order = ">" if stated.get("usebigendianorder") == "YES" else "<"
+    dtype, content = np.dtype(order + _VHDR_TYPES[stated["binaryformat"]]), data.read_bytes()
+    length, rest = divmod(len(content), dtype.itemsize * count)
+    if rest or length < int(header.get("datapoints", 0)):
+        raise InputError(f"{data.name} is cut short, or has other than {count} channels.")
+    values = np.frombuffer(content, dtype)
+    is_by_channel = stated.get("dataorientation") == "VECTORIZED"
+    return values.reshape(count, length) if is_by_channel else values.reshape(length, count).T
+
+
+def _read_markers(file: Entry, header: dict[str, str]) -> list[_Marker]:
+    named = header.get("markerfile", "")
+    if not (found := _find_beside(file, named, f"{file.path.stem}.vmrk")):
+        if named:
+            warn(f"{file.path}: its markers, {named}, are not beside it, so it has no tags.")
+        return []
+    markers = []
+    for key, value in reversed(_read_settings(found).items()):
+        if re.fullmatch(r"mk\d+", key):
+            kind, description, position, _, _, stamp = _split_fields(value, 6)
+            date = None
+            with suppress(ValueError):  # None, or only zeros.
+                date = datetime.strptime(stamp[:20], "%Y%m%d%H%M%S%f")
+            sample = max(int(position) - 1, 0)
+            markers.append(_Marker(description or kind, sample, kind == "New Segment", date))
+    return sorted(markers, key=lambda marker: marker.sample)
+
+
+def _find_segments(markers: list[_Marker], rate_hz: float) -> tuple[list[int], list[float]]:
+    """The first sample after each pause, and its time, from the dates of New Segment markers."""
+    dated = [(each.sample, each.date) for each in markers if each.is_segment and each.date]
+    firsts, starts_s = [0], [0.0]
+    for sample, date in dated[1:]:
+        start_s = (date - dated[0][1]).total_seconds() + dated[0][0] / rate_hz
+        if start_s > starts_s[-1] + (sample - firsts[-1]) / rate_hz + _SHORTEST_PAUSE_S:
+            firsts.append(sample)
+            starts_s.append(start_s)
+    return firsts, starts_s
+
+
 READER = device_reader("a WFDB record, or an EDF or BDF file", find, load)
+BRAINVISION_READER = device_reader("a BrainVision .vhdr file", _find_vhdr, _load_vhdr)

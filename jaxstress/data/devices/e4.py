@@ -20,9 +20,8 @@ from jaxstress.data.columns.clock import MAX_DAYS, MAX_SAMPLES
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import Rank, Reader, ignore_hints
-from jaxstress.data.recording import Recording, Signal, Study
+from jaxstress.data.recording import Recording, Signal, Study, Tag
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.data.signals import Tag
 from jaxstress.errors import InputError, warn
 
 RATES_HZ = {"acc": 32.0, "bvp": 64.0, "eda": 4.0, "temp": 4.0}
@@ -36,13 +35,12 @@ _MAX_HEADER_ROWS = 50
 def read(root: Entry) -> Study:
     """One export, or a folder of them with one subject each. Exports carry no labels."""
     exports = _find_exports(root)
-    names = [export.name if export.is_folder else export.path.stem for export in exports]
+    names = [export.stem for export in exports]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(
             f"{root.path}: holds {repeated[0]} both as a zip and as a folder. Remove one of them."
         )
-    loaders = [partial(load, export, name) for export, name in zip(exports, names, strict=True)]
-    return Study(root.name, loaders)
+    return Study(root.name, [partial(load, export, export.stem) for export in exports])
 
 
 def _load_only(entry: Entry, _: Hints) -> Recording | None:

@@ -21,12 +21,11 @@ import numpy as np
 
 from jaxstress.data.columns import clock
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.devices.named_channels import Channel, Contents, Run, read_contents
+from jaxstress.data.devices.assembly import Channel, Contents, Run, read_contents
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import MEGABYTE, Entry, naming, order_naturally, parsing
 from jaxstress.data.readers import Rank, Reader
-from jaxstress.data.recording import Recording, Study
-from jaxstress.data.signals import Tag
+from jaxstress.data.recording import Recording, Study, Tag
 from jaxstress.errors import InputError, import_optional, warn
 
 # A chunk lasts up to half an hour.
@@ -83,7 +82,7 @@ def read(root: Entry, hints: Hints) -> Study:
         number = subjects[:place].count(subject) + 1
         name = f"{subject}/{number}" if subjects.count(subject) > 1 else subject
         loaders.append(partial(_load, root, parts, name, hints))
-    return Study(root.name if root.is_folder else root.path.stem, loaders)
+    return Study(root.stem, loaders)
 
 
 def _load_only(root: Entry, hints: Hints) -> Recording | None:
@@ -130,10 +129,11 @@ def _find_parts(root: Entry) -> list[_Part]:
 
 def _identify_avro(file: Entry) -> _Part:
     """A file's subject and start, from its name or else from its content."""
-    if named := _CHUNK_NAME.fullmatch(file.path.stem):
+    if named := _CHUNK_NAME.fullmatch(file.stem):
         return _Part(named[1], float(named[2]), [file])
     chunk = _read_chunk(file)
-    return _Part(chunk.participant or _find_person(file), chunk.start_s, [file])
+    start_s = min((run.start_s for run in chunk.runs.values()), default=0.0)
+    return _Part(chunk.participant or _find_person(file), start_s, [file])
 
 
 def _find_person(file: Entry) -> str:
@@ -181,10 +181,6 @@ class _Chunk(NamedTuple):
     participant: str
     runs: Mapping[str, Run]
     tags_s: Sequence[float]
-
-    @property
-    def start_s(self) -> float:
-        return min((run.start_s for run in self.runs.values()), default=0.0)
 
 
 def _is_avro(file: Entry) -> bool:

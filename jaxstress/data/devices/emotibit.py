@@ -19,18 +19,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxstress.data.columns import zones
-from jaxstress.data.columns.channels import Hints, check_waveform, lay_out
-from jaxstress.data.columns.frames import space_by_stamps
-from jaxstress.data.columns.presets import number_repeats, pick, with_preset
-from jaxstress.data.columns.units import convert
-from jaxstress.data.devices.delimited import find_text_files
+from jaxstress.data.columns import channels, frames, zones
+from jaxstress.data.columns.channels import Hints, number_repeats, pick, with_preset
+from jaxstress.data.columns.names import convert
+from jaxstress.data.devices.tables import find_text_files
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, naming
 from jaxstress.data.readers import device_reader
-from jaxstress.data.recording import Recording
+from jaxstress.data.recording import Recording, Tag
 from jaxstress.data.sensors import Column
-from jaxstress.data.signals import Tag
 from jaxstress.errors import InputError, warn
 
 _TYPE = re.compile("[A-Z][A-Z0-9%]")
@@ -73,11 +70,11 @@ def find(root: Entry) -> list[Entry]:
 
 
 def load(entry: Entry, hints: Hints) -> Recording:
-    name = entry.name if entry.is_folder else entry.path.stem
+    name = entry.stem
     files = _find_parsed(entry)
     session = _read_parsed(files, hints) if files else _read_raw(entry, hints)
     headers = sorted(session.streams)
-    layout = lay_out(headers, with_preset(hints, headers, pick(headers, _SENSORS)))
+    layout = channels.lay_out(headers, with_preset(hints, headers, pick(headers, _SENSORS)))
     wanted = {
         sensor: [_spread(session.streams[headers[index]]) for index in group]
         for sensor, group in layout.sensors.items()
@@ -85,11 +82,11 @@ def load(entry: Entry, hints: Hints) -> Recording:
     first_s = min(streams[0].stamps_s[0] for streams in wanted.values())
     signals, notes = {}, list(layout.notes)
     for sensor, streams in wanted.items():
-        meaning = layout.meanings[layout.sensors[sensor][0]]
-        values = np.column_stack([_sample_at(streams[0].stamps_s, stream) for stream in streams])
+        meaning, stamps_s = layout.meanings[layout.sensors[sensor][0]], streams[0].stamps_s
+        values = np.column_stack([_sample_at(stamps_s, stream) for stream in streams])
         values, converted = convert(values, meaning.role, meaning.unit, sensor)
-        signals[sensor] = space_by_stamps(meaning.role, values, streams[0].stamps_s - first_s)
-        check_waveform(sensor, signals[sensor])
+        signals[sensor] = frames.space_by_stamps(meaning.role, values, stamps_s - first_s)
+        channels.check_waveform(sensor, signals[sensor])
         notes += converted
     started = None
     if session.clock:
@@ -105,7 +102,7 @@ def _may_hold(folder: Entry) -> bool:
 
 def _find_in_folder(root: Entry) -> list[Entry]:
     parsed = _find_parsed(root)
-    raw = [] if parsed and not root.is_folder else find_text_files(root, _PACKETS)
+    raw = [] if parsed and not root.is_folder else find_text_files(_PACKETS, root)
     sessions = {file.name[:-7] for file in parsed} | {file.path.stem for file in raw}
     return [root] if parsed and (len(sessions) == 1 or len(raw) < len(sessions)) else raw
 
@@ -178,10 +175,8 @@ def _read_notes(file: Entry, line: int, place: int, first: int) -> list[Tag]:
     rows = [row.cells for row in text.read_delimited(file).rows(by_line=True) if row.line > line]
     rows = [cells for cells in rows if len(cells) > max(first, place)]
     stamps_s = text.parse_numbers(pd.Series([cells[place] for cells in rows], dtype=object)) / 1000
-    notes = [
-        Tag(at_s, _clean_note(cells[first:])) for at_s, cells in zip(stamps_s, rows, strict=True)
-    ]
-    return [note for note in notes if np.isfinite(note.time_s)]
+    pairs = zip(stamps_s, rows, strict=True)
+    return [Tag(at_s, _clean_note(cells[first:])) for at_s, cells in pairs if np.isfinite(at_s)]
 
 
 def _find_unix_clock(stamps_s: Column, unix_s: Column) -> tuple[float, datetime] | None:

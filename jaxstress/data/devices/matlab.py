@@ -19,19 +19,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Real
 
-from jaxstress.data.columns.channels import Hints, lay_out
+from jaxstress.data.columns import names
+from jaxstress.data.columns.channels import Hints, lay_out, number_repeats, with_preset
 from jaxstress.data.columns.frames import read_table
-from jaxstress.data.columns.names import (
-    IGNORE,
-    LABEL,
-    TAG,
-    TIME,
-    interpret,
-    match_targets,
-    plain_name,
-)
-from jaxstress.data.columns.presets import number_repeats, with_preset
-from jaxstress.data.devices.join import join
+from jaxstress.data.columns.names import IGNORE, LABEL, TAG, TIME, interpret, plain_name
+from jaxstress.data.devices.assembly import join
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import MAX_BINARY_BYTES, MEGABYTE, Entry, parsing
 from jaxstress.data.readers import device_reader
@@ -39,6 +31,7 @@ from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SECONDS_PER, SENSOR_TYPES
 from jaxstress.errors import InputError, warn
 
+_Struct = Mapping[str, Any]
 _RATE = re.compile(
     r"\b(sampl(e|es|ing)? ?(rate|freq(uency)?|per second)|f ?sample|s ?(rate|freq)|fs|sr|hz)\b"
     r"|^rate$"
@@ -75,7 +68,7 @@ def load(file: Entry, hints: Hints) -> Recording:
     columns = dict(zip(headers, found, strict=True))
     # A matrix's name stands for each of its columns.
     hints = with_preset(hints, headers, {}, [(key, columns[key].variable) for key in headers])
-    layout, mapped = lay_out(headers, hints), match_targets(headers, hints.columns)
+    layout, mapped = lay_out(headers, hints), names.match_targets(headers, hints.columns)
     beside = [headers[index] for role in (TIME, LABEL, TAG) for index in layout.with_role(role)]
     tables: dict[tuple[int, float | None], dict[str, str]] = {}
     for sensor, group in layout.sensors.items():
@@ -99,9 +92,7 @@ def load(file: Entry, hints: Hints) -> Recording:
     return replace(joined, stretches=stretches, notes=(*layout.notes, *notes))
 
 
-def _find_columns(
-    fields: Mapping[str, Any], path: str, outer: Mapping[str, float]
-) -> Iterator[_Column]:
+def _find_columns(fields: _Struct, path: str, outer: Mapping[str, float]) -> Iterator[_Column]:
     """The columns within a struct. A rate applies to all that lies beside and below it."""
     rates_hz = {**outer, **_find_rates_hz(fields)}
     labels, units = _find_texts(fields, _LABELS), _find_texts(fields, _UNITS)
@@ -116,9 +107,9 @@ def _find_columns(
             rows = np.atleast_2d(value.T if len(value) > value.shape[-1] else value)
             role = interpret([field], {})[0].role
             is_listed = len(labels) == len(rows) and role == IGNORE
-            names = labels if is_listed else _name_channels(name, len(rows))
+            headers = labels if is_listed else _name_channels(name, len(rows))
             stated = units if len(units) == len(rows) and role != TIME else [""] * len(rows)
-            for label, unit, row in zip(names, stated, rows, strict=True):
+            for label, unit, row in zip(headers, stated, rows, strict=True):
                 rate_hz = (rates_hz | _pick_rate(label, rates_hz)).get("")
                 yield _Column(name, f"{label} [{unit}]".removesuffix(" []"), row, rate_hz)
 
@@ -137,13 +128,12 @@ def _name_channels(name: str, count: int) -> list[str]:
     return [f"{name} {suffix}" for suffix in suffixes]
 
 
-def _find_rates_hz(fields: Mapping[str, Any]) -> dict[str, float]:
+def _find_rates_hz(fields: _Struct) -> dict[str, float]:
     """The stated rates, by what they are for: `ecg` for `fs_ecg`, and nothing for `fs`."""
     scalars = {key: float(each) for key, each in fields.items() if isinstance(each, int | float)}
     words = {re.sub("(?<=[a-z])(?=[A-Z])|_", " ", key).lower(): key for key in scalars}
-    rates_hz = {
-        _RATE.sub("", name).strip(): scalars[words[name]] for name in filter(_RATE.search, words)
-    }
+    stated = filter(_RATE.search, words)
+    rates_hz = {_RATE.sub("", name).strip(): scalars[words[name]] for name in stated}
     if scalars.get("isi") and (unit := str(fields.get("isi_units"))) in SECONDS_PER:  # BIOPAC
         rates_hz[""] = 1 / (scalars["isi"] * SECONDS_PER[unit])
     return rates_hz
@@ -159,7 +149,7 @@ def _pick_rate(name: str, rates_hz: Mapping[str, float]) -> dict[str, float]:
     return {"": rates_hz[max(keys, key=len)]} if keys else {}
 
 
-def _find_texts(fields: Mapping[str, Any], pattern: re.Pattern[str]) -> list[str]:
+def _find_texts(fields: _Struct, pattern: re.Pattern[str]) -> list[str]:
     """The first list of texts under such a name. MATLAB pads them, and an empty one is an array."""
     for key, value in fields.items():
         if pattern.fullmatch(key) and not isinstance(value, dict):

@@ -23,11 +23,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxstress.data.columns import clock, zones
-from jaxstress.data.columns.channels import Hints, find_free_name
+from jaxstress.data.columns.channels import Hints, number_repeats, with_preset
 from jaxstress.data.columns.frames import read_table
-from jaxstress.data.columns.names import IGNORE, TAG, interpret, plain_name
-from jaxstress.data.columns.presets import number_repeats, with_preset
-from jaxstress.data.devices.delimited import find_text_files
+from jaxstress.data.columns.names import IGNORE, TAG, find_free_name, interpret, plain_name
+from jaxstress.data.devices.tables import find_text_files
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry, parsing
 from jaxstress.data.readers import device_reader
@@ -96,7 +95,7 @@ class _Column:
 
 def find(root: Entry) -> list[Entry]:
     """One file, or those of a folder, which are one subject each."""
-    files = find_text_files(root, _SIGNATURE)
+    files = find_text_files(_SIGNATURE, root)
     return [file for file in files if file is root or "EventsAnnotation" not in file.name]
 
 
@@ -174,21 +173,18 @@ def _make_preset(columns: Mapping[str, _Column], place: str) -> dict[str, str]:
     return preset
 
 
-def _convert_counts(
-    frame: pd.DataFrame, columns: Mapping[str, _Column], hints: Hints
-) -> pd.DataFrame:
+def _convert_counts(frame: pd.DataFrame, named: dict[str, _Column], hints: Hints) -> pd.DataFrame:
     """The counts of each mapped channel in its kind's unit, unless the user states a unit."""
-    meanings = interpret(list(columns), hints.columns)
-    for (header, column), meaning in zip(columns.items(), meanings, strict=True):
+    meanings = interpret(list(named), hints.columns)
+    for (header, column), meaning in zip(named.items(), meanings, strict=True):
         if meaning.role == TAG:  # An input may rest high or low.
             levels = pd.Series(text.parse_numbers(frame[header]), frame.index).ffill().bfill()
             is_active = levels.notna() & (levels != levels.iloc[:1].sum())
             frame[header] = pd.Series(header, frame.index, object).where(is_active)
         elif column.transfers and meaning.role in column.transfers and not meaning.unit:
             counts = text.parse_numbers(frame[header])
-            if len(
-                odd := frame.index[(counts < 0) | (counts >= 2**column.bits) | (counts % 1 > 0)]
-            ):
+            odd = frame.index[(counts < 0) | (counts >= 2**column.bits) | (counts % 1 > 0)]
+            if len(odd):
                 raise InputError(
                     f"row {odd[0]}: {header} holds no count of {column.bits} bits. If its values "
                     f"are converted, state their unit: --columns '{header}={meaning.role}[UNIT]'."

@@ -1,4 +1,4 @@
-"""Shimmer's channels, and Consensys's exports, which put the unit's name before each of them.
+"""Shimmer's channels, as Consensys exports them after each unit's name, and iMotions' exports.
 
 A calibrated CSV export gives `eda`, `bvp`, `ecg` with any further leads, `resp`, `emg`, `acc` and
 the skin's `temp`, in Unix time. `Event_Marker` gives the tags. Conductance is preferred to
@@ -6,53 +6,46 @@ resistance, and uncalibrated GSR and the barometer's temperature are not read. T
 intervals are left out beside a waveform, unless you map them. `--columns Int_Exp_A12_CAL=bvp` reads
 the expansion port of every unit as a pulse wave.
 
-It has been tested on one real file, of GSR and acceleration.
+An iMotions export has a block of `#` lines, then a row for each sample or event. Shimmer's channels
+are read as above, and others as in a table. Times are in UTC. Each stimulus and each `MarkerName`
+is a tag.
+
+It has been tested on one real Consensys file, of GSR and acceleration, and on generated ones.
 """
 
 import re
+import tomllib
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
+from itertools import islice, zip_longest
+from pathlib import Path
 
-from jaxstress.data.columns.channels import Hints
+import numpy as np
+import pandas as pd
+
+from jaxstress.data.columns.channels import Hints, number_repeats, pick, with_preset
 from jaxstress.data.columns.frames import read_table
-from jaxstress.data.columns.names import IGNORE, interpret
-from jaxstress.data.columns.presets import number_repeats, pick, with_preset
-from jaxstress.data.devices.delimited import find_text_files, read_frame
-from jaxstress.data.devices.join import join
+from jaxstress.data.columns.names import IGNORE, TAG, interpret, is_unit, plain_name
+from jaxstress.data.devices.assembly import join
+from jaxstress.data.devices.tables import find_text_files, read_frame
+from jaxstress.data.formats import text
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
-from jaxstress.errors import warn
+from jaxstress.errors import InputError, warn
 
 _CLOCK = re.compile(r"(?i)_(?:System_)?Timestamp\w{0,40}_(?:UN)?CAL\b")
 _SHIMMERS = re.compile(r"(?i).*[ _](CAL|UNCAL|RAW|ALG)(_\d+)?( \[.*\])?(_\d+)?|.*(toHR|IBI).*")
-_LEAD = "ECG {}( \\d+BIT)? CAL".format
-_RESISTANCE = "GSR( Skin)?( Resistance)? CAL"
-# Each sensor's channels in order of preference. Consensys has an underscore for each space.
-_CHANNELS = {
-    "eda": ["GSR( Skin)? Conductance CAL", _RESISTANCE],
-    "bvp": [rf"(Internal ADC A\d+ )?PPG( A\d+)? {form}" for form in ("CAL", "(RAW|UNCAL)")],
-    "ecg": [_LEAD(lead) for lead in ("LL-RA", "LA-RA", "LL-LA", "Vx-RL")],
-    "ecg_i": [_LEAD("LA-RA")],
-    "ecg_iii": [_LEAD("LL-LA")],
-    "ecg_v": [_LEAD("Vx-RL")],
-    "resp": [_LEAD("RESP")],
-    "emg": [r"EMG CH\d( \d+BIT)? CAL"],
-    "emg_2": [r"EMG CH2( \d+BIT)? CAL"],
-    "temp": ["Skin Temperature( \\w+)? CAL"],
-    "acc": [
-        "(Accel WR|Wide Range Accelerometer) [XYZ] CAL",
-        "(Accel( LN)?|(Low Noise )?Accelerometer) [XYZ] CAL",
-    ],
-    "ibi": [r".*IBI.*"],
-    "tag": ["Event Marker( CAL)?"],
-}
-_CLOCKS = ["Timestamp(Sync)? Unix CAL", r"Timestamp(Sync)?(?!\w*UNCAL)\w* CAL", "System .*CAL"]
+_PATTERNS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 
-
-def find(root: Entry) -> list[Entry]:
-    """One export, or those of a folder, which are one subject each."""
-    return find_text_files(root, _CLOCK)
+_IMOTIONS = re.compile(
+    r'\n"?#DATA\b|GSR (Conductance|Resistance) CAL|ADC A\d+ PPG CAL|ECG L[LA]-[RL]A CAL'
+)
+_STAMP = "Timestamp"
+_STIMULUS = "SourceStimuliName"
+_EVENTS = {_STIMULUS: TAG, "MarkerName": TAG, "SlideEvent": IGNORE, "EventSource": IGNORE}
 
 
 def load(file: Entry, hints: Hints) -> Recording:
@@ -65,18 +58,18 @@ def load(file: Entry, hints: Hints) -> Recording:
     parts = []
     for unit in units:
         own = frame.loc[:, [owner == unit for owner in owners]]
-        headers = add_units([header.removeprefix(unit) for header in own])
-        mapping = map_channels(headers, _CLOCKS)
+        headers = _add_kilohms([header.removeprefix(unit) for header in own])
+        mapping = _map_channels(headers, _PATTERNS["clocks"])
         mapped = with_preset(hints, headers, mapping, list(zip(headers, own, strict=True)))
         parts.append(read_table(own.set_axis(headers, axis="columns"), file.path.stem, mapped))
     return join(parts, [None] * len(parts), file.path.stem, hints.zone)
 
 
-def map_channels(headers: Sequence[str], clocks: Sequence[str]) -> dict[str, str]:
+def _map_channels(headers: Sequence[str], clocks: Sequence[str]) -> dict[str, str]:
     """The mapping of Shimmer's headers. Any others are left to the rules for tables."""
     choices = {
         target: [pattern.replace(" ", "[ _]") for pattern in patterns]
-        for target, patterns in {"time": clocks, **_CHANNELS}.items()
+        for target, patterns in {"time": clocks, **_PATTERNS["channels"]}.items()
     }
     picked = pick(headers, choices)
     if "eda" not in picked.values() and any(re.match("GSR.(RAW|UNCAL)", each) for each in headers):
@@ -90,10 +83,56 @@ def map_channels(headers: Sequence[str], clocks: Sequence[str]) -> dict[str, str
     }
 
 
-def add_units(headers: Sequence[str]) -> list[str]:
+def _add_kilohms(headers: Sequence[str]) -> list[str]:
     """The headers, with the unit of a resistance that states none."""
-    bare = re.compile(_RESISTANCE.replace(" ", "[ _]"))
+    bare = re.compile(_PATTERNS["resistance"].replace(" ", "[ _]"))
     return [f"{header} [kOhm]" if bare.fullmatch(header) else header for header in headers]
 
 
-READER = device_reader("a Shimmer export from Consensys", find, load)
+def _find_imotions(root: Entry) -> list[Entry]:
+    """One respondent's export, or those of a folder."""
+    return [file for file in find_text_files(_IMOTIONS, root) if _STAMP in text.read_opening(file)]
+
+
+def _load_imotions(file: Entry, hints: Hints) -> Recording:
+    table = text.read_delimited(file)
+    rows = list(islice(table.rows(), text.MAX_HEADER_ROWS))
+    header = next((row for row in rows if _STAMP in row.cells and not row.is_comment), None)
+    if header is None:
+        raise InputError(f"has no column {_STAMP!r}. Use the file as iMotions exported it.")
+    stated = {row.cells[0]: row.cells[1:] for row in rows if row.is_comment}
+    headers = _add_units(header.cells, stated.get("#Unit", []))
+    frame = table.read_cells(len(headers), header.line).set_axis(headers, axis="columns")
+    if _STIMULUS in frame:  # Only some sensors' rows may repeat it.
+        frame[_STIMULUS] = frame[_STIMULUS].ffill()
+    preset = _map_channels(headers, [_STAMP])
+    preset |= {name: target for name, target in _EVENTS.items() if name in frame}
+    recording = read_table(frame, file.path.stem, with_preset(hints, headers, preset))
+    return replace(recording, started=recording.started or _find_start(frame, stated))
+
+
+def _add_units(names: list[str], units: list[str]) -> list[str]:
+    """Names with their units. The first cell of the line of units is its title."""
+    pairs = zip_longest(number_repeats(names), ["", *units][: len(names)], fillvalue="")
+    headers = [f"{name} [{unit}]" if is_unit(unit) else name for name, unit in pairs]
+    if units or "Row" in names:
+        headers = [f"{name} [ms]" if name == _STAMP else name for name in headers]
+    return _add_kilohms(headers)
+
+
+def _find_start(frame: pd.DataFrame, stated: dict[str, list[str]]) -> datetime | None:
+    """The first row's time, from the computer's stamps or else from the start of the recording."""
+    columns = {plain_name(header): header for header in frame}
+    times_ms = text.parse_numbers(frame[columns[plain_name(_STAMP)]])
+    zero_s = np.nan
+    if system := columns.get("system timestamp cal"):
+        zero_s = pd.Series(text.parse_numbers(frame[system]) - times_ms).dropna().median() / 1000
+    unix = re.search(r"Unix time: *(\d+(\.\d+)?)", " ".join(stated.get("#Recording time", [])))
+    for start_s in (zero_s, float(unix[1]) if unix else np.nan):
+        if text.is_unix_time(first_s := start_s + pd.Series(times_ms).min() / 1000):
+            return datetime.fromtimestamp(first_s, UTC)
+    return None
+
+
+READER = device_reader("a Shimmer export from Consensys", partial(find_text_files, _CLOCK), load)
+IMOTIONS_READER = device_reader("an iMotions export", _find_imotions, _load_imotions)

@@ -23,24 +23,15 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from scipy.ndimage import minimum_filter1d
 
+from jaxstress.data.columns import clock, frames
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.columns.frames import space_by_stamps
-from jaxstress.data.columns.intervals import warn_of_missed_beats
-from jaxstress.data.columns.names import IGNORE, interpret, match_targets, plain_name
-from jaxstress.data.columns.units import convert
-from jaxstress.data.devices import bids
-from jaxstress.data.devices.named_channels import (
-    Channel,
-    Contents,
-    Run,
-    find_code_onsets,
-    read_contents,
-)
+from jaxstress.data.columns.names import IGNORE, convert, interpret, match_targets, plain_name
+from jaxstress.data.devices import assembly, bids
+from jaxstress.data.devices.assembly import Channel, Contents, Run, Samples, find_code_onsets
 from jaxstress.data.formats.files import Entry, parsing
 from jaxstress.data.readers import device_reader
-from jaxstress.data.recording import Recording
+from jaxstress.data.recording import Recording, Tag
 from jaxstress.data.sensors import KINDS, SENSOR_TYPES
-from jaxstress.data.signals import Tag
 from jaxstress.errors import InputError, import_optional, warn
 
 _MARKERS = re.compile(r"(?i)marker|trigger|event|(?<![a-z])tags?\b")
@@ -53,6 +44,7 @@ _SHORTEST_LOSS_S = 0.2
 _MOST_STRAY_S = 2.0
 # pyxdf parses through a buffer that all threads share.
 _PARSER = threading.Lock()
+_Timer = Callable[[], tuple[list[int], list[float], float]]
 
 
 class _Stream(NamedTuple):
@@ -89,7 +81,7 @@ def load(file: Entry, hints: Hints) -> Recording:
         channels, answered = _make_channels(sampled, hints.columns)
     unknown = {name: to for name, to in hints.columns.items() if plain_name(name) not in answered}
     contents, hints = Contents(channels, started, tags), replace(hints, columns=unknown)
-    return read_contents(contents, bids.name_subject(file), file.path.stem, hints)
+    return assembly.read_contents(contents, bids.name_subject(file), file.path.stem, hints)
 
 
 def _find_elements(element: Any, *path: str) -> list[Any]:
@@ -145,13 +137,14 @@ def _align_streams(
 def _read_tags(stream: _Stream) -> Iterator[Tag]:
     is_text = stream.values.dtype.kind not in "iuf"
     is_sampled = stream.nominal_hz and not is_text
-    for index in find_code_onsets(stream.values[:, 0]) if is_sampled else range(len(stream.values)):
+    marked = find_code_onsets(stream.values[:, 0]) if is_sampled else range(len(stream.values))
+    for index in marked:
         cells = (cell if is_text else f"{cell:.10g}" for cell in stream.values[index])
         yield Tag(stream.stamps_s[index], " ".join(cells).strip())
 
 
 def _make_channels(
-    streams: Sequence[_Stream], given: Mapping[str, str]
+    streams: list[_Stream], given: Mapping[str, str]
 ) -> tuple[list[Channel], set[str]]:
     """The channels, and the names in the user's mapping that one of them answers to.
 
@@ -174,12 +167,7 @@ def _make_channels(
     return channels, answered
 
 
-def _add_samples(
-    channel: Channel,
-    stream: _Stream,
-    values: Shaped[np.ndarray, " sample"],
-    timing: Callable[[], tuple[list[int], list[float], float]],
-) -> Channel:
+def _add_samples(channel: Channel, stream: _Stream, values: Samples, timing: _Timer) -> Channel:
     """The channel with its samples, unless it is ignored."""
     header = channel.header
     (meaning,) = interpret([header], {header: channel.means} if channel.means else {})
@@ -191,16 +179,15 @@ def _add_samples(
         if np.isnan(column).all():
             return channel
         column = convert(column, "ibi", meaning.unit, stream.name)[0]
-        warn_of_missed_beats(column, stamps_s, stream.name)
+        clock.warn_of_missed_beats(column, stamps_s, stream.name)
         channel = channel._replace(unit="s", means=channel.means.partition("[")[0])
     elif stream.nominal_hz:
         firsts, starts_s, rate_hz = timing()
         runs = map(Run, np.split(values, firsts), [rate_hz] * len(starts_s), starts_s)
         return channel._replace(runs=list(runs))
-    signal = space_by_stamps(meaning.role, column, stamps_s - stamps_s[0])
-    return channel._replace(
-        runs=[Run(signal.values[:, 0], signal.rate_hz, stamps_s[0] + signal.start_s)]
-    )
+    signal = frames.space_by_stamps(meaning.role, column, stamps_s - stamps_s[0])
+    run = Run(signal.values[:, 0], signal.rate_hz, stamps_s[0] + signal.start_s)
+    return channel._replace(runs=[run])
 
 
 def _guess_headers(stream: _Stream) -> list[str]:
@@ -212,9 +199,8 @@ def _guess_headers(stream: _Stream) -> list[str]:
     meanings = interpret([f"{a} [{b}]" for a, b in zip(labels, stream.units, strict=True)], known)
     axes = [plain_name(label) for label in labels]
     # Bare axes would make a gyroscope an accelerometer.
-    named = [
-        each.role in KINDS and axis not in _AXES for each, axis in zip(meanings, axes, strict=True)
-    ]
+    pairs = zip(meanings, axes, strict=True)
+    named = [each.role in KINDS and axis not in _AXES for each, axis in pairs]
     if any(named):
         return [
             f"{place} {'ibi' if each.role == 'ibi' else label}".strip() if is_sensor else ""
@@ -229,10 +215,8 @@ def _guess_headers(stream: _Stream) -> list[str]:
         return [f"{place} {whole.role} {axis}".strip()]
     if len(labels) != SENSOR_TYPES[whole.role].channels:
         return [""] * len(labels)
-    return [
-        f"{place} {whole.role} {axis}".strip()
-        for axis in (axes if sorted(axes) == _AXES else _AXES)
-    ]
+    axes = axes if sorted(axes) == _AXES else _AXES
+    return [f"{place} {whole.role} {axis}".strip() for axis in axes]
 
 
 def _fit_timing(stream: _Stream) -> tuple[list[int], list[float], float]:
@@ -240,7 +224,8 @@ def _fit_timing(stream: _Stream) -> tuple[list[int], list[float], float]:
 
     Stamps tell when samples arrived. A loss is a delay from which they never catch up.
     """
-    stamps_s, rate_hz = stream.stamps_s, stream.nominal_hz
+    stamps_s = stream.stamps_s
+    rate_hz = nominal_hz = stream.nominal_hz
     width = min(len(stamps_s), max(3, round(_CATCH_UP_S * rate_hz)))
     delays_s = stamps_s - np.arange(len(stamps_s)) / rate_hz
     lasting_s = minimum_filter1d(delays_s, width, mode="nearest", origin=-(width // 2))
@@ -256,10 +241,8 @@ def _fit_timing(stream: _Stream) -> tuple[list[int], list[float], float]:
             rate_hz = fitted_hz
     if np.quantile(np.abs(times_s - places / rate_hz), 0.9) > _MOST_STRAY_S:
         raise InputError(f"the stamps of {stream.name} fit no steady rate. Map it to ignore.")
-    if abs(rate_hz / stream.nominal_hz - 1) > 0.02:
-        warn(
-            f"{stream.name} states {stream.nominal_hz:g} Hz, but its stamps give {rate_hz:.5g} Hz."
-        )
+    if abs(rate_hz / nominal_hz - 1) > 0.02:
+        warn(f"{stream.name} states {nominal_hz:g} Hz, but its stamps give {rate_hz:.5g} Hz.")
     starts_s = [float(np.median(run - np.arange(len(run)) / rate_hz)) for run in runs_s]
     return firsts.tolist(), starts_s, rate_hz
 

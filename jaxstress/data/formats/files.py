@@ -43,6 +43,7 @@ WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 MAX_PACKING_RATIO = 200
 ANY_RATIO_BYTES = 64 * MEGABYTE
 
+_Stream = AbstractContextManager[IO[bytes]]
 _UNPACKING_FAULTS = (zlib.error, lzma.LZMAError, EOFError, OSError)
 # zipfile raises RuntimeError for a password or a compression method that it lacks.
 _ZIP_FAULTS = (*_UNPACKING_FAULTS, zipfile.BadZipFile, RuntimeError, ValueError, OverflowError)
@@ -106,6 +107,7 @@ class Entry(ABC):
 
     path: Path
     """For messages: it runs through zips and gzips as if they were folders."""
+    _starts_as_zip = False  # Some downloads lose their suffix.
 
     @property
     @abstractmethod
@@ -119,9 +121,9 @@ class Entry(ABC):
         return []
 
     @abstractmethod
-    def _open_stream(self) -> AbstractContextManager[IO[bytes]]: ...
+    def _open_stream(self) -> _Stream: ...
 
-    def _open_seekable(self) -> AbstractContextManager[IO[bytes]]:
+    def _open_seekable(self) -> _Stream:
         # Each backward seek in a packed file would unpack it again from its start.
         return io.BytesIO(self.read_bytes(MAX_INNER_ZIP_BYTES))
 
@@ -131,8 +133,13 @@ class Entry(ABC):
         return re.sub(r"(?i)\.zip$", "", self.path.name)
 
     @property
+    def stem(self) -> str:
+        """A folder's name, or a file's without its suffix."""
+        return self.name if self.is_folder else self.path.stem
+
+    @property
     def is_folder(self) -> bool:
-        return self._is_directory or self.path.suffix.lower() == ".zip"
+        return self._starts_as_zip or self._is_directory or self.path.suffix.lower() == ".zip"
 
     def children(self) -> list["Entry"]:
         """What a folder holds, in natural order, without hidden files. A file holds nothing."""
@@ -159,7 +166,7 @@ class Entry(ABC):
         folders = [child for child in self.children() if child.is_folder]
         return folders[0] if len(folders) == 1 else self
 
-    def open(self, limit_bytes: int) -> AbstractContextManager[IO[bytes]]:
+    def open(self, limit_bytes: int) -> _Stream:
         """The bytes of a file, refused unread if there are more than `limit_bytes`."""
         if self._is_directory:
             raise InputError(f"{self.path}: is a folder where a file is expected. Rename it.")
@@ -194,6 +201,7 @@ class Entry(ABC):
 @dataclass(frozen=True)
 class _OnDisk(Entry):
     path: Path
+    _starts_as_zip: bool = False
 
     @property
     def size_bytes(self) -> int:
@@ -217,7 +225,7 @@ class _OnDisk(Entry):
         with self._reporting_faults(), self.path.open("rb") as stream:
             yield stream
 
-    def _open_seekable(self) -> AbstractContextManager[IO[bytes]]:
+    def _open_seekable(self) -> _Stream:
         return self.open(MAX_ZIP_PACKED_BYTES)
 
     def _stat(self) -> os.stat_result:
@@ -230,14 +238,6 @@ class _OnDisk(Entry):
     def _reporting_faults(self) -> AbstractContextManager[None]:
         remedy = "Check the path and its permissions."
         return refusing(f"{self.path}: cannot be read", remedy, OSError)
-
-
-class _UnsuffixedZip(_OnDisk):
-    """A zip known by its first bytes, as some downloads lose their suffix."""
-
-    @property
-    def is_folder(self) -> bool:
-        return True
 
 
 @dataclass(frozen=True)
@@ -283,7 +283,7 @@ class Unpacked(Entry):
 
     path: Path
     packed: Entry
-    stream: Callable[[int], AbstractContextManager[IO[bytes]]]
+    stream: Callable[[int], _Stream]
     _is_directory = False
 
     @property
@@ -291,17 +291,15 @@ class Unpacked(Entry):
         """A bound just above its limit, since its true size shows only at its end."""
         return min(bound_unpacked_bytes(self.packed.size_bytes), MAX_BINARY_BYTES) + 1
 
-    def open(self, limit_bytes: int) -> AbstractContextManager[IO[bytes]]:
+    def open(self, limit_bytes: int) -> _Stream:
         return self.stream(min(limit_bytes, self.size_bytes - 1))
 
-    def _open_stream(self) -> AbstractContextManager[IO[bytes]]:
+    def _open_stream(self) -> _Stream:
         return self.open(MAX_BINARY_BYTES)
 
 
 @contextmanager
-def _open_gzip(
-    packed: AbstractContextManager[IO[bytes]], path: Path, limit_bytes: int
-) -> Iterator[IO[bytes]]:
+def _open_gzip(packed: _Stream, path: Path, limit_bytes: int) -> Iterator[IO[bytes]]:
     """The content of a `.gz` file, also of one that a browser has unpacked but not renamed."""
     with packed as stream:
         is_packed = stream.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
@@ -363,7 +361,7 @@ def entry_at(path: str | Path) -> Entry:
     with entry._open_stream() as stream:
         is_zip = stream.read(4) == b"PK\x03\x04"
     is_workbook = entry.path.suffix.lower() in WORKBOOK_SUFFIXES
-    return _UnsuffixedZip(entry.path) if is_zip and not is_workbook else _unwrap_gzip(entry)
+    return _OnDisk(entry.path, is_zip) if is_zip and not is_workbook else _unwrap_gzip(entry)
 
 
 def check_packing(path: Path) -> None:

@@ -16,10 +16,11 @@ from typing import IO, Any, ClassVar, Self
 
 import numpy as np
 
-from jaxstress.data.formats.files import MEGABYTE, Entry, refusing
+from jaxstress.data.formats.files import MEGABYTE, Entry, naming, refusing
 from jaxstress.errors import InputError
 
 MAX_PICKLE_BYTES = 2_000 * MEGABYTE
+_Axes = tuple[int, ...]
 # Pandas moves these between its modules from one version to the next.
 _PANDAS_PARTS = {
     "BlockManager", "_unpickle_block", "__pyx_unpickle_NDArrayBacked",
@@ -35,14 +36,18 @@ _OTHER_PARTS = {
 }  # fmt: skip
 
 
-class _RefusedError(Exception):
+def _refuse(request: str) -> InputError:
     """The error for a pickle that asks for something without a stand-in."""
+    return InputError(
+        f"refused, because it asks for {request}, which is not plain data and may be unsafe to "
+        "load. Use the dataset's original file."
+    )
 
 
 class _NumericType:
     def __init__(self, code: str, *_flags: object) -> None:
         if not re.fullmatch(r"[biuf]\d+", code):
-            raise _RefusedError(f"an array of type {code[:40]!r}")
+            raise _refuse(f"an array of type {code[:40]!r}")
         self.dtype = np.dtype(code)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
@@ -63,14 +68,10 @@ def _make_empty_array(*_placeholders: object) -> np.ndarray:
 
 
 def _read_array(
-    data: bytes,
-    numeric_type: _NumericType,
-    shape: tuple[int, ...],
-    order: Any,
-    axis_order: tuple[int, ...] | None = None,
+    data: bytes, numeric_type: _NumericType, shape: _Axes, order: Any, axis_order: _Axes = ()
 ) -> np.ndarray:
     flat = np.frombuffer(data, numeric_type.dtype).view(_NumericArray)
-    if axis_order is not None:
+    if axis_order:
         return flat.reshape(shape).transpose(axis_order)
     return flat.reshape(shape, order=order)
 
@@ -99,7 +100,7 @@ _STAND_INS: dict[str, object] = {
 def find_array_stand_in(name: str) -> object:
     """The stand-in for a name, such as `numpy.dtype`, in a pickle of numeric arrays."""
     if name not in _STAND_INS:
-        raise _RefusedError(repr(name[:80]))
+        raise _refuse(repr(name[:80]))
     return _STAND_INS[name]
 
 
@@ -123,15 +124,9 @@ class _RestrictedUnpickler(pickle._Unpickler):
 
 def read_pickle(file: Entry, stand_in: Callable[[str], object] = find_array_stand_in) -> object:
     """Numeric arrays in plain containers, as pickled by Python 2 or 3 and NumPy 1 or 2."""
-    problem = f"{file.path}: the pickle is damaged or cut short"
-    with file.open(MAX_PICKLE_BYTES) as stream, refusing(problem, "Download or copy it again."):
-        try:
-            return _RestrictedUnpickler(stream, stand_in).load()
-        except _RefusedError as refusal:
-            raise InputError(
-                f"{file.path}: refused, because it asks for {refusal}, which is not plain data "
-                "and may be unsafe to load. Use the dataset's original file."
-            ) from None
+    problem, remedy = "the pickle is damaged or cut short", "Download or copy it again."
+    with file.open(MAX_PICKLE_BYTES) as stream, naming(file.path), refusing(problem, remedy):
+        return _RestrictedUnpickler(stream, stand_in).load()
 
 
 class _Record:
@@ -182,11 +177,12 @@ def find_frame_stand_in(name: str) -> object:
     in_pandas = module.partition(".")[0] == "pandas"
     if in_pandas and last == "DataFrame":
         return PickledFrame
-    if (in_pandas and last in _PANDAS_PARTS) or (
-        name.replace("__builtin__.", "builtins.") in _OTHER_PARTS
-    ):
+    is_other_part = name.replace("__builtin__.", "builtins.") in _OTHER_PARTS
+    if is_other_part or (in_pandas and last in _PANDAS_PARTS):
         return _Record
-    return _FRAME_STAND_INS.get(name) or find_array_stand_in(name)
+    if name == "copy_reg._reconstructor":
+        return _reconstruct
+    return _ColumnType if name == "numpy.dtype" else find_array_stand_in(name)
 
 
 class _ColumnType(_NumericType):
@@ -200,12 +196,6 @@ class _ColumnType(_NumericType):
 def _reconstruct(record_type: type[_Record], *_base_and_state: object) -> _Record:
     """An empty record, as protocols 0 and 1 make an instance."""
     return _Record.__new__(record_type)
-
-
-_FRAME_STAND_INS: dict[str, object] = {
-    "numpy.dtype": _ColumnType,
-    "copy_reg._reconstructor": _reconstruct,
-}
 
 
 def _read_positions(places: Any) -> Any:

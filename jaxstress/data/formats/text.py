@@ -209,8 +209,7 @@ def read_delimited(
     # Counting unpacks a file once more, and a cell takes a byte at least.
     if file.size_bytes > min(max_cells, _BYTES_OF_SMALL_FILE):
         _check_cell_count(file, max_cells, b"" if single_column else b",;\t|")
-    content = _recode(file.read_bytes(MAX_TEXT_BYTES), file.path)
-    return Delimited(file.path, content, _find_separator(content, single_column, has_comments))
+    return _make_table(file.read_bytes(MAX_TEXT_BYTES), file.path, single_column, has_comments)
 
 
 def read_list(file: Entry) -> list[Row]:
@@ -235,8 +234,7 @@ def take_body(header: Row, rows: Iterable[Row]) -> list[Row]:
 
 def read_start(file: Entry, *, single_column: bool = False) -> Delimited:
     """Only the first lines of a file, however large it is."""
-    content = _recode(_read_first_bytes(file), file.path)
-    return Delimited(file.path, content, _find_separator(content, single_column))
+    return _make_table(_read_first_bytes(file), file.path, single_column)
 
 
 def read_first_rows(file: Entry) -> list[Row]:
@@ -246,9 +244,7 @@ def read_first_rows(file: Entry) -> list[Row]:
     raw = _read_first_bytes(file)
     rows: list[Row] = []
     with suppress(InputError):  # The start may also end within a quoted cell.
-        content = _recode(raw, file.path)
-        table = Delimited(file.path, content, _find_separator(content, single_column=False))
-        rows.extend(islice(table.rows(), MAX_HEADER_ROWS))
+        rows.extend(islice(_make_table(raw, file.path).rows(), MAX_HEADER_ROWS))
     return rows
 
 
@@ -406,15 +402,17 @@ def _decode(raw: bytes) -> str | None:
     return raw.decode(found["encoding"], "backslashreplace") if found["encoding"] else None
 
 
-def _recode(raw: bytes, path: Path) -> bytes:
-    """The text as UTF-8 with Unix line ends."""
+def _make_table(
+    raw: bytes, path: Path, single_column: bool = False, has_comments: bool = True
+) -> Delimited:
     text = _decode(raw)
     if text is None or "\0" in text or _NO_SEPARATOR in text:
         raise InputError(f"{path}: is not text, or is damaged. Export it again as CSV.")
-    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True).encode()
+    content = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True).encode()
+    return Delimited(path, content, _find_separator(content, single_column, has_comments))
 
 
-def _find_separator(content: bytes, single_column: bool, has_comments: bool = True) -> str:
+def _find_separator(content: bytes, single_column: bool, has_comments: bool) -> str:
     start = re.sub(_QUOTED.encode(), b'""', content[:_BYTES_TO_SNIFF])
     filled = (line for line in io.BytesIO(start) if line.strip())
     lines = list(islice(filled, _LINES_TO_SNIFF))

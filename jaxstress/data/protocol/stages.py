@@ -9,9 +9,8 @@ from jaxstress.data.columns import zones
 from jaxstress.data.formats import text
 from jaxstress.data.formats.files import naming, refusing
 from jaxstress.data.formats.spellings import spelling_key
-from jaxstress.data.protocol.rows import Row
-from jaxstress.data.recording import Recording, Stretch
-from jaxstress.data.signals import Tag
+from jaxstress.data.protocol.design import Row
+from jaxstress.data.recording import Recording, Stretch, Tag
 from jaxstress.errors import InputError, warn
 
 # One slice at the default settings.
@@ -21,15 +20,8 @@ _NTH = re.compile(r"(.+)#\s*(\d{1,9})")
 _LONGEST_TAG = 300
 _NAMES_LISTED = 12
 
-
-@dataclass(frozen=True)
-class _AtTag:
-    """A time written as `tag:TEXT`. The recording's tags tell if `task-1` has an offset."""
-
-    text: str
-
-
-Time = float | datetime | _AtTag | None
+# A text is what follows `tag:`. The recording's tags tell if `task-1` has an offset.
+Time = float | datetime | str | None
 
 
 @dataclass(frozen=True)
@@ -55,7 +47,7 @@ class Stage:
 
     @property
     def tags(self) -> list[str]:
-        return [time.text for time in (self.start, self.end) if isinstance(time, _AtTag)]
+        return [time for time in (self.start, self.end) if isinstance(time, str)]
 
 
 class TagError(InputError):
@@ -83,7 +75,7 @@ def apply_stages(
             faults.append(str(fault))
         else:
             placed.append((stretch, stage))
-            notes += clipped
+            notes += tuple(clipped)
     kept: list[tuple[Stretch, Stage]] = []
     for stretch, stage in sorted(placed, key=lambda pair: pair[0].start_s):
         if not kept or stretch.start_s >= kept[-1][0].end_s:
@@ -119,9 +111,7 @@ def _describe_overlap(first: Stage, second: Stage, recording: str) -> str:
     )
 
 
-def _place(
-    stage: Stage, recording: Recording, zone: tzinfo | None
-) -> tuple[Stretch, tuple[str, ...]]:
+def _place(stage: Stage, recording: Recording, zone: tzinfo | None) -> tuple[Stretch, list[str]]:
     """The one reading of a stage's times that fits the recording, and a note if it was clipped."""
     last_s, lasts_s = recording.duration_s, stage.duration_s
     spans_s = [
@@ -151,21 +141,17 @@ def _place(
             "Check the times, their time zone and the rate."
         )
     is_clipped = max(-start_s, end_s - last_s) > 0.001
-    notes = (f"{span} and is clipped to the recording.",) if is_clipped else ()
+    notes = [f"{span} and is clipped to the recording."] if is_clipped else []
     row, inside_s = stage.row, (max(start_s, 0.0), min(end_s, last_s))
     return Stretch(*inside_s, row["label"], row["condition"], row.details), notes
 
 
 def drop_excluded(rows: Sequence[Row]) -> list[Row]:
     """The rows that are neither excluded nor named by an excluded row without times."""
-    untimed = [row for row in rows if row.exclusion and not row.is_timed]
-    return [
-        row
-        for row in rows
-        if not (
-            row.exclusion or any(_is_named_by(u, row["label"], row["condition"]) for u in untimed)
-        )
-    ]
+    kept = [row for row in rows if not row.exclusion]
+    for untimed in (row for row in rows if row.exclusion and not row.is_timed):
+        kept = [row for row in kept if not _is_named(untimed, row["label"], row["condition"])]
+    return kept
 
 
 def cut_excluded(
@@ -178,9 +164,7 @@ def cut_excluded(
     stretches = list(recording.stretches)
     for row in excluded:
         is_any = has_own_labels and row.is_timed
-        named = [
-            each for each in stretches if is_any or _is_named_by(row, each.label, each.condition)
-        ]
+        named = [each for each in stretches if is_any or _is_named(row, each.label, each.condition)]
         where, before = f"{row.where}, in {recording.name}", stretches
         try:
             if named:
@@ -197,26 +181,25 @@ def cut_excluded(
     return replace(recording, stretches=stretches)
 
 
-def _is_named_by(row: Row, label: str, condition: str) -> bool:
+def _is_named(row: Row, label: str, condition: str) -> bool:
     """Whether a row's condition, or else its label, is that of a stretch."""
     if row["condition"]:
-        return spelling_key(row["condition"]) == spelling_key(condition or label)
-    return spelling_key(row["label"]) == spelling_key(label or condition)
+        return row.key("condition") == spelling_key(condition or label)
+    return row.key("label") == spelling_key(label or condition)
 
 
 def _cut_out(stretch: Stretch, cut: Stretch) -> list[Stretch]:
-    spans_s = (
-        (stretch.start_s, min(stretch.end_s, cut.start_s)),
-        (max(stretch.start_s, cut.end_s), stretch.end_s),
-    )
-    return [replace(stretch, start_s=start, end_s=end) for start, end in spans_s if start < end]
+    before_s = stretch.start_s, min(stretch.end_s, cut.start_s)
+    after_s = max(stretch.start_s, cut.end_s), stretch.end_s
+    spans_s = [(start, end) for start, end in (before_s, after_s) if start < end]
+    return [replace(stretch, start_s=start, end_s=end) for start, end in spans_s]
 
 
 def read_time(cell: str) -> Time:
     if not cell:
         return None
     if tag := re.fullmatch(rf"(?i)tag\s*:\s*(\S.{{0,{_LONGEST_TAG}}})", cell):
-        return _AtTag(tag[1])
+        return tag[1]
     remedy = "Write seconds, a date-time such as 2024-03-01 14:05:00, or tag:3."
     with refusing("has no valid time", remedy, ValueError):
         if text.is_dated(cell) and ":" in cell:
@@ -234,8 +217,8 @@ def _read_length_s(cell: str, column: str) -> float:
 
 def resolve_time(time: Time, recording: Recording, zone: tzinfo | None) -> list[float]:
     """A time's seconds from the first sample: none if empty, and two in a repeated hour."""
-    if isinstance(time, _AtTag):
-        return [_locate_tag_s(time.text, recording)]
+    if isinstance(time, str):
+        return [_locate_tag_s(time, recording)]
     if not isinstance(time, datetime):
         return [] if time is None else [time]
     if (started := recording.started) is None:

@@ -1,4 +1,4 @@
-"""Delimited tables with a column per channel and a row per instant.
+"""Tables with a column per channel and a row per instant, as delimited text or in Excel.
 
 A table is one person's. The layouts of CLAS, CASE and StressID are known from third parties'
 loaders, and have been tested on generated files only. List their files in a `study.csv`:
@@ -9,28 +9,38 @@ loaders, and have been tested on generated files only. List their files in a `st
 - CASE takes a row per video, as `1,physiological/sub_1.csv,101.5,220,scary`. Its `daqtime` is in
   ms.
 - StressID takes a row per task, as `a1,a1/a1_Math.txt,,,stress,500`. Its `RR` is `resp`.
+
+Workbooks need the optional package openpyxl, and have been tested on generated files only. A sheet
+is read as its text would be. The largest is read, and so are sheets with further sensors, which are
+aligned by their times. A workbook may have 20 million cells, and 500 MB unpacked.
 """
 
+import csv
+import io
 import re
+import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from datetime import datetime, time, timedelta
 from itertools import islice, pairwise, zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxstress.data.columns import intervals
+from jaxstress.data.columns import clock
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.frames import read_table
-from jaxstress.data.columns.names import IGNORE, interpret, plain_name
-from jaxstress.data.columns.units import is_unit
-from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry
-from jaxstress.data.readers import Rank, device_reader
+from jaxstress.data.columns.names import IGNORE, interpret, is_unit, plain_name
+from jaxstress.data.devices.assembly import join
+from jaxstress.data.formats import files, text
+from jaxstress.data.formats.files import MEGABYTE, Entry, parsing
+from jaxstress.data.readers import Rank, device_reader, load_recording
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, import_optional, warn
 
 _NUMERIC = re.compile(r"[-+\N{MINUS SIGN}]?[.,]?\d[\d.,:/eETZ +-]*")
 _SPOILT_NUMBER = re.compile(r"(?i)nan?|n/a|null|inf\w*|.*[!?]|\D*(\d[.,]\d+|\d{3,4})\D*")
@@ -43,6 +53,9 @@ _RATE = re.compile(
     r"(?P<number>\d+(?:[.,]\d+)?)\s*(?P<k>k?)"
 )
 
+MAX_WORKBOOK_BYTES = 500 * MEGABYTE
+MAX_CELLS = 20_000_000
+
 
 def find(file: Entry) -> list[Entry]:
     is_named = not file.is_folder and file.path.suffix.lower() in (".csv", ".tsv")
@@ -53,16 +66,15 @@ def load(file: Entry, hints: Hints) -> Recording:
     frame, above = read_frame(file, hints)
     stated_hz = _read_stated_hz(above, list(frame), hints, file.path)
     name, hints = file.path.stem, hints.prefer_rate(stated_hz, file.path)
-    if _is_list_of_intervals(frame, file, hints):
-        hints = replace(hints, columns={**hints.columns, frame.columns[0]: "ibi"})
-    elif header := _find_rr_column(frame, hints):
+    is_list = _is_list_of_intervals(frame, file, hints)
+    if header := frame.columns[0] if is_list else _find_rr_column(frame, hints):
         hints = replace(hints, columns={**hints.columns, header: "ibi"})
     recording = read_table(frame, name, hints)
     stated = [f"A line above the header states {stated_hz:g} Hz."] if stated_hz else []
     return replace(recording, notes=(*recording.notes, *stated))
 
 
-def find_text_files(root: Entry, pattern: re.Pattern[str]) -> list[Entry]:
+def find_text_files(pattern: re.Pattern[str], root: Entry) -> list[Entry]:
     """The file itself, or a folder's text files, where a pattern is found in their opening."""
     texts = [file for file in root.children() if file.path.suffix.lower() in _SUFFIXES]
     return [file for file in (root, *texts) if pattern.search(text.read_opening(file))]
@@ -95,7 +107,7 @@ def _has_decimal_commas(samples: list[text.Row], file: Entry, hints: Hints) -> b
     values = np.array(joined, float)
     first, _ = interpret(["1", "2"], hints.columns)
     is_padded = any(re.match(r"0\d", cell) for row in samples for cell in row.cells[1:])
-    if is_padded or (first.role in ("ibi", IGNORE) and intervals.are_in_range(values)):
+    if is_padded or (first.role in ("ibi", IGNORE) and clock.fit_beats(values)):
         warn(
             f"{file.path}: its commas are read as decimal marks. If they separate two columns, map "
             "both, as --columns 1=ibi,2=ignore does."
@@ -114,7 +126,7 @@ def _find_rr_column(frame: pd.DataFrame, hints: Hints) -> str:
     for index, (header, meaning) in enumerate(zip(frame, meanings, strict=True)):
         if plain_name(header) == "rr" and not meaning.is_mapped:
             values = text.parse_numbers(frame.iloc[:, index])
-            if (values > 0).any() and intervals.are_in_range(values[values > 0]):
+            if (values > 0).any() and clock.fit_beats(values[values > 0]):
                 return header
     return ""
 
@@ -125,13 +137,13 @@ def _is_list_of_intervals(frame: pd.DataFrame, file: Entry, hints: Hints) -> boo
     if others or meaning.role != IGNORE or meaning.is_mapped:
         return False
     values = text.parse_numbers(frame.iloc[:, 0].dropna())
-    if not len(values) or not intervals.are_in_range(values):
+    if not len(values) or not clock.fit_beats(values):
         return False
     if is_named_for_intervals(file):
         if _SPOILT_NUMBER.fullmatch(header := frame.columns[0]):
             warn(f"{file.path}: {header!r} is read as a header. If it is an interval, correct it.")
         return True
-    if hints.rate_hz or list(frame) != ["1"] or not intervals.vary_like_beats(values):
+    if hints.rate_hz or list(frame) != ["1"] or not clock.vary_like_beats(values):
         return False
     warn(
         f"{file.path}: has no header and no rate, and is read as beat intervals because its "
@@ -223,4 +235,83 @@ def _find_kinds(words: str) -> set[str]:
     return {each.role for each in interpret(re.findall("[a-z]+", words), {})} & set(KINDS)
 
 
+def _find_workbook(root: Entry) -> list[Entry]:
+    return [] if root.is_folder else root.find_files(*files.WORKBOOK_SUFFIXES, ".xls")
+
+
+def _load_workbook(file: Entry, hints: Hints) -> Recording:
+    """The largest sheet, with any other sheets that hold further sensors."""
+    sheets = sorted(_read_sheets(file).items(), key=lambda sheet: -len(sheet[1]))
+    if not sheets:
+        raise InputError("has only empty sheets. Export it again.")
+    hints = replace(hints, shared=hints.shared or len(sheets) > 1)
+    parts: dict[str, Recording] = {}
+    for title, content in sheets:
+        try:
+            parts[title] = _load_sheet(file, title, content, hints)
+        except InputError as fault:
+            if not parts:
+                raise
+            warn(f"{fault} That sheet is left out.")
+    sensors = [sensor for part in parts.values() for sensor in part.signals]
+    if len(set(sensors)) < len(sensors):
+        raise InputError(
+            f"the sheets {', '.join(parts)} repeat a sensor, so they are not one recording. Save "
+            "each as a file, and list those in a study.csv."
+        )
+    name, recordings = file.path.stem, list(parts.values())
+    joined = join(recordings, [None] * len(parts), name, hints.zone, share_count=True)
+    labelled = next((part.stretches for part in recordings if part.stretches), ())
+    if len(parts) > 1 and labelled:
+        warn(f"{file.path}: labels are not read from several sheets. List them in a study.csv.")
+    return replace(joined, subject=name, name=name)
+
+
+def _load_sheet(file: Entry, title: str, content: bytes, hints: Hints) -> Recording:
+    """A sheet's recording, by the reader of the device whose layout it has, or else as a table."""
+    sheet = files.Unpacked(file.path / f"{title}.csv", file, lambda _: io.BytesIO(content))
+    return load_recording(sheet, hints, Rank.DEVICE)
+
+
+def _read_sheets(file: Entry) -> dict[str, bytes]:
+    """Each sheet that is not empty or hidden, as text with tabs between its cells."""
+    if file.path.suffix.lower() not in files.WORKBOOK_SUFFIXES:
+        raise InputError("is in Excel's old format. Save it as .xlsx or as CSV.")
+    openpyxl = import_optional("openpyxl", "formats", "reading it needs the package")
+    content = file.read_bytes(MAX_WORKBOOK_BYTES)
+    sheets, cells = {}, 0
+    with parsing("workbook, or is locked"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # Of styles and extensions.
+        _check_packing(content)
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for sheet in (each for each in book.worksheets if each.sheet_state == "visible"):
+            sheet.reset_dimensions()  # Some programs state them wrongly.
+            writer = csv.writer(lines := io.StringIO(), delimiter="\t", lineterminator="\n")
+            for row in sheet.iter_rows(values_only=True):
+                if (cells := cells + len(row) + 1) > MAX_CELLS:
+                    raise InputError(f"is over the limit of {MAX_CELLS:,} cells. Save it as CSV.")
+                writer.writerow([] if tuple(row) == (None,) else map(_format_cell, row))
+            if lines.getvalue().strip():
+                sheets[sheet.title] = lines.getvalue().encode()
+    return sheets
+
+
+def _check_packing(content: bytes) -> None:
+    limit_bytes = min(MAX_WORKBOOK_BYTES, files.bound_unpacked_bytes(len(content)))
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > limit_bytes:
+            raise InputError(
+                f"unpacks to over the limit of {limit_bytes / MEGABYTE:,.0f} MB. Save it as CSV."
+            )
+
+
+def _format_cell(cell: Any) -> Any:
+    if isinstance(cell, datetime | time):
+        return cell.isoformat(timespec="milliseconds")
+    if isinstance(cell, timedelta):
+        return cell.total_seconds()
+    return cell.replace("\n", " ") if isinstance(cell, str) else cell
+
+
 READER = device_reader("a table of numbers", find, load, Rank.TABLE)
+EXCEL_READER = device_reader("an Excel workbook", _find_workbook, _load_workbook)

@@ -1,1 +1,0 @@
-"""The parts of the simulator: a body, and the sensors on it."""
