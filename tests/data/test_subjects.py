@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from jaxstress import InputError, InputWarning, Recording, Study, read_study, simulate
+from jaxstress import InputError, InputWarning, Recording, Study, job_log, read_study, simulate
 from tests.data.builders import e4_tree, under, write
 
 pytestmark = pytest.mark.filterwarnings("error::jaxstress.errors.InputWarning")
