@@ -30,7 +30,7 @@ from jaxstress import Recording, Settings, configure, features, jit, nn
 from jaxstress.backend.process import cores
 from jaxstress.backend.xla import host_device
 from jaxstress.features.extract import extract
-from jaxstress.storage.atomic import replacing
+from jaxstress.storage.atomic import write_whole
 from jaxstress.training.devices import Devices
 from jaxstress.training.runner import Runner
 
@@ -173,8 +173,7 @@ def main() -> None:
     failed = [name for name, each in found.items() if not each <= TOLERANCES[name]]
     small = arguments.quick or device.platform == "cpu"
     measured = [] if failed else report(rows(device, small), arguments.json)
-    with replacing(arguments.table) as file:
-        file.write(page(notes_on(device), found, measured).encode())
+    write_whole(arguments.table, page(notes_on(device), found, measured).encode())
     print(f"The table is in {arguments.table}.")
     if failed:
         sys.exit(f"The device's {', '.join(failed)} differ from the CPU's, so nothing was timed.")

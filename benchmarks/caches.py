@@ -3,6 +3,7 @@
 Each row's peer is `recompute` at the same context. FLOPs are XLA's count before optimisation.
 """
 
+import io
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -12,10 +13,10 @@ from benchmarks.harness import Row, options, random_model, report
 from benchmarks.timing import Contender, interleave
 from jaxstress import Settings, configure
 from jaxstress.caches.builtin import VARIANTS
+from jaxstress.lab.measurements import count_cost
 from jaxstress.live.stepper import NetworkStepper
-from jaxstress.nn.cost import cost_of
 from jaxstress.settings.flat import resolve_defaults
-from jaxstress.storage.atomic import replacing
+from jaxstress.storage.atomic import write_whole
 
 SENSORS = 4
 CONTEXTS = (5, 20, 50, 150, 500)
@@ -38,7 +39,7 @@ def context_rows(context: int, names: Sequence[str], bursts: int) -> Iterator[Ro
             "context": context,
             **contender.summary("ours"),
             "peer_s": timed["recompute"].summary("peer")["peer_s"],
-            **cost_of(models[name][0])._asdict(),
+            **count_cost(models[name][0])._asdict(),
         }
 
 
@@ -88,8 +89,9 @@ def draw(table: pd.DataFrame, path: Path) -> None:
         axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:] or "png", dpi=120)
+    file = io.BytesIO()
+    figure.savefig(file, format=path.suffix[1:] or "png", dpi=120)
+    write_whole(path, file.getvalue())
 
 
 def main() -> None:

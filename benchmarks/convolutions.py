@@ -21,10 +21,10 @@ from benchmarks.harness import Row, options, report
 from benchmarks.twin.attx import TorchAttX
 from jaxstress import Settings, configure
 from jaxstress.backend.xla import ONE_CORE_OPTIONS, compiler_options
-from jaxstress.features.papers.raw import Raw
 from jaxstress.features.table import Sensor
-from jaxstress.models.attx import convolution
-from jaxstress.models.attx.convolution import Kernel, Waves, banded, by_products, native
+from jaxstress.features.waves import Raw
+from jaxstress.models import layers
+from jaxstress.models.layers import Kernel, Waves, banded, by_products, native
 from jaxstress.nn.network import variable_shapes
 from jaxstress.settings.flat import resolve_defaults
 from jaxstress.settings.resolve import model_of
@@ -70,7 +70,7 @@ def jax_trainer(convolve: Callable, network: Any, variables: Any, values: np.nda
         return jax.lax.fori_loop(0, steps, step, (0.0, params, optimiser.init(params)))[0]
 
     given = jax.device_put((variables["params"], values))
-    with patch.object(convolution, "convolve", convolve):
+    with patch.object(layers, "convolve", convolve):
         program = jax.jit(train).lower(*given, 1).compile(compiler_options("cpu", ONE_CORE_OPTIONS))
     return lambda steps: float(program(*given, steps))
 

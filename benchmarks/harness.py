@@ -13,7 +13,7 @@ from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.targets import targets_of
 from jaxstress.features.schema import SLICE_S, Feature, SensorFeatures
 from jaxstress.features.table import FeatureTable, RecordingFeatures
-from jaxstress.nn.cost import random_variables
+from jaxstress.lab.measurements import random_variables
 from jaxstress.nn.network import Network, Variables
 from jaxstress.settings.resolve import model_of, resolve
 from jaxstress.storage.text_files import write_json

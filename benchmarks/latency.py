@@ -21,8 +21,8 @@ from benchmarks.twin.blocks import CACHES
 from benchmarks.twin.stepper import EAGER, PEERS, TorchStepper
 from jaxstress import Settings, configure
 from jaxstress.backend.process import cores
+from jaxstress.lab.measurements import count_cost
 from jaxstress.live.stepper import NetworkStepper
-from jaxstress.nn.cost import cost_of
 
 HEADLINE_SENSORS = (4, 10)
 STREAMS = 1000
@@ -102,7 +102,7 @@ def case_rows(
 
 def _shares(sensors: int, cache: str, streams: int | None, row: Row) -> Row:
     """Of the peaks of one core, or for many streams of all: arithmetic, and rewriting the state."""
-    cost = cost_of(random_model(sensors, Settings(cache=cache))[0])
+    cost = count_cost(random_model(sensors, Settings(cache=cache))[0])
     steps_per_s = (streams / cores() if streams else 1) / row["ours_s"]
     return {
         "share_of_peak": cost.flops * steps_per_s / core_flops(),

@@ -26,7 +26,7 @@ from benchmarks.twin.training import IN_TURN, fit_folds
 from jaxstress import Settings, configure
 from jaxstress.backend.process import cores
 from jaxstress.features.table import FeatureTable
-from jaxstress.nn.cost import cost_of
+from jaxstress.lab.measurements import count_cost
 from jaxstress.nn.network import Network
 from jaxstress.settings.flat import resolve_defaults
 from jaxstress.training.batches import Lengths
@@ -98,7 +98,7 @@ def case_rows(
 
 def step_flops(network: Network, batch: int) -> int:
     """By the usual count: three times the forward pass, whatever is computed again."""
-    return 3 * cost_of(network).flops * batch * sum(Lengths.of(network))
+    return 3 * count_cost(network).flops * batch * sum(Lengths.of(network))
 
 
 def second_run_row() -> Row:

@@ -14,9 +14,9 @@ from jaxstress.caches.builtin import VARIANTS
 from jaxstress.cli.main import COMMANDS, find_command
 from jaxstress.data.readers import READERS
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.features.kinds.builtin import KINDS
-from jaxstress.features.kinds.kind import Measure
-from jaxstress.features.wear.thresholds import Thresholds
+from jaxstress.features.kind import Measure
+from jaxstress.features.kinds import KINDS
+from jaxstress.features.states import Thresholds
 from jaxstress.models import MODELS
 from jaxstress.nn import BCSA
 from jaxstress.settings.flat import InputSettings, Settings
@@ -32,12 +32,11 @@ Blocks = Iterator[str]
 # The modules whose docstrings make a page's sections, by heading.
 TABLES = {
     "Names and units": "data.columns.names",
-    "Labels and tags": "data.columns.events",
+    "Labels and tags": "data.columns.frames",
     "The time column": "data.columns.times",
-    "Uneven stamps": "data.columns.clock",
-    "Beat intervals": "data.columns.intervals",
+    "Uneven stamps and beat intervals": "data.columns.clock",
     "Changes of the clock": "data.columns.zones",
-    "Joining devices": "data.devices.join",
+    "Joining devices": "data.devices.assembly",
     "Text files": "data.formats.text",
     "Folders and zips": "data.formats.files",
     "Pickles": "data.formats.pickles",
@@ -191,8 +190,9 @@ def readers() -> Blocks:
         "[a table's columns](tables.md#names-and-units) are, and keep their own rates. A reader "
         "that needs an optional package gets it from the extra `formats`."
     )
-    for module, names in groupby(READERS, lambda name: READERS.built_in[name].split(":")[0]):
-        yield f"## {', '.join(names)}"
+    modules = {name: place.split(":")[0] for name, place in READERS.built_in.items()}
+    for module in dict.fromkeys(modules.values()):
+        yield f"## {', '.join(name for name in modules if modules[name] == module)}"
         yield prose(module_doc(module))
         if tasks := getattr(import_module(f"jaxstress.{module}"), "TASKS", {}):
             rows = [(f"`{name}`", _classes(task)) for name, task in tasks.items()]
@@ -224,11 +224,11 @@ def features() -> Blocks:
 
 
 def states() -> Blocks:
-    yield from _page("States and thresholds", {"States": "features.wear.reasons"})
+    yield from _page("States and thresholds", {"States": "features.states"})
     text = doc(definition(Thresholds))
     meanings = section(text, "Attributes")
     yield "## Thresholds"
-    yield prose(module_doc("features.wear.votes"))
+    yield prose(module_doc("features.judge"))
     yield prose(text, without="Attributes")
     rows = [(f"`{n}`", _value(v), meanings.get(n, "")) for n, v in vars(Thresholds()).items()]
     yield table(("Threshold", "Default", "Meaning"), rows)

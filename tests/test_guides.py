@@ -34,13 +34,13 @@ PUBLIC = {f"{p.__name__}.{name}": getattr(p, name) for p in PACKAGES for name in
 PUBLIC |= {name: getattr(jaxstress, name) for name in ("as_arrays", "configure", "jit")}
 
 
-def program_of(page):
+def build_program(page):
     return re.search(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)[1]
 
 
 @pytest.mark.parametrize("name", PAGES)
 def test_a_guide_runs_in_a_users_own_file_on_public_names(name, tmp_path):
-    program = program_of(PAGES[name])
+    program = build_program(PAGES[name])
     nodes = list(ast.walk(ast.parse(program)))
     modules = {getattr(node, "module", None) or "" for node in nodes}
     assert {each for each in modules if each.startswith("jaxstress")} <= {"jaxstress"}

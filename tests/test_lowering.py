@@ -10,8 +10,8 @@ import pytest
 from jaxstress.backend.xla import compiler_options, platform_of
 from jaxstress.features import stream
 from jaxstress.features.extract import _initial_state
-from jaxstress.features.kinds.builtin import KINDS
-from jaxstress.models.attx.convolution import convolve
+from jaxstress.features.kinds import KINDS
+from jaxstress.models.layers import convolve
 from jaxstress.nn import init_cache, step
 from tests.nn.builders import random_inputs, small_model
 from tests.training.builders import first_fold, train

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jaxtyping import TypeCheckError
 
-from jaxstress.nn.bcsa.predictors.base import sum_of_present
+from jaxstress.nn.bcsa.predictors import sum_of_present
 
 
 @pytest.mark.parametrize("kind", [np, jnp], ids=["numpy", "jax"])

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from jaxstress.models.attx.encoders import VGG_STRIDE
-from jaxstress.models.attx.network import AttX
+from jaxstress.models.attx.network import VGG_STRIDE, AttX
 
 
 class TorchAttX(nn.Module):

@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from benchmarks.twin.blocks import MASKED, cache_name
-from jaxstress.nn.bcsa.module import BCSA
-from jaxstress.nn.bcsa.stack import Stack
+from jaxstress.nn.bcsa.module import BCSA, Stack
 
 Tokens = Float[Tensor, "branch embed token"]
 Window = Float[Tensor, "branch head size slot token"]

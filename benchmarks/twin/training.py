@@ -21,7 +21,7 @@ from jaxstress.features.schema import Z_LIMIT
 from jaxstress.nn.bcsa.module import BCSA
 from jaxstress.training.batches import SCORED_SLICES, Lengths
 from jaxstress.training.learner import Trial
-from jaxstress.training.program import DECAY_SLICES
+from jaxstress.training.runner import DECAY_SLICES
 
 # These take folds in turn. `torch-compile` compiles a round of blocks, and the last one all.
 IN_TURN = (*EAGER, "torch-compile", "torch-compile-whole")

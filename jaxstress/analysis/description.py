@@ -15,13 +15,19 @@ from jaxstress.errors import InputError, choose, warn
 from jaxstress.experiment.exclusions import are_left_out, exclusions_of, rules_of
 from jaxstress.experiment.targets import find_rating
 from jaxstress.features.calibration import REST_LABELS
-from jaxstress.features.conditions import Span, measures_of, over_condition, spans_by_condition
-from jaxstress.features.details import details_frame
-from jaxstress.features.kinds.kind import Over
-from jaxstress.features.quality import condition_of, quality_of
+from jaxstress.features.conditions import (
+    Span,
+    list_measures,
+    measure_condition,
+    measure_quality,
+    name_condition,
+    scan_conditions,
+)
+from jaxstress.features.details import tabulate_details
+from jaxstress.features.kind import Over
 from jaxstress.features.sets import Streamed
+from jaxstress.features.states import Thresholds
 from jaxstress.features.table import FeatureTable, RecordingFeatures
-from jaxstress.features.wear.thresholds import Thresholds
 from jaxstress.pipeline.featurise import map_chosen
 from jaxstress.settings.flat import Settings
 
@@ -96,14 +102,14 @@ def describe_study(study: Study, settings: Settings, reference: str | None) -> D
     rules, thresholds = rules_of(settings.exclude), Thresholds.of(settings.thresholds)
 
     def keep(whole: Recording, found: RecordingFeatures) -> tuple[RecordingFeatures, list]:
-        found = found.judged(thresholds, hindsight=True)
-        return found, spans_by_condition(whole, found.sensors)
+        found = found.judge(thresholds, hindsight=True)
+        return found, scan_conditions(whole, found.sensors)
 
     recordings, spans = zip(*map_chosen(study, Streamed(), settings.sensors, keep), strict=True)
     for each in recordings:
         if not each.sensors:
             warn(f"{each.name} of {each.subject} lacks the sensors, so it gives no features.")
-    if (quality := quality_of(recordings)).empty:
+    if (quality := measure_quality(recordings)).empty:
         raise InputError(
             f"{study.name} has no condition or label to describe. Name its stretches in a "
             "study.csv. `jaxstress report` needs no labels."
@@ -113,7 +119,7 @@ def describe_study(study: Study, settings: Settings, reference: str | None) -> D
     units = {
         f"{sensor}.{name}": measure.unit + "/min" * (measure.over is Over.MINUTE)
         for sensor, kind in kinds.items()
-        for name, measure in measures_of(kind).items()
+        for name, measure in list_measures(kind).items()
     }
     features = pd.DataFrame(_measure(recordings, spans, kinds), columns=[*KEYS, *units])
     features = features.round({"seconds": 6})
@@ -153,24 +159,24 @@ def _measure(recordings: Recordings, spans: Spans, kinds: Mapping[str, str]) -> 
     gathered = defaultdict(list)
     for recording, own in zip(recordings, spans, strict=True):
         for each in _sorted_stretches(recording):
-            key = (recording.subject, condition_of(each))
+            key = (recording.subject, name_condition(each))
             row = rows.setdefault(key, dict(zip(KEYS, (*key, 0.0), strict=True)))
             row["seconds"] += each.end_s - each.start_s
         for condition, sensor, span in own:
             gathered[recording.subject, condition, sensor].append(span)
     for (subject, condition, sensor), parts in gathered.items():
-        values = over_condition(kinds[sensor], parts, subject, condition)
+        values = measure_condition(kinds[sensor], parts, subject, condition)
         rows[subject, condition] |= {f"{sensor}.{name}": value for name, value in values.items()}
     return [*rows.values()]
 
 
 def _sorted_stretches(recording: RecordingFeatures) -> list[Stretch]:
-    return sorted(filter(condition_of, recording.stretches), key=lambda each: each.start_s)
+    return sorted(filter(name_condition, recording.stretches), key=lambda each: each.start_s)
 
 
 def _choose_reference(study: Study, recordings: Recordings, given: str | None) -> str:
     """The reference condition: the one given, or else that of most people's first rest."""
-    known = {condition_of(each): None for own in recordings for each in _sorted_stretches(own)}
+    known = {name_condition(each): None for own in recordings for each in _sorted_stretches(own)}
     if given is not None:
         alike = [each for each in known if spelling_key(each) == spelling_key(str(given))]
         name = alike[0] if alike and given not in known else str(given)
@@ -180,7 +186,7 @@ def _choose_reference(study: Study, recordings: Recordings, given: str | None) -
     for recording in recordings:
         stretches = _sorted_stretches(recording)
         rests = [each for each in stretches if _is_rest(each.label) or _is_rest(each.condition)]
-        firsts[recording.subject] += map(condition_of, rests[:1])
+        firsts[recording.subject] += map(name_condition, rests[:1])
     # The order of a person's recordings is only that of a list, so a rest by name goes first.
     votes = Counter(next(filter(_is_rest, own), own[0]) for own in firsts.values() if own)
     if votes:
@@ -215,7 +221,7 @@ def _find_stressors(study: Study, recordings: Recordings, reference: str) -> tup
     """The conditions of the class stress. None count if the reference is one of them."""
     class_of = study.tasks["binary"].class_of if "binary" in study.tasks else {}
     found = {
-        condition_of(each): None
+        name_condition(each): None
         for recording in recordings
         for each in _sorted_stretches(recording)
         if spelling_key(class_of.get(each.label, each.label)) == STRESS
@@ -230,7 +236,7 @@ def _choose_leading(
     counts, leading = conditions.count(), []
     places = {kind: place for place, kind in enumerate(LEADING)}
     for sensor, kind in sorted(kinds.items(), key=lambda each: places.get(each[1], len(places))):
-        for term in LEADING.get(kind, [*measures_of(kind)][:1]):
+        for term in LEADING.get(kind, [*list_measures(kind)][:1]):
             names = [f"{sensor}.{name}" for name in term.removeprefix("+").split("|")]
             leading.append(Leading(max(names, key=counts.__getitem__), sensor, term[0] == "+"))
     leading += [Leading(name, "") for name in ratings[:MOST_SHOWN_RATINGS]]
@@ -244,8 +250,8 @@ def _ratings(recordings: Recordings, questionnaire: Questionnaire | None) -> pd.
     """
     stretches = [(own, each) for own in recordings for each in _sorted_stretches(own)]
     subjects = pd.Series([recording.subject for recording, _ in stretches], name="subject")
-    conditions = pd.Series([condition_of(each) for _, each in stretches], name="condition")
-    details = details_frame([{**own.details, **each.details} for own, each in stretches])
+    conditions = pd.Series([name_condition(each) for _, each in stretches], name="condition")
+    details = tabulate_details([{**own.details, **each.details} for own, each in stretches])
     numbers = details.select_dtypes("number")
     if RATING in details.columns.difference(numbers.columns) and details[RATING].any():
         warn(f"The column {RATING} holds more than numbers, so it is not described.")

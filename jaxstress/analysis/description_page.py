@@ -13,8 +13,7 @@ from scipy import stats
 
 from jaxstress.analysis.description import KEYS, Description
 from jaxstress.analysis.effects import LEAST_PEOPLE, RESPONSE_SHARE
-from jaxstress.features.conditions import LEAST_SHARE
-from jaxstress.features.quality import pooled
+from jaxstress.features.conditions import LEAST_SHARE, pool_quality
 from jaxstress.report.figures import Chart, apply_style, escape_text, new_figure, series
 from jaxstress.report.html import page_files, render_page
 from jaxstress.report.methods import (
@@ -52,7 +51,9 @@ def tables_of(description: Description) -> dict[str, Table]:
     leading = leading.assign(feature=[_add_unit(each, description) for each in leading["feature"]])
     shares = "share of the time in which each sensor was worn, usable and covered by valid beats"
     people = quality.groupby(["sensor", "condition"], sort=False).size().rename("n")
-    by_condition = pooled(quality, ["sensor", "condition"]).join(people, on=["sensor", "condition"])
+    by_condition = pool_quality(quality, ["sensor", "condition"]).join(
+        people, on=["sensor", "condition"]
+    )
     by_person = (_PERSON, _CONDITION, _SENSOR, _SECONDS, *_SHARES)
     tables = (
         _conditions(description),

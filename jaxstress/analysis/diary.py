@@ -26,8 +26,8 @@ from jaxstress.data.columns.zones import iso_times
 from jaxstress.data.recording import Study
 from jaxstress.errors import InputError
 from jaxstress.features.schema import SLICE_S
+from jaxstress.features.states import are_usable
 from jaxstress.features.table import RecordingFeatures
-from jaxstress.features.wear.reasons import are_usable
 from jaxstress.pipeline.model import Model
 from jaxstress.report.figures import Chart, apply_style, new_figure
 from jaxstress.report.html import render_page

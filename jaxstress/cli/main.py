@@ -107,10 +107,10 @@ def _run(name: str, arguments: Sequence[str]) -> None:
 
 def _start_jax() -> None:
     """Set JAX up for this command. Of several hosts, only the leading one prints results."""
-    from jaxstress.backend import hosts, process
+    from jaxstress.backend import process
 
     process.configure()
-    if not hosts.leads():
+    if not process.is_leader():
         sys.stdout = io.StringIO()
 
 

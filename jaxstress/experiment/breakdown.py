@@ -14,9 +14,9 @@ from jaxstress.experiment.problem import Outcomes, Problem
 from jaxstress.experiment.run import ByPosition, Span
 from jaxstress.features.schema import SLICE_S
 from jaxstress.models.spec import ModelSpec, NetworkSpec
-from jaxstress.training.batches import positions
+from jaxstress.training.batches import find_positions
 from jaxstress.training.learner import Outcome
-from jaxstress.training.runner import lengths_of
+from jaxstress.training.runner import choose_lengths
 
 # The groupings that every run has. No user's column can have one of these names.
 LABEL, CONDITION, LOOK_BACK = "label", "condition", "look_back_s"
@@ -118,7 +118,7 @@ def by_position(problem: Problem, model: ModelSpec, outcomes: Outcomes) -> ByPos
     network = problem.build_network(last.model)
     if network.reach == 1:
         return None
-    trained = sum(lengths_of(network, last))
+    trained = sum(choose_lengths(network, last))
     slices = pd.concat(_mark_correct(problem, each) for each in outcomes)
     doublings = np.ceil(np.log2(slices.pop("position") // trained + 1)).astype(int)
     spans = tuple(
@@ -147,4 +147,4 @@ def _mark_correct(problem: Problem, outcome: Outcome) -> pd.DataFrame:
         for name in ("estimates", "restarted")
         if getattr(outcome, name) is not None
     }
-    return pd.DataFrame({"position": positions(outcome.segment)[scored], **columns})
+    return pd.DataFrame({"position": find_positions(outcome.segment)[scored], **columns})

@@ -16,8 +16,8 @@ from jaxtyping import Float
 
 from jaxstress.errors import InputError, warn
 from jaxstress.evaluation import splits
+from jaxstress.evaluation.alarms import FALSE_ALARMS_PER_HOUR
 from jaxstress.evaluation.metrics import lower_tail, summarise
-from jaxstress.evaluation.onset import FALSE_ALARMS_PER_HOUR
 from jaxstress.experiment.breakdown import by_position, group_by_columns
 from jaxstress.experiment.embeddings import embeddings_table, identify
 from jaxstress.experiment.exclusions import rules_of
@@ -28,8 +28,8 @@ from jaxstress.experiment.run import Run, Usage
 from jaxstress.experiment.scoring import score_controls, score_run
 from jaxstress.features.schema import Sensor
 from jaxstress.models.spec import NetworkSpec, weights_of
+from jaxstress.nn.feedforward import Windowed
 from jaxstress.nn.network import output_shapes
-from jaxstress.nn.windowed import Windowed
 from jaxstress.progress import track
 from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import Job, idle_names, resolve

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from threadpoolctl import threadpool_limits
 
 from jaxstress.errors import warn
-from jaxstress.evaluation.identity import Identification, probe
+from jaxstress.evaluation.metrics import Identification, probe
 from jaxstress.evaluation.splits import Split, by_time
 from jaxstress.experiment.problem import Outcomes, Problem
 from jaxstress.nn.network import output_shapes

@@ -18,7 +18,13 @@ from jaxstress.data.sensors import select_sensors
 from jaxstress.errors import InputError, choose, warn
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.experiment.targets import Targets
-from jaxstress.features.quality import SHARES, condition_of, pooled, quality_of, spans_of
+from jaxstress.features.conditions import (
+    SHARES,
+    find_spans,
+    measure_quality,
+    name_condition,
+    pool_quality,
+)
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.sets import Streamed
 from jaxstress.features.table import FeatureTable, RecordingFeatures
@@ -129,7 +135,7 @@ def _find_failures(rule: Rule, quality: pd.DataFrame, kinds: Mapping[str, str]) 
     except InputError as fault:
         raise InputError(f"The exclusion rule {rule.text} needs a sensor in use. {fault}") from None
     unit = ["subject"] if rule.is_of_person else ["subject", "condition"]
-    own = pooled(quality[quality["sensor"].isin(names)], [*unit, "sensor"])
+    own = pool_quality(quality[quality["sensor"].isin(names)], [*unit, "sensor"])
     if len(quality) and own[rule.share].isna().all():
         raise InputError(
             f"The exclusion rule {rule.text} has nothing to judge in {', '.join(names)}. "
@@ -153,7 +159,9 @@ class Screened(Study):
         """The table without the people who have no condition left."""
         if not self.rules:
             return table
-        pairs = {(r.subject, condition_of(each)) for r in table.recordings for each in r.stretches}
+        pairs = {
+            (r.subject, name_condition(each)) for r in table.recordings for each in r.stretches
+        }
         subjects, conditions = np.array([p for p in pairs if p[1]], object).reshape(-1, 2).T
         left = are_left_out(self.exclusions, subjects, conditions)
         gone = {*subjects[left]} - {*subjects[~left]}
@@ -194,17 +202,17 @@ def apply_rules(study: Study, how: Preparation) -> Screened:
             study,
             Streamed(),
             how.reading.sensors,
-            lambda _, found: found.judged(how.thresholds, hindsight=True),
+            lambda _, found: found.judge(how.thresholds, hindsight=True),
             skip_unfit=True,
         )
     kinds = {name: found.kind for each in recordings for name, found in each.sensors.items()}
-    exclusions = exclusions_of(study, rules if kinds else [], quality_of(recordings), kinds)
+    exclusions = exclusions_of(study, rules if kinds else [], measure_quality(recordings), kinds)
     own = {each.name: getattr(study, each.name) for each in fields(Study)}
     return Screened(**own, rules=how.exclude, exclusions=exclusions)
 
 
 def _find_excluded(recording: RecordingFeatures, exclusions: pd.DataFrame) -> Mask:
-    spans, starts_s = spans_of(recording.stretches), SLICE_S * np.arange(len(recording))
+    spans, starts_s = find_spans(recording.stretches), SLICE_S * np.arange(len(recording))
     out = are_left_out(exclusions, [recording.subject] * len(spans), [each[0] for each in spans])
     left = np.zeros(len(recording), bool)
     for _, start_s, end_s in (spans[n] for n in np.flatnonzero(out)):

@@ -29,8 +29,7 @@ from jaxstress.settings.resolve import Job
 from jaxstress.training.batches import Lengths
 from jaxstress.training.devices import Devices
 from jaxstress.training.learner import Outcome
-from jaxstress.training.replay import CHUNK_SLICES
-from jaxstress.training.views import Viewed, Views, stream_views
+from jaxstress.training.replay import CHUNK_SLICES, Viewed, Views, stream_views
 
 # With more sensors, only single sensors, groups and all but one are tried.
 ALL_SUBSETS_UP_TO = 4

@@ -15,7 +15,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from jaxstress import job_log
-from jaxstress.backend import hosts
+from jaxstress.backend import process
 from jaxstress.errors import InputError, warn
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.evaluation.splits import Scheme, Split, recordings
@@ -25,10 +25,9 @@ from jaxstress.features.table import FeatureTable
 from jaxstress.models.spec import ModelSpec, NetworkSpec
 from jaxstress.registry import is_own, source_of
 from jaxstress.settings.values import REGISTRIES
-from jaxstress.storage.output_folder import CHECKPOINTS
+from jaxstress.storage.outputs import CHECKPOINTS
 from jaxstress.storage.store import Store, key_of, nest, part_of
-from jaxstress.training.host import fit_estimators
-from jaxstress.training.learner import Learner, Mask, Outcome, Trial
+from jaxstress.training.learner import Learner, Mask, Outcome, Trial, fit_estimators
 from jaxstress.training.runner import Runner
 
 _OPTIONAL = ("restarted", "curves")
@@ -144,7 +143,7 @@ def _check(problem: Problem, scheme: Scheme, trial: Trial) -> None:
 
 def _open_store(folder: Path) -> Store:
     """The checkpoints of a job's folder. The leading host reads and writes for all."""
-    return Store(folder / CHECKPOINTS, hosts.from_leader)
+    return Store(folder / CHECKPOINTS, process.from_leader)
 
 
 @dataclass
@@ -185,7 +184,7 @@ class Resuming:
         return replace(outcome, **{name: entry[name] for name in _OPTIONAL if name in entry})
 
     def _write(self, table: FeatureTable, trial: Trial, outcome: Outcome) -> Outcome:
-        if hosts.leads():
+        if process.is_leader():
             entry = {"estimates": outcome.estimates, "validation": json.dumps(outcome.validation)}
             entry |= {n: each for n in _OPTIONAL if (each := getattr(outcome, n)) is not None}
             if self.keeps_weights and outcome.variables:
@@ -204,6 +203,6 @@ def run_once(folder: Path, facts: Any, work: Callable[[], Any]) -> Any:
         return result
     with job_log.open_log() as log:
         result = work()
-    if hosts.leads():
+    if process.is_leader():
         store.write(key, {"result": json.dumps([result, [*log.warnings]])})
     return result

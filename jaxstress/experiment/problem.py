@@ -19,13 +19,12 @@ from jaxstress.errors import InputError, warn
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.experiment.exclusions import apply_rules, exclusions_frame
 from jaxstress.experiment.targets import Targets, in_order_of, own_task, targets_of
-from jaxstress.features.calibration import calibrated
+from jaxstress.features.calibration import calibrate
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.substitute_sensors import with_stand_ins
-from jaxstress.features.table import FeatureTable, RecordingFeatures
+from jaxstress.features.table import FeatureTable, RecordingFeatures, add_stand_ins
 from jaxstress.models.spec import ModelSpec
 from jaxstress.nn.bcsa.module import BCSA
-from jaxstress.nn.bcsa.transfer import transferred
+from jaxstress.nn.bcsa.transfer import map_weights
 from jaxstress.nn.network import Network
 from jaxstress.pipeline.featurise import as_study, feature_table
 from jaxstress.pipeline.loading import load_model
@@ -98,8 +97,8 @@ def prepare(study: Study, how: Preparation) -> Problem:
     if copies := list(make_shifted_copies(seen, how)):
         table = FeatureTable.join([*table.recordings, *copies])
     table = study.drop_people(table)
-    table = with_stand_ins(table, how.stand_ins, how.features) if how.stand_ins else table
-    table = calibrated(table, how.calibration)
+    table = add_stand_ins(table, how.stand_ins, how.features) if how.stand_ins else table
+    table = calibrate(table, how.calibration)
     if how.paper_protocol.normalises:
         table = how.paper_protocol.normalise(table, how.calibration_method)
     targets, auxiliary = study.unscore(targets_of(study, table, how), table), {}
@@ -155,7 +154,7 @@ def _read_auxiliary(study: Study, main: FeatureTable, how: Preparation) -> Featu
                 "study itself, so a test subject would be trained on. Give a study of other people."
             )
     table = FeatureTable.join([each for each in recordings if each.sensors], main.sensors)
-    return calibrated(table, how.calibration)
+    return calibrate(table, how.calibration)
 
 
 def _take_fingerprints(recording: RecordingFeatures) -> list[bytes]:
@@ -236,5 +235,5 @@ def transfer_weights(problem: Problem, model: Model | None) -> Problem:
     places = [np.array([old.index(n) if n in old else -1 for n in new]) for new, old in wanted]
     network = cast(BCSA, model.network)
     new = network.clone(widths=table.widths, classes=len(objective.names))
-    start = transferred(network, model.variables, new, *places)
+    start = map_weights(network, model.variables, new, *places)
     return replace(problem, table=table, start=start, seen=seen)

@@ -14,18 +14,16 @@ import numpy as np
 import pandas as pd
 
 from jaxstress.errors import InputError
-from jaxstress.evaluation.identity import Identification
-from jaxstress.evaluation.metrics import METRICS, Summary, lower_tail
+from jaxstress.evaluation.alarms import Onset
+from jaxstress.evaluation.metrics import METRICS, Identification, Summary, Withheld, lower_tail
 from jaxstress.evaluation.objectives import Objective, objective_of
-from jaxstress.evaluation.onset import Onset
 from jaxstress.evaluation.paired import Paired, gain_over, verdict
 from jaxstress.evaluation.paper import PaperProtocol
-from jaxstress.evaluation.withheld import Withheld
 from jaxstress.experiment.exclusions import exclusions_frame
 from jaxstress.job_log import note_input
 from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import scheme_of
-from jaxstress.storage.guard import at_home
+from jaxstress.storage.outputs import at_home
 from jaxstress.storage.text_files import csv_bytes, json_bytes, read_table, to_json_types
 
 # The largest class may be this many times the smallest.

@@ -15,26 +15,24 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from jaxstress import job_log
 from jaxstress.data.formats.spellings import BINARY_CLASSES
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.evaluation.metrics import BETWEEN_CLASSES, Summary, confusion, summarise
+from jaxstress.evaluation.alarms import Onset, Watch, measure_onset
+from jaxstress.evaluation.metrics import BETWEEN_CLASSES, Summary, Withheld, confusion, summarise
 from jaxstress.evaluation.objectives import UNSCORED, Classes, Estimates, Objective
-from jaxstress.evaluation.onset import Onset, Watch, measure_onset
 from jaxstress.evaluation.splits import replace_fields
-from jaxstress.evaluation.withheld import Withheld
 from jaxstress.experiment.breakdown import breakdown
 from jaxstress.experiment.folds import trials_of
 from jaxstress.experiment.problem import Outcomes, Problem, prepare
 from jaxstress.experiment.run import Inputs, Run, Source
-from jaxstress.features.kinds.builtin import KINDS
-from jaxstress.features.schema import SLICE_S, counts_by_sensor
+from jaxstress.features.kinds import KINDS
+from jaxstress.features.schema import SLICE_S, count_by_sensor
+from jaxstress.features.states import NAMES, OK
 from jaxstress.features.table import FeatureTable
-from jaxstress.features.wear.reasons import NAMES, OK
 from jaxstress.models.estimators import Logistic, Ridge
 from jaxstress.models.spec import EstimatorSpec
 from jaxstress.settings.flat import Reading, Settings
 from jaxstress.settings.resolve import Job, scheme_of
-from jaxstress.training import curves
-from jaxstress.training.host import constant, fit_estimators
-from jaxstress.training.learner import Outcome
+from jaxstress.training.learner import Outcome, fit_estimators, make_constant
+from jaxstress.training.losses import CURVE_COLUMNS, CURVE_PARTS
 
 CALM = BINARY_CLASSES[0]
 
@@ -175,14 +173,14 @@ def _summarise_subjects(scores: pd.DataFrame) -> dict[str, Summary]:
 
 def _join_curves(outcomes: Outcomes) -> pd.DataFrame | None:
     frames = [
-        pd.DataFrame(each.curves, columns=curves.COLUMNS).assign(fold=fold)
+        pd.DataFrame(each.curves, columns=CURVE_COLUMNS).assign(fold=fold)
         for fold, each in enumerate(outcomes)
         if each.curves is not None
     ]
     if not frames:
         return None
-    rows = pd.concat(frames, ignore_index=True).astype(dict.fromkeys(curves.COLUMNS[:3], int))
-    return rows.assign(part=np.take(curves.PARTS, rows["part"]))
+    rows = pd.concat(frames, ignore_index=True).astype(dict.fromkeys(CURVE_COLUMNS[:3], int))
+    return rows.assign(part=np.take(CURVE_PARTS, rows["part"]))
 
 
 def _score_withheld(problem: Problem, scored: _Scored) -> Withheld:
@@ -248,7 +246,7 @@ class Constant(Clock):
     """The majority class, or the mean index."""
 
     def estimator(self, objective: Objective) -> Any:
-        return constant(objective.kind)
+        return make_constant(objective.kind)
 
 
 class Movement(EstimatorSpec):
@@ -265,7 +263,7 @@ class Movement(EstimatorSpec):
         ]
         # Of other kinds, a feature goes missing for the body's own reasons, as without a response.
         pulses = [SENSOR_TYPES[sensor.kind].is_pulse for sensor in table.sensors]
-        missing = counts_by_sensor(np.isnan(values), table.widths)[:, pulses]
+        missing = count_by_sensor(np.isnan(values), table.widths)[:, pulses]
         return np.column_stack([values[:, kept], missing, table.present])
 
     def estimator(self, objective: Objective) -> Any:

@@ -17,8 +17,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxstress.backend.chunks import join_slices
-from jaxstress.backend.xla import host_device, jit_on_host
+from jaxstress.backend.xla import host_device, jit_on_host, join_slices
 from jaxstress.data.recording import Recording, Signal, Stretch
 from jaxstress.dsp.masked import Masked
 from jaxstress.errors import InputError

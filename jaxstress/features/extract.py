@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxstress.backend.chunks import join_slices
-from jaxstress.backend.xla import host_device, jit_on_host
+from jaxstress.backend.xla import host_device, jit_on_host, join_slices
 from jaxstress.data.columns.clock import MAX_DAYS
 from jaxstress.data.recording import Recording, Signal
 from jaxstress.dsp.masked import Masked

@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.backend.chunks import scan_in_chunks
-from jaxstress.backend.xla import host_device, jit_on_host
+from jaxstress.backend.xla import host_device, jit_on_host, scan_in_chunks
 from jaxstress.data.sensors import BAND, site_of
 from jaxstress.features import states
 from jaxstress.features.schema import SLICE_S, SensorFeatures

@@ -142,7 +142,7 @@ FEATURE_SETS: Registry[Any] = Registry(
         "fusion-net": "features.papers.ninh:Ninh",
         "fusion-net-scaled": "features.papers.ninh:ScaledNinh",
         "powell": "features.sets:Powell",
-        "moment": "models.moment.features:Embeddings",
+        "moment": "models.moment:Embeddings",
         "indices": "features.papers.qsi:Terms",
         "qsi": "features.papers.qsi:Qsi",
         "samples": "features.sets:Samples",

@@ -11,8 +11,8 @@ from jaxstress.caches.builtin import SIZES, VARIANTS, make_variant, write_fields
 from jaxstress.caches.protocol import Variant
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import UNSCORED
+from jaxstress.experiment.breakdown import by_position
 from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
-from jaxstress.experiment.position import by_position
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.scoring import summaries_of
 from jaxstress.lab.measurements import Row

@@ -6,7 +6,7 @@ from datetime import datetime
 from itertools import compress
 
 from jaxstress.data.columns.zones import iso_times
-from jaxstress.features.wear.reasons import LACKING, STATES
+from jaxstress.features.states import LACKING, STATES
 from jaxstress.pipeline import stages
 from jaxstress.pipeline.model import Model
 

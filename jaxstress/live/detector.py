@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 from jaxstress.data.columns.names import interpret
 from jaxstress.dsp.resample import Samples
 from jaxstress.errors import InputError, choose
-from jaxstress.features.extract import fault_of
-from jaxstress.features.extractors import Window
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.extract import Window, find_format_fault
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import SLICE_S
 from jaxstress.live import snapshot
 from jaxstress.live.decision import Decision, add_time, name_decision
@@ -25,7 +24,7 @@ from jaxstress.live.timeline import Slice, Timeline, TimelineState
 from jaxstress.pipeline import stages
 from jaxstress.pipeline.loading import as_model
 from jaxstress.pipeline.model import Model
-from jaxstress.storage.guard import at_home
+from jaxstress.storage.outputs import at_home
 
 MAX_LAG_S = 600.0
 MAX_RATE_HZ = 50_000.0
@@ -96,7 +95,7 @@ class Detector:
         if (other := self._given.get(own, sensor)) != sensor:
             raise InputError(f"{other} and {sensor} are both the model's {own}. Give one of them.")
         stages.check_baseline(self.model, self._start, [own])
-        if fault := fault_of(kind, KINDS[kind].channels, rate_hz):
+        if fault := find_format_fault(kind, KINDS[kind].channels, rate_hz):
             raise InputError(f"Sensor {sensor}: {fault}")
         if rate_hz > MAX_RATE_HZ:
             raise InputError(f"Sensor {sensor}: the limit is {MAX_RATE_HZ:g} Hz, not {rate_hz:g}.")

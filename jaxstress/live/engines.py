@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxstress.backend.xla import host_device, jit
 from jaxstress.dsp.resample import Samples
-from jaxstress.features.extractors import Window, Windowed
+from jaxstress.features.extract import Window, Windowed
 from jaxstress.live.stepper import Stepper
 from jaxstress.pipeline import stages
 from jaxstress.pipeline.model import Model

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxstress.data.columns import clock
-from jaxstress.data.columns.units import convert, judged_unit, tidy_unit
+from jaxstress.data.columns.names import convert, judged_unit, tidy_unit
+from jaxstress.data.recording import Signal
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.data.signals import Signal
 from jaxstress.errors import InputError, warn
 from jaxstress.live.lsl_names import AXES, Channels
 

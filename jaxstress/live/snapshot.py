@@ -5,6 +5,7 @@ pickled. A damaged or malformed file, or another model's, is refused. The format
 the formats 1 and 3 open too.
 """
 
+import io
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -19,7 +20,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from jaxstress.errors import InputError
 from jaxstress.live import migration
 from jaxstress.pipeline.model import Model
-from jaxstress.storage.guard import output
+from jaxstress.storage.outputs import write_output
 
 FORMAT = 4
 _DAMAGED = "It is damaged or cut short, or is no saved Detector."
@@ -45,8 +46,9 @@ class Options(BaseModel):
 def write(path: Path, model: Model, options: Options, state: Any) -> None:
     """Write a state, whole or not at all."""
     header = {"format": FORMAT, "model": model.digest(), "options": options.model_dump()}
-    with output(path) as file:
-        np.savez(file, header=json.dumps(header), **name_leaves(state))
+    file = io.BytesIO()
+    np.savez(file, header=json.dumps(header), **name_leaves(state))
+    write_output(path, file.getvalue())
 
 
 class Snapshot:

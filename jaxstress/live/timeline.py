@@ -36,7 +36,7 @@ from jaxtyping import Float, Int
 
 from jaxstress.dsp.resample import Samples
 from jaxstress.errors import InputError
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import SLICE_S
 from jaxstress.live.buffer import Buffer, BufferState
 from jaxstress.live.clock_warnings import ClockWarnings

@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from jaxstress.caches.builtin import VARIANTS
-from jaxstress.caches.options import with_options
+from jaxstress.caches.builtin import VARIANTS, make_variant
 from jaxstress.data.sensors import PLACES, select_sensors
 from jaxstress.errors import InputError
 from jaxstress.models.spec import NetworkSpec, Recipe, find_defaults, find_figures, widths_of
-from jaxstress.nn.bcsa.predictors import PREDICTORS
+from jaxstress.nn.bcsa import PREDICTORS
 from jaxstress.training.stages import Stage
 
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ class BcsaSpec(NetworkSpec):
         return module(
             classes=outputs,
             widths=widths_of(sensors),
-            variant=with_options(variant, self.cache_options, self.embed, self.heads, self.context),
+            variant=make_variant(variant, self.cache_options, self.embed, self.heads, self.context),
             predictor=PREDICTORS[self.predictor],
             hidden=self.hidden,
             modules=self.modules,
@@ -99,9 +98,9 @@ class BcsaSpec(NetworkSpec):
 
     def _list_powells_stages(self, sensors: Sequence[Sensor]) -> list[Stage]:
         """Powell's stages (4.5.1 to 4.5.3), less any whose group has no sensor or every sensor."""
-        encoder = Stage(self).changed(cache=ENCODER, cache_options=(), sensor_dropout=0)
-        tuning, kinds = encoder.fine_tuning(), {each.name: each.kind for each in sensors}
-        stages = [encoder, tuning.changed(sensor_dropout=1.0)]  # one sensor a sequence
+        encoder = Stage(self).change(cache=ENCODER, cache_options=(), sensor_dropout=0)
+        tuning, kinds = encoder.fine_tune(), {each.name: each.kind for each in sensors}
+        stages = [encoder, tuning.change(sensor_dropout=1.0)]  # one sensor a sequence
         for group in ("physiological", "wrist", "chest"):
             with contextlib.suppress(InputError):
                 if len(chosen := select_sensors(kinds, [group])) < len(kinds):
@@ -111,5 +110,5 @@ class BcsaSpec(NetworkSpec):
         for kind in ("emg", "fnirs"):
             if 0 < len(chosen := tuple(n for n in apart if kinds[n] == kind)) < len(kinds):
                 stages.append(replace(tuning, sensors=chosen))
-        cached = Stage(self, cold_slices=RESET_AFTER_CONTEXTS * self.context).fine_tuning()
-        return [*stages, cached.changed(steps=self.cache_tune_steps)]
+        cached = Stage(self, cold_slices=RESET_AFTER_CONTEXTS * self.context).fine_tune()
+        return [*stages, cached.change(steps=self.cache_tune_steps)]

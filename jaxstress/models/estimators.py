@@ -9,7 +9,7 @@ from sklearn import ensemble, linear_model, svm
 
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective
-from jaxstress.features.papers.formulas import BEAT_AGES
+from jaxstress.features.papers.qsi import BEAT_AGES
 from jaxstress.features.table import FeatureTable
 from jaxstress.models.spec import EstimatorSpec, find_defaults, find_figures
 

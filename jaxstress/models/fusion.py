@@ -22,11 +22,10 @@ from jaxstress.features.table import FeatureTable, Sensor
 from jaxstress.models.layers import Columns, Present, Worn
 from jaxstress.models.moment import PATCHES
 from jaxstress.models.spec import NetworkSpec, Search, find_defaults, find_figures, widths_of
-from jaxstress.nn.bcsa.predictors.base import weighted_mean_of_present
-from jaxstress.nn.layers import BatchNorm, Parallel
-from jaxstress.nn.memoryless import Memoryless
+from jaxstress.nn.bcsa.predictors import weighted_mean_of_present
+from jaxstress.nn.feedforward import Memoryless
+from jaxstress.nn.layers import BatchNorm, Noise, Parallel, drop_units
 from jaxstress.nn.network import Output
-from jaxstress.nn.noise import Noise, dropped
 from jaxstress.training.learner import Learner, Outcome, Trial
 
 # Tavella's Table 2.3. Other kinds, and early fusion, are treated as the pulse.
@@ -54,7 +53,7 @@ class Branch(nn.Module):
         for layer, size in enumerate(self.sizes):
             values = nn.Dense(size, use_bias=False, name=f"linear_{layer}")(values)
             values = BatchNorm(name=f"norm_{layer}")(values, present, noise is not None)
-            values = dropped(nn.relu(values), noise, self.number * len(self.sizes) + layer)
+            values = drop_units(nn.relu(values), noise, self.number * len(self.sizes) + layer)
         return values * present[:, None], nn.Dense(self.classes, name="head")(values)
 
 
@@ -174,7 +173,7 @@ class LateFusion(Memoryless):
         values: Any = inputs
         for layer, width in enumerate(HIDDEN):
             hidden = nn.relu(Parallel(width, name=f"hidden_{layer}")(values))
-            values = dropped(hidden, noise, layer, None if self.own_dropout else rates[layer])
+            values = drop_units(hidden, noise, layer, None if self.own_dropout else rates[layer])
         return Parallel(self.classes, name="heads")(values), hidden
 
 

@@ -22,8 +22,8 @@ from scipy import signal
 
 from jaxstress.backend.xla import jit
 from jaxstress.errors import InputError, how_to_install, import_optional
-from jaxstress.features.extractors import Window, bridged
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.extract import Window, bridge_gaps
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import Feature
 from jaxstress.features.sets import FeatureSet, Rows, Windows
 
@@ -65,7 +65,7 @@ _program = cache(lambda encoder: jit(encoder.apply))
 
 def patches_of(kind: str, window: Window) -> Float[np.ndarray, "patch patch_sample"]:
     """A window filtered, cut and z-scored by patch. A recording's start is mirrored to fill it."""
-    known = bridged(window)[:, 0]
+    known = bridge_gaps(window)[:, 0]
     # A constant then filters to exact zeros, not to rounding errors that z-scores would magnify.
     whole = np.pad(known - known[0], (len(window) - len(known), 0), "reflect")
     # SciPy's default padding is far shorter than these filters take to settle.

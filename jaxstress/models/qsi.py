@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jaxstress.features.table import Sensor
 from jaxstress.models.layers import Columns, Conv, Present, he_uniform
 from jaxstress.models.spec import BEST_INDEX, NetworkSpec, find_defaults, find_figures, widths_of
-from jaxstress.nn.layers import BatchNorm, max_pool
-from jaxstress.nn.memoryless import Memoryless
+from jaxstress.nn.feedforward import Memoryless
+from jaxstress.nn.layers import BatchNorm, Noise, drop_units, max_pool
 from jaxstress.nn.network import Output
-from jaxstress.nn.noise import Noise, dropped
 
 UNITS = (256, 128, 64, 32)
 TAPS = 3
@@ -37,7 +36,7 @@ class QsiNet(Memoryless):
                 dense = nn.Dense(units, kernel_init=he_uniform, name=f"dense_{block}_{layer}")
                 values = nn.relu(dense(values))
             norm = BatchNorm(name=f"norm_{block}")
-            values = dropped(norm(values, present.any(1), noise is not None), noise, block)
+            values = drop_units(norm(values, present.any(1), noise is not None), noise, block)
         # From zero, a short training need not first undo a random head.
         head = nn.Dense(self.classes, kernel_init=nn.initializers.zeros, name="head")
         return Output(head(values))

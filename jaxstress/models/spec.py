@@ -16,8 +16,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jaxstress.errors import InputError, choose
 from jaxstress.registry import find_own, short_name
-from jaxstress.training.options import Hyperparameters
-from jaxstress.training.stages import Stage
+from jaxstress.training.stages import Hyperparameters, Stage
 
 if TYPE_CHECKING:
     import numpy as np
@@ -192,7 +191,7 @@ class NetworkSpec(Hyperparameters, ModelSpec):
     def stages(self, sensors: Sequence[Sensor]) -> list[Stage]:
         """The fits of the recipe, in order. The last one has the final network."""
         if self.start_from:
-            return [Stage(self).fine_tuning()]
+            return [Stage(self).fine_tune()]
         return list(choose(f"{self.title} recipe", self.recipe, self.recipes())(sensors))
 
     def recipes(self) -> dict[str, Recipe]:
@@ -202,7 +201,7 @@ class NetworkSpec(Hyperparameters, ModelSpec):
         general = self.personal_start == "general"
         yield Stage(self, on_others=general)
         if general:
-            yield Stage(self).fine_tuning()
+            yield Stage(self).fine_tune()
 
 
 def widths_of(sensors: Sequence[Sensor]) -> tuple[int, ...]:

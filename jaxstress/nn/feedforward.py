@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.transform import Signals
 from jaxstress.nn.layers import Noise, perturbation

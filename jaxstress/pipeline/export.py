@@ -26,9 +26,9 @@ import optax
 from jaxtyping import Array
 
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import SLICE_S
-from jaxstress.features.wear.reasons import STATES
+from jaxstress.features.states import STATES
 from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.stages import decide, init, measure
 

@@ -12,17 +12,16 @@ import pandas as pd
 
 from jaxstress.backend.process import cores
 from jaxstress.data.columns.zones import in_zone
-from jaxstress.data.pooling import pool
-from jaxstress.data.read import in_timezone, read_study
+from jaxstress.data.read import in_timezone, pool, read_study
 from jaxstress.data.recording import Recording, Signal, Study
 from jaxstress.data.sensors import select_sensors, sensors_among
 from jaxstress.errors import InputError, warn
-from jaxstress.features.extract import count_slices, extract, signal_fault
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.extract import count_slices, extract, find_fault
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import SensorFeatures
 from jaxstress.features.sets import FeatureSet, title_of
+from jaxstress.features.states import Thresholds
 from jaxstress.features.table import FeatureTable, RecordingFeatures
-from jaxstress.features.wear.thresholds import Thresholds
 from jaxstress.progress import track
 from jaxstress.settings.flat import InputSettings, Reading, feature_set
 from jaxstress.storage import features as store
@@ -71,7 +70,7 @@ def feature_table(
 ) -> FeatureTable:
     """With `thresholds`, the sensors are judged, and the unusable ones masked."""
     recordings = map_chosen(
-        study, features, sensors, lambda _, found: found.judged(thresholds) if thresholds else found
+        study, features, sensors, lambda _, found: found.judge(thresholds) if thresholds else found
     )
     for recording in recordings:
         if not recording.sensors:
@@ -90,7 +89,7 @@ def map_chosen(
         kinds = {name: signal.kind for name, signal in recording.signals.items()}
         available.update(kinds)
         names = [name for name in sensors_among(kinds, terms) if kinds[name] not in lacked]
-        return {n: n for n in names if not (skip_unfit and signal_fault(recording.signals[n]))}
+        return {n: n for n in names if not (skip_unfit and find_fault(recording.signals[n]))}
 
     kept = map_recordings(study, features, names_in, keep)
     chosen = select_sensors(available, terms)

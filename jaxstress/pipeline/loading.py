@@ -13,18 +13,15 @@ import numpy as np
 from jaxstress.data.sensors import KINDS
 from jaxstress.errors import InputError, choose
 from jaxstress.features.schema import Sensor
-from jaxstress.nn.bcsa.swap import swapped
+from jaxstress.nn.bcsa.transfer import swap_variant
 from jaxstress.nn.network import Network, variable_shapes
 from jaxstress.pipeline.model import Model, array_name
 from jaxstress.registry import is_own, local_name
 from jaxstress.settings.files import settings_from
 from jaxstress.settings.flat import SHIPPED_PREFIX, Settings, names_in
-from jaxstress.settings.validation import validate
-from jaxstress.settings.values import REGISTRIES
-from jaxstress.storage.guard import at_home
-from jaxstress.storage.manifest import MANIFEST
-from jaxstress.storage.model_folder import damaged, read_folder
-from jaxstress.storage.orbax_files import from_files
+from jaxstress.settings.values import REGISTRIES, validate
+from jaxstress.storage.model_folder import MANIFEST, explain_damage, from_files, read_folder
+from jaxstress.storage.outputs import at_home
 
 # Each model has a twin of this name, which measures a person from their own rest.
 AT_REST = "-rest"
@@ -70,13 +67,13 @@ def load_model(path: str | Path, *, trust: Iterable[Any] = ()) -> Model:
     try:
         found = _read_description(stored)
     except InputError as error:
-        raise damaged(folder, f"in {MANIFEST}, {str(error).rstrip('.')}") from None
+        raise explain_damage(folder, f"in {MANIFEST}, {str(error).rstrip('.')}") from None
     try:
         arrays = from_files(files, found.pop("arrays"))
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError):
-        raise damaged(folder, f"{MANIFEST} does not describe its weights") from None
+        raise explain_damage(folder, f"{MANIFEST} does not describe its weights") from None
     found["settings"] = _apply_trust(_migrate_settings(found["settings"], folder), trust, folder)
     found["provenance"] |= {"shipped": str(path)} if shipped else {}
     bare = Model(**found, variables={})
@@ -113,7 +110,7 @@ def _repeat_changes(changed: Model, shipped: Model) -> Model:
     other = replace(shipped, settings=settings)
     if other.network == shipped.network:
         return other
-    return replace(other, variables=swapped(shipped.network, shipped.variables, other.network))
+    return replace(other, variables=swap_variant(shipped.network, shipped.variables, other.network))
 
 
 def _read_description(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -134,7 +131,7 @@ def _migrate_settings(stored: Mapping[str, Any], folder: Path) -> Settings:
             "Upgrade jaxstress."
         )
     if missing := [n for n in names_in(Settings) if values.get(n) is None and n != "rate"]:
-        raise damaged(folder, f"{MANIFEST} lacks the setting {min(missing)}")
+        raise explain_damage(folder, f"{MANIFEST} lacks the setting {min(missing)}")
     return settings_from(values, folder / MANIFEST)
 
 

@@ -29,18 +29,16 @@ from jaxstress.data.sensors import match_sensors
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective, objective_of
 from jaxstress.features.calibration import Calibration
-from jaxstress.features.extract import extractor_of
-from jaxstress.features.extractors import Extractor
+from jaxstress.features.extract import Extractor, make_extractor
 from jaxstress.features.schema import Sensor, WithSensors
 from jaxstress.features.sets import FeatureSet
-from jaxstress.features.wear.thresholds import Thresholds
-from jaxstress.nn.bcsa.swap import swapped
+from jaxstress.features.states import Thresholds
+from jaxstress.nn.bcsa.transfer import swap_variant
 from jaxstress.nn.network import Network
 from jaxstress.settings.flat import Settings, feature_set, resolve_defaults
 from jaxstress.settings.resolve import calibration_of, model_of
-from jaxstress.storage.guard import at_home
-from jaxstress.storage.model_folder import write_folder
-from jaxstress.storage.orbax_files import to_files
+from jaxstress.storage.model_folder import to_files, write_folder
+from jaxstress.storage.outputs import at_home
 
 
 @partial(
@@ -105,7 +103,7 @@ class Model(WithSensors):
         changes: dict[str, Any] = {} if cache is None else {"cache": cache, "cache_options": ()}
         settings = replace(self.settings, **changes, context=context or self.settings.context)
         other = replace(self, settings=settings)
-        return replace(other, variables=swapped(self.network, self.variables, other.network))
+        return replace(other, variables=swap_variant(self.network, self.variables, other.network))
 
     def with_thresholds(self, thresholds: Sequence[str] | Mapping[str, float]) -> "Model":
         """This model with some `thresholds` of its states changed, given as in `Settings`."""
@@ -171,7 +169,7 @@ class Model(WithSensors):
 
 def _make_extractor(features: FeatureSet, sensor: Sensor) -> Extractor:
     """Make the extractor of a sensor's stored features, matched by name, unit and look-back."""
-    whole = extractor_of(features, sensor.kind)
+    whole = make_extractor(features, sensor.kind)
     computed = {(each.name, each.unit, each.look_back_s): each for each in whole.features}
     try:
         return whole.keep(tuple(computed[f.name, f.unit, f.look_back_s] for f in sensor.features))

@@ -9,14 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxstress.backend.chunks import join_slices, scan_in_chunks
-from jaxstress.backend.xla import jit
+from jaxstress.backend.xla import jit, join_slices, scan_in_chunks
 from jaxstress.errors import InputError
-from jaxstress.features.calibration import calibrated, rest_of
+from jaxstress.features.calibration import calibrate, find_rest
+from jaxstress.features.states import choose_sensors
 from jaxstress.features.table import FeatureTable
-from jaxstress.features.wear.reasons import choose_sensors
 from jaxstress.nn.network import Output
-from jaxstress.nn.stepping import prepared
+from jaxstress.nn.stepping import prepare_variables
 from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.stages import Decision, Measurement, State, decide_with_output
 
@@ -50,7 +49,7 @@ def decide_table(
     measures_rest = start.calibration is not None and bool(start.calibration.missing)
     at_rest = np.zeros(len(table), bool)
     for subject in range(len(table.subjects) * measures_rest):
-        at_rest |= rest_of(table, subject)
+        at_rest |= find_rest(table, subject)
     inputs = (
         Measurement(table.values, table.present, table.gather_signs(), table.gather_samples()),
         at_rest,
@@ -67,13 +66,13 @@ def decide_table(
     decisions, found = join_slices(parts)
     if measures_rest:  # A rest that was too short, or lacked a sensor, is told of as in training.
         present = choose_sensors(table.present, decisions.reasons)
-        calibrated(replace(table, present=present, reasons=decisions.reasons), model.calibration)
+        calibrate(replace(table, present=present, reasons=decisions.reasons), model.calibration)
     return decisions, found
 
 
 @partial(jit, static_argnums=0)
 def _scan_chunk(read: Any, model: Model, state: State, chunk: Any) -> tuple[State, Any]:
-    model = replace(model, variables=prepared(model.network, model.variables))
+    model = replace(model, variables=prepare_variables(model.network, model.variables))
 
     def advance(state: State, one: tuple[Measurement, Array]) -> tuple[State, Any]:
         state, (decision, output) = decide_with_output(model, state, *one)

@@ -18,21 +18,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxstress.errors import InputError, choose
 from jaxstress.evaluation.alarms import Alarm, AlarmState
-from jaxstress.features import calibration, stream
-from jaxstress.features.schema import SLICE_S, counts_by_sensor, spread_over_columns
-from jaxstress.features.screening import screen
+from jaxstress.features import calibration, judge, stream
+from jaxstress.features.kind import screen
+from jaxstress.features.schema import SLICE_S, count_by_sensor, spread_over_columns
 from jaxstress.features.sets import title_of
-from jaxstress.features.transform import Signals, to_model_inputs
-from jaxstress.features.wear import judge
-from jaxstress.features.wear.reasons import (
+from jaxstress.features.states import (
     NAMES,
     OK,
     UNFAMILIAR,
+    Thresholds,
     are_usable,
     choose_sensors,
-    state_of,
+    decide_state,
 )
-from jaxstress.features.wear.thresholds import Thresholds
+from jaxstress.features.transform import Signals, to_model_inputs
 from jaxstress.nn import stepping
 from jaxstress.nn.network import Output, scaler_of
 from jaxstress.pipeline.model import Model
@@ -251,7 +250,7 @@ def decide_with_output(
     cache, output = stepping.step(model.network, model.variables, state.cache, inputs, present)
     p = jnp.where(present.any(), model.objective.estimate(output.logits), jnp.nan)
 
-    slice_state = state_of(reasons, model.sensors)
+    slice_state = decide_state(reasons, model.sensors)
     level = jnp.where(state.watched == NO_CLASS, jnp.nan, p[state.watched] / model.objective.top)
     alarm = Alarm(limits.alarm_on, limits.alarm_off).step(state.alarm, level, slice_state)
     state = state._replace(
@@ -325,6 +324,6 @@ def _find_unfamiliar(
     scores = jnp.where(
         look_backs_s <= (slices + 1) * SLICE_S, (inputs - scaler[0]) * scaler[1], jnp.nan
     )
-    far = counts_by_sensor(abs(scores) > limits.unfamiliar_z, model.widths)
-    known = counts_by_sensor(jnp.isfinite(scores), model.widths)
+    far = count_by_sensor(abs(scores) > limits.unfamiliar_z, model.widths)
+    known = count_by_sensor(jnp.isfinite(scores), model.widths)
     return far > limits.unfamiliar_share * jnp.maximum(known, 1)

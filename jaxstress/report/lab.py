@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxstress.lab.scores import Plan
+from jaxstress.lab.measurements import Plan
 from jaxstress.lab.tasks import CHANCE, TASKS
 from jaxstress.report.figures import Chart, apply_style, escape_text, new_figure, series
 from jaxstress.report.html import page_files, render_page, shorten_path

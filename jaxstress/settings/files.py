@@ -12,7 +12,7 @@ from jaxstress.errors import InputError, check_bounded, choose
 from jaxstress.job_log import note_input
 from jaxstress.settings.flat import SHIPPED_PREFIX, Settings
 from jaxstress.settings.values import REGISTRIES, validate
-from jaxstress.storage.guard import at_home
+from jaxstress.storage.outputs import at_home
 
 FORMAT = 1
 MAX_TOML_BYTES = 4_000_000

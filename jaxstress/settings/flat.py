@@ -8,13 +8,13 @@ Making settings never imports a user's code, which a stored file may have named.
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, TypeVar
 
-from jaxstress.caches import options as caches
+from jaxstress.caches.builtin import write_options
 from jaxstress.data.columns.zones import read_zone
 from jaxstress.data.formats.spellings import BINARY_CLASSES, spelling_key
 from jaxstress.errors import InputError, choose
 from jaxstress.evaluation.paper import PaperProtocol
 from jaxstress.features.sets import FEATURE_SETS, MAX_WINDOW_S, FeatureSet
-from jaxstress.features.wear.thresholds import Thresholds
+from jaxstress.features.states import Thresholds
 from jaxstress.models import MODELS
 from jaxstress.settings.values import by_model, normalise, pairs, within
 
@@ -240,7 +240,7 @@ class Settings(InputSettings):
 
     def __post_init__(self) -> None:
         if is_dataclass(self.cache) and not isinstance(self.cache, type):
-            object.__setattr__(self, "cache_options", caches.options_of(self.cache))
+            object.__setattr__(self, "cache_options", write_options(self.cache))
             object.__setattr__(self, "cache", type(self.cache))
         super().__post_init__()
         for name, choices in _CHOICES.items():

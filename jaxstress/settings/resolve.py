@@ -12,10 +12,10 @@ from jaxstress.errors import InputError
 from jaxstress.evaluation import splits
 from jaxstress.evaluation.objectives import Classes, Index, Objective
 from jaxstress.evaluation.paper import PaperProtocol
-from jaxstress.evaluation.schemes import SCHEMES
+from jaxstress.evaluation.splits import SCHEMES
 from jaxstress.features.calibration import Calibration
 from jaxstress.features.sets import FEATURE_SETS, FeatureSet, Streamed
-from jaxstress.features.wear.thresholds import Thresholds
+from jaxstress.features.states import Thresholds
 from jaxstress.models import MODELS
 from jaxstress.models.spec import ModelSpec
 from jaxstress.registry import is_own

@@ -15,8 +15,8 @@ from jaxstress.settings.files import FORMAT, anchor_paths, settings_from, with_u
 from jaxstress.settings.flat import Settings, names_in, resolve_defaults
 from jaxstress.settings.resolve import SHARED
 from jaxstress.settings.values import validate
-from jaxstress.storage.guard import at_home
-from jaxstress.training.options import Hyperparameters
+from jaxstress.storage.outputs import at_home
+from jaxstress.training.stages import Hyperparameters
 
 MAX_CASES = 10_000
 MAX_CANDIDATES = 100_000

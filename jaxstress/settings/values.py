@@ -13,10 +13,10 @@ from typing import Annotated, Any
 
 from jaxstress.caches.builtin import VARIANTS
 from jaxstress.errors import InputError
-from jaxstress.evaluation.schemes import SCHEMES
+from jaxstress.evaluation.splits import SCHEMES
 from jaxstress.features.sets import FEATURE_SETS
 from jaxstress.models import MODELS
-from jaxstress.nn.bcsa.predictors import PREDICTORS
+from jaxstress.nn.bcsa import PREDICTORS
 from jaxstress.registry import Registry
 
 # The settings that name a thing, which may be a user's own.

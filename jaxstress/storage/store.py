@@ -31,7 +31,7 @@ Entry = dict[str, Any]
 def code_digest(root: Path = Path(__file__).parents[1]) -> str:
     """A digest of every source file of the package, and of the versions of its numerics."""
     digest = hashlib.sha256(repr([*map(version, _NUMERICAL)]).encode())
-    for source in sorted(root.rglob("*.py")):
+    for source in sorted([*root.rglob("*.py"), *root.rglob("*.toml")]):
         digest.update(source.read_bytes())
     return digest.hexdigest()
 

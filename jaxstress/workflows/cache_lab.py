@@ -13,14 +13,12 @@ from jaxstress import job_log
 from jaxstress.backend.process import prepare_for_folds
 from jaxstress.caches.check import check_variant
 from jaxstress.errors import InputError
-from jaxstress.experiment.checks import check_settings
+from jaxstress.experiment.case import check_settings
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
-from jaxstress.lab.entrants import CONTROLS, entrants_of
-from jaxstress.lab.measure import on_tasks
-from jaxstress.lab.scores import Plan
-from jaxstress.lab.studies import on_study
-from jaxstress.lab.tables import tables_of
+from jaxstress.lab.entrants import CONTROLS, measure_on_study, read_entrants
+from jaxstress.lab.measurements import Plan, measure_on_tasks
+from jaxstress.lab.tables import build_tables
 from jaxstress.pipeline.featurise import Data, as_study
 from jaxstress.progress import track
 from jaxstress.registry import is_own, source_of
@@ -58,8 +56,8 @@ def cache_lab(
         contexts: At which the costs are measured too.
     """
     prepare_for_folds()
-    plan = Plan(seeds, steps, difficulty).checked()
-    entrants, learner = entrants_of(variants), AnyLearner()
+    plan = Plan(seeds, steps, difficulty).validate()
+    entrants, learner = read_entrants(variants), AnyLearner()
     contexts = [Settings(context=each).context for each in contexts]
     settings, problem = _study_settings(settings, data), None
     if data is not None:
@@ -83,15 +81,15 @@ def cache_lab(
         for each in track(entrants[len(CONTROLS) :], "Laws", len(entrants) - len(CONTROLS)):
             folder.run_once([each.name, sources[each.name]], partial(check_variant, each.variant))
         for place, each in track(enumerate(entrants), "Variants", len(entrants)):
-            work = partial(on_tasks, each.variant, plan, contexts, learner.runner.devices)
+            work = partial(measure_on_tasks, each.variant, plan, contexts, learner.runner.devices)
             measure(place, sources[each.name], work)
             if problem is None:
                 continue
             for seed in range(seeds):
                 seeded = replace(settings, seed=seed)
-                work = partial(on_study, problem, seeded, each, entrants, learner)
+                work = partial(measure_on_study, problem, seeded, each, entrants, learner)
                 measure(place, [sources, seed, problem.digest()], work, seed=seed)
-        tables = tables_of(rows)
+        tables = build_tables(rows)
         study = problem and (problem.study, resolve_defaults(settings))
         folder.write(lambda: lab_files(tables, plan, study))
     return tables

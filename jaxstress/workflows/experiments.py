@@ -12,21 +12,18 @@ import numpy as np
 import pandas as pd
 
 from jaxstress import job_log
-from jaxstress.backend import hosts
+from jaxstress.backend import process
 from jaxstress.backend.process import prepare_for_folds
 from jaxstress.data.simulate import simulate
 from jaxstress.errors import InputError, warn
 from jaxstress.evaluation.objectives import Estimates
 from jaxstress.evaluation.splits import TrainOnAll
-from jaxstress.experiment.case import SEARCH_SCORES, run_case
-from jaxstress.experiment.checks import check_settings
+from jaxstress.experiment.case import SEARCH_SCORES, check_settings, run_case, sweep_table
 from jaxstress.experiment.exclusions import apply_rules
-from jaxstress.experiment.fine_tune import load_start, transfer_weights
 from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
-from jaxstress.experiment.problem import Problem, prepare
+from jaxstress.experiment.problem import Problem, load_start, prepare, transfer_weights
 from jaxstress.experiment.run import Origin, Run, versions
 from jaxstress.experiment.scoring import Controls, score_run, summaries_of
-from jaxstress.experiment.sweep_table import sweep_table
 from jaxstress.experiment.targets import check_classes, in_order_of, own_task, targets_of
 from jaxstress.models.spec import NetworkSpec, weights_of
 from jaxstress.pipeline.featurise import Data, as_study
@@ -36,8 +33,7 @@ from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.scan import decide_table
 from jaxstress.pipeline.stages import init_deciding
 from jaxstress.settings.flat import Settings, fill_group, resolve_defaults
-from jaxstress.settings.relevance import adapt_to_study
-from jaxstress.settings.resolve import as_settings, preparation_of
+from jaxstress.settings.resolve import adapt_to_study, as_settings, preparation_of
 from jaxstress.settings.sweep_file import Case, Experiment, read_experiment
 from jaxstress.storage.model_folder import check_place
 from jaxstress.storage.outputs import at_home, out_folder
@@ -165,7 +161,7 @@ def train(data: Data, settings: Settings | None = None, *, out: str | Path | Non
     untrained = tuple(table.sensors[index].name for index in np.flatnonzero(~outcome.sensors))
     classes = targets.objective.names
     model = Model(settings, classes, table.sensors, outcome.variables, provenance, untrained)
-    if out is not None and hosts.leads():
+    if out is not None and process.is_leader():
         model.save(out)
     return model
 

@@ -19,11 +19,11 @@ from jaxstress.data.columns.zones import in_zone, read_zone
 from jaxstress.data.sensors import select_sensors
 from jaxstress.errors import InputError, choose, warn
 from jaxstress.evaluation.alarms import find_episodes
-from jaxstress.features.calibration import calibrated, find_lacking
+from jaxstress.features.calibration import calibrate, find_lacking
 from jaxstress.features.schema import SLICE_S
+from jaxstress.features.states import NAMES
 from jaxstress.features.table import FeatureTable
 from jaxstress.features.transform import Baseline
-from jaxstress.features.wear.reasons import NAMES
 from jaxstress.live.decision import Decision, add_time
 from jaxstress.live.detector import Detector, GivenBaseline
 from jaxstress.live.lsl import Listener, import_pylsl
@@ -107,9 +107,9 @@ def measure_baseline(
         raise InputError("The model was trained without calibration, so it takes no baseline.")
     table = _measure(model, data, sensors, rate, columns, timezone)
     _check_one_person(table)
-    judged = [each.judged(model.thresholds) for each in table.recordings]
+    judged = [each.judge(model.thresholds) for each in table.recordings]
     table = FeatureTable.join(judged, model.sensors)
-    baselines: Any = calibrated(table, model.calibration).baselines
+    baselines: Any = calibrate(table, model.calibration).baselines
     return baselines.flat()[0]
 
 

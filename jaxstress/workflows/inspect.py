@@ -11,16 +11,16 @@ import pandas as pd
 
 from jaxstress.data.columns.zones import iso_times
 from jaxstress.data.formats.spellings import spelling_key
-from jaxstress.data.protocol.protocol_checks import Course, check_courses
-from jaxstress.data.protocol.rows import ORDER
+from jaxstress.data.protocol.design import ORDER
+from jaxstress.data.protocol.protocol import Course, check_courses
 from jaxstress.data.protocol.stages import TagError
 from jaxstress.data.recording import Recording, Signal, Study
 from jaxstress.errors import choose
-from jaxstress.features.extract import signal_fault
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.extract import find_fault
+from jaxstress.features.kind import screen
+from jaxstress.features.kinds import KINDS
 from jaxstress.features.physiology import hrv
 from jaxstress.features.schema import SLICE_S, SensorFeatures
-from jaxstress.features.screening import screen
 from jaxstress.features.table import RecordingFeatures
 from jaxstress.pipeline.featurise import Data, Keep, as_study, map_chosen
 from jaxstress.settings.flat import InputSettings, feature_set
@@ -105,7 +105,7 @@ def _describe(recording: Recording, found: RecordingFeatures) -> tuple[dict[str,
             *(
                 f"{name} gives no features: {fault}"
                 for name, signal in recording.signals.items()
-                if (fault := signal_fault(signal))
+                if (fault := find_fault(signal))
             ),
         ],
         "time": found.started and iso_times(found.started, [0])[0],

@@ -8,13 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxstress.backend import hosts
-from jaxstress.experiment.checkpoints import Resuming, run_once
+from jaxstress.backend import process
+from jaxstress.experiment.folds import Resuming, run_once
 from jaxstress.experiment.problem import Problem
-from jaxstress.experiment.run import Run
-from jaxstress.experiment.run_folder import run_files
-from jaxstress.settings.relevance import select_binding
-from jaxstress.settings.resolve import Job
+from jaxstress.experiment.run import Run, run_files
+from jaxstress.settings.resolve import Job, select_binding
 from jaxstress.storage.outputs import FOLDER, claim, write_files
 from jaxstress.storage.store import key_of
 from jaxstress.storage.text_files import csv_bytes
@@ -34,7 +32,7 @@ class OutFolder:
         self, identity: Mapping[str, Any], problem: Problem | None = None
     ) -> AbstractContextManager[None]:
         """Claim the folder for the job with this identity and data."""
-        if not (self.path and hosts.leads()):
+        if not (self.path and process.is_leader()):
             return nullcontext()
         data = {"data": problem.digest()} if problem else {}
         return claim(self.path, _drop_idle_settings({**identity, **data}))
@@ -53,7 +51,7 @@ class OutFolder:
 
     def write(self, make_files: Callable[[], Mapping[str, bytes]]) -> None:
         """Write all of the job's files. They are made only if they will be written."""
-        if self.path and hosts.leads():
+        if self.path and process.is_leader():
             write_files(self.path, make_files(), FOLDER)
 
     def write_run(self, run: Run) -> None:

@@ -14,10 +14,14 @@ from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.read import read_questionnaire
 from jaxstress.data.recording import Study
 from jaxstress.errors import InputError, warn
-from jaxstress.psychometrics.checks import list_warnings, refuse_unfit
+from jaxstress.psychometrics.diagnostics import (
+    compare_scales,
+    list_warnings,
+    refuse_unfit,
+    retention_table,
+)
 from jaxstress.psychometrics.factors import bartlett, cronbach_alpha, eigenvalues, kmo
 from jaxstress.psychometrics.index import Index, fit_index
-from jaxstress.psychometrics.tables import compare_scales, retention_table
 from jaxstress.storage.outputs import FOLDER, claim, out_folder, write_files
 from jaxstress.storage.text_files import csv_bytes, json_bytes, to_json_types
 

@@ -117,7 +117,7 @@ def overview(
     is_stress = frame["predicted"] == watched if len(model.classes) > 1 else values >= top / 2
     marked = frame.assign(level=values / top, is_stress=is_stress)
     diaries = [
-        Diary.of(each.judged(model.thresholds), marked[table.recording == n])
+        Diary.of(each.judge(model.thresholds), marked[table.recording == n])
         for n, each in enumerate(table.recordings)
     ]
     tables = _tables(diaries, named, least_coverage) | {"episodes": list_episodes(frame, watched)}

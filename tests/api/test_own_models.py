@@ -26,9 +26,9 @@ from jaxstress import (
     nn,
     train,
 )
-from jaxstress.cli import features as features_command
-from jaxstress.cli import loso as loso_command
+from jaxstress.cli.experiments import Loso
 from jaxstress.cli.options import parse
+from jaxstress.cli.studies import Features
 from jaxstress.settings.flat import resolve_defaults
 from tests.cli.builders import call, e4_export, write_study
 from tests.workflows.builders import rated_study, small_study
@@ -210,11 +210,11 @@ def test_a_field_that_is_no_whole_number_is_left_alone_and_a_bad_default_fails_e
 def test_defaults_of_a_config_file_follow_the_flags(tmp_path):
     (tmp_path / "my.toml").write_text("batch = 5")
     config = ["--config", str(tmp_path / "my.toml")]
-    settings = parse("loso", loso_command.Options, [*config, "--model", "attx"]).settings
+    settings = parse("loso", Loso, [*config, "--model", "attx"]).settings
     settings = resolve_defaults(settings)
     assert (settings.batch, settings.steps, settings.window) == (5, 800, 10)
     flags = [*config, "--features", "raw", "data", "--out", "f.csv"]
-    settings = parse("features", features_command.Options, flags).settings
+    settings = parse("features", Features, flags).settings
     assert resolve_defaults(settings).window == 10
 
 

@@ -4,7 +4,7 @@ import pytest
 from benchmarks.caches import draw, read_accuracy, verdict
 from benchmarks.harness import random_model
 from jaxstress import Settings
-from jaxstress.nn.cost import cost_of
+from jaxstress.lab.measurements import count_cost
 
 
 def measured(gains):
@@ -13,7 +13,9 @@ def measured(gains):
 
 
 def test_flops_count_every_round():
-    narrow, wide = (cost_of(random_model(3, Settings(cache="kv", hidden=h))[0]) for h in (32, 64))
+    narrow, wide = (
+        count_cost(random_model(3, Settings(cache="kv", hidden=h))[0]) for h in (32, 64)
+    )
     # Nine blocks, two layers, a multiplication and an addition for each new weight.
     assert wide.flops - narrow.flops == pytest.approx(9 * 2 * 2 * 16 * 32, rel=0.1)
     assert wide.state_bytes == pytest.approx(9 * 2 * 16 * 5 * 4, rel=0.1)

@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import Recording, Stretch
-from jaxstress.data.simulated.body import simulate_body
-from jaxstress.data.simulated.wrist import record_wrist
+from jaxstress.data.simulated_body import record_wrist, simulate_body
 from tests.cli.builders import call, e4_files
 from tests.data.builders import E4_START_S, write, zipped
 

@@ -12,7 +12,7 @@ from jaxstress.data.formats.files import entry_at
 from jaxstress.data.formats.text import read_delimited
 from jaxstress.data.read import read_study
 from jaxstress.errors import InputError, InputWarning
-from jaxstress.features.details import details_frame
+from jaxstress.features.details import tabulate_details
 from tests.data.builders import write
 
 
@@ -111,5 +111,5 @@ def test_a_mark_for_an_empty_cell_means_the_same_in_every_table(tmp_path, mark):
         (recording,) = read_study(write(tmp_path, tree))
     assert not recording.stretches
     np.testing.assert_array_equal(recording.signals["eda"].values[:, 0], [1, np.nan, 3, 4, 5])
-    ages = details_frame([recording.details, {"age": "31"}])["age"]
+    ages = tabulate_details([recording.details, {"age": "31"}])["age"]
     np.testing.assert_array_equal(ages, [np.nan, 31])

@@ -11,7 +11,7 @@ from jaxstress import InputError, InputWarning, loso
 from jaxstress.data.recording import Exclusion
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.experiment.problem import prepare
-from jaxstress.report.exclusions import exclusions_table
+from jaxstress.report.methods import exclusions_table
 from jaxstress.settings.resolve import preparation_of
 from tests.workflows.builders import LOGISTIC, RIDGE, changed, problem_of, rated_study, small_study
 

@@ -10,7 +10,7 @@ from jaxstress.caches import Evict, Score
 from jaxstress.experiment.breakdown import by_position
 from jaxstress.nn import BCSA
 from jaxstress.settings.resolve import model_of
-from jaxstress.training.batches import Lengths, cut_segments, positions
+from jaxstress.training.batches import Lengths, cut_segments, find_positions
 from jaxstress.training.learner import Outcome
 from tests.workflows.builders import SMALL, problem_of, small_study
 
@@ -23,7 +23,7 @@ def test_the_length_of_sequences_suits_the_reach_unless_it_is_given():
 
 
 def test_segments_are_cut_at_the_trained_length():
-    assert positions(cut_segments(np.repeat([3, 7], [5, 3]), 2)).tolist() == [
+    assert find_positions(cut_segments(np.repeat([3, 7], [5, 3]), 2)).tolist() == [
         0,
         1,
         0,

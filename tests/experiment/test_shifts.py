@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxstress import InputError, InputWarning, Settings, loso
-from jaxstress.features.calibration import Calibration, calibrated
+from jaxstress.features.calibration import Calibration, calibrate
 from tests.workflows.builders import SMALL, problem_of, small_run, small_study, trials_in
 
 
@@ -53,5 +53,5 @@ def test_a_sensor_that_was_off_during_the_calibration_has_no_say():
     off = (table.subject == 0) & (table.label != "stress")
     table.values[off, : table.widths[0]], table.present[off, 0] = np.nan, False
     with pytest.warns(InputWarning, match="wrist_eda has no baseline"):
-        present = calibrated(table, Calibration(12, "mean")).present
+        present = calibrate(table, Calibration(12, "mean")).present
     assert present[table.subject == 0].any(0).tolist() == [False, True]

@@ -9,7 +9,7 @@ import jaxstress
 from jaxstress import InputError, Settings, Signal, extract_features
 from jaxstress.features import FeatureSet
 from jaxstress.settings.flat import resolve_defaults
-from jaxstress.settings.relevance import select_used
+from jaxstress.settings.resolve import select_used
 from tests.features.signals import recording
 from tests.workflows.builders import SMALL, small_study
 

@@ -14,7 +14,7 @@ from jaxstress import Detector, InputWarning, predict
 from jaxstress.live.clock_warnings import ClockWarnings
 from jaxstress.live.sources import in_order, packets
 from jaxstress.live.timeline import Timeline
-from jaxstress.workflows.predict import episodes
+from jaxstress.workflows.inference import list_episodes
 from tests.live.builders import assert_same, detector_for, recording, signal, small_model
 
 EDA, TEMP = "wrist_eda", "wrist_temp"
@@ -135,7 +135,7 @@ def test_the_alarm_lapses_in_silence_as_it_does_offline(gap_s, count, tmp_path):
     detector.save(tmp_path / "state")
     decisions += Detector.restore(model, tmp_path / "state").push(EDA, values[360:])
     assert [each.start_s for each in decisions if not each.alarm] == [144.0] * (count - 1)
-    assert len(episodes(predict(model, worn, **alarm), "stress")) == count
+    assert len(list_episodes(predict(model, worn, **alarm), "stress")) == count
 
 
 @pytest.mark.parametrize(

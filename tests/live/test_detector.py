@@ -18,7 +18,7 @@ from jaxstress import (
     train,
 )
 from jaxstress.dsp.resample import Resampler
-from jaxstress.features.kinds.builtin import KINDS
+from jaxstress.features.kinds import KINDS
 from jaxstress.live.buffer import Buffer
 from jaxstress.live.sources import in_order, packets, replay
 from tests.live.builders import assert_same, detector_for, recording, signal, small_model

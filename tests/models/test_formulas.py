@@ -10,8 +10,7 @@ from jaxstress.features.table import FeatureTable, RecordingFeatures
 from jaxstress.models.estimators import mean_arrival_s, msi, psm
 from jaxstress.settings.flat import feature_set
 from jaxstress.settings.resolve import model_of
-from jaxstress.training.host import fit_estimators
-from jaxstress.training.learner import Trial
+from jaxstress.training.learner import Trial, fit_estimators
 
 SETTINGS = Settings(task="qsi", model="msi")
 ECG = {"hr": [60, 80, 90], "sdnn": 50, "lf_hf_ratio": 2}

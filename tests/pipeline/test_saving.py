@@ -214,7 +214,7 @@ def test_fine_tuning_trusts_the_own_code_that_its_settings_name(saved, tmp_path)
     code.write_text(
         "from jaxstress.caches.score import Score\n"
         "from jaxstress.features.sets import Streamed\n"
-        "from jaxstress.nn.bcsa.predictors import PREDICTORS\n"
+        "from jaxstress.nn.bcsa import PREDICTORS\n"
         "Vote = PREDICTORS['logit-vote']"
     )
     own = {"cache": "Score", "features": "Streamed", "predictor": "Vote"}

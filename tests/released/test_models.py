@@ -15,7 +15,7 @@ from jaxstress.caches.builtin import VARIANTS
 from jaxstress.features import Baseline, to_model_inputs
 from jaxstress.models import MODELS as MODEL_SPECS
 from jaxstress.models.spec import NetworkSpec
-from jaxstress.nn.bcsa.predictors import PREDICTORS
+from jaxstress.nn.bcsa import PREDICTORS
 from tests.released import stored
 from tests.released.stored import EXPORTS, STATES, V1, read_json, run_export
 

@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from jaxstress.evaluation.alarms import Watch, measure_onset
 from jaxstress.evaluation.metrics import CLASS_METRICS, Summary, class_scores, confusion, summarise
-from jaxstress.evaluation.onset import Watch, measure_onset
 from jaxstress.experiment.run import Explanation, Run, Source, Subset
 from jaxstress.report.run.page import Report
 from jaxstress.settings.flat import Settings

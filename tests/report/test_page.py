@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxstress.evaluation.onset import Onset, OnsetPoint, Watch, measure_onset
+from jaxstress.evaluation.alarms import Onset, OnsetPoint, Watch, measure_onset
 from jaxstress.experiment.run import Explanation
 from jaxstress.settings.flat import Settings
 from tests.report import builders

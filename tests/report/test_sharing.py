@@ -6,7 +6,7 @@ from pylatexenc.latex2text import LatexNodes2Text
 from jaxstress import Settings, job_log
 from jaxstress.report.figures import escape_text
 from jaxstress.report.run.page import Report
-from jaxstress.settings.relevance import select_used
+from jaxstress.settings.resolve import select_used
 from tests.report import builders
 from tests.report.builders import render
 

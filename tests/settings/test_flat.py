@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxstress import InputError, Settings
-from jaxstress.cli import inspect, loso, sweep
+from jaxstress.cli.experiments import Loso, Sweep
 from jaxstress.cli.options import parse
+from jaxstress.cli.studies import Inspect
 from jaxstress.models import MODELS
 from jaxstress.settings.files import settings_from
 from jaxstress.settings.flat import resolve_defaults
@@ -136,7 +137,7 @@ def test_a_models_settings_for_another_study_keep_nothing_of_its_own_study():
 )
 def test_a_flag_replaces_the_files_value_even_with_a_default(flags, changed, tmp_path):
     (path := tmp_path / "my.toml").write_text("sensors = 'temp'\nexplain = false\nseed = 3")
-    options = parse("loso", loso.Options, ["--config", str(path), *flags.split(), "a", "b"])
+    options = parse("loso", Loso, ["--config", str(path), *flags.split(), "a", "b"])
     assert options.settings == Settings(
         **{"sensors": "temp", "explain": False, "seed": 3} | changed
     )
@@ -144,8 +145,8 @@ def test_a_flag_replaces_the_files_value_even_with_a_default(flags, changed, tmp
 
 
 def test_paths_and_spans_take_several_values():
-    assert parse("inspect", inspect.Options, ["a", "--span", "1", "2"]).span == (1, 2)
-    options = parse("sweep", sweep.Options, ["plan.toml", "--data", "a", "b", "--data", "c"])
+    assert parse("inspect", Inspect, ["a", "--span", "1", "2"]).span == (1, 2)
+    options = parse("sweep", Sweep, ["plan.toml", "--data", "a", "b", "--data", "c"])
     assert [str(path) for paths in options.data for path in paths] == ["a", "b", "c"]
 
 

@@ -7,8 +7,7 @@ import pytest
 import jaxstress
 from jaxstress import Signal
 from jaxstress.backend import stores
-from jaxstress.features.papers.formulas import Terms
-from jaxstress.features.papers.qsi import Qsi
+from jaxstress.features.papers.qsi import Qsi, Terms
 from jaxstress.features.sets import Streamed
 from jaxstress.storage import features, store
 from jaxstress.storage.store import code_digest

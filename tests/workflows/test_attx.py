@@ -9,7 +9,7 @@ import pytest
 from jaxstress import InputError, Settings, Study, jit, load_model, loso, predict, train
 from jaxstress.cli.printing import print_run
 from jaxstress.experiment import folds
-from jaxstress.features.papers.raw import Raw
+from jaxstress.features.waves import Raw
 from jaxstress.live.sources import replay
 from jaxstress.nn.network import variable_shapes
 from jaxstress.pipeline.featurise import feature_table

@@ -10,7 +10,7 @@ import pytest
 import jaxstress
 from jaxstress import InputError, Settings, loso, measure_baseline, predict
 from jaxstress.cli.printing import print_run
-from jaxstress.experiment import identify
+from jaxstress.experiment import embeddings
 from jaxstress.experiment.folds import AnyLearner
 from tests.live.builders import assert_same, detector_for, recording
 from tests.workflows.builders import SMALL, problem_of, small_study, trials_in
@@ -83,7 +83,7 @@ def test_a_stopped_run_identifies_from_its_checkpoints(tmp_path, monkeypatch, ca
 
 def test_the_probe_is_scored_a_look_back_away_from_what_it_learns():
     problem = problem_of(small_study(), SMALL)
-    blocks, recordings = identify._blocks(problem), problem.table.recording
+    blocks, recordings = embeddings._split_by_time(problem), problem.table.recording
     fitted, scored = np.flatnonzero(blocks.train)[:, None], np.flatnonzero(blocks.test)
     assert np.abs(fitted - scored)[recordings[fitted] == recordings[scored]].min() > 10
 

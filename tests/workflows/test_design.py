@@ -13,9 +13,9 @@ import pytest
 import jaxstress
 from jaxstress import InputError, InputWarning, Settings, Stretch, Study
 from jaxstress.evaluation.splits import LeaveOneSubjectOut, RepeatedHoldOut, TrainOnAll
-from jaxstress.features.details import details_frame
+from jaxstress.features.details import tabulate_details
 from jaxstress.storage.text_files import read_table
-from jaxstress.workflows.predict import episodes
+from jaxstress.workflows.inference import list_episodes
 from tests.cli.builders import call
 from tests.data.builders import E4_START_S, e4_text, write
 from tests.workflows.builders import LOGISTIC, RIDGE, changed, problem_of, rated_study, small_study
@@ -87,7 +87,7 @@ def test_a_slice_has_the_columns_of_its_own_stretch():
 
 
 def test_renamed_columns_do_not_collide_with_each_other():
-    frame = details_frame([{"Time": "a", "user_Time": "b", "x.y": "c", "x_y": "d", "self": "1"}])
+    frame = tabulate_details([{"Time": "a", "user_Time": "b", "x.y": "c", "x_y": "d", "self": "1"}])
     assert frame.iloc[0].to_dict() == {
         "user_user_Time": "a", "user_Time": "b", "user_x_y": "c", "x_y": "d", "self": 1,
     }  # fmt: skip
@@ -123,7 +123,7 @@ def test_predictions_episodes_and_decisions_tell_the_time(folder, capsys):
     model = jaxstress.load_model(MODEL)
     frame = jaxstress.predict(model, folder / "a", timezone="Asia/Tokyo")
     assert frame.time[1] == "2020-09-13T21:26:46+09:00"
-    found = episodes(frame.assign(alarm=frame.start_s >= 12, state="ok"), "stress")
+    found = list_episodes(frame.assign(alarm=frame.start_s >= 12, state="ok"), "stress")
     assert list(found.time) == [frame.time[found.start_s[0] / 6]]
     options = ("--speed", 0, "--timezone", "Asia/Tokyo")
     assert call("stream", MODEL, "--replay", folder / "a", *options) == 0

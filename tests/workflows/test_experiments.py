@@ -8,7 +8,7 @@ from scipy.signal import resample_poly
 
 from jaxstress import read_study, simulate
 from jaxstress.settings.sweep_file import read_experiment
-from jaxstress.training.runner import program_of
+from jaxstress.training.runner import build_program
 from tests.data.builders_pickles import mused_content, write_mused, write_wesad
 from tests.workflows.builders import problem_of, trials_in
 
@@ -22,7 +22,7 @@ def assert_every_case_has_its_own_folds(name, study):
         trial = next(trials_in(problem, case.settings))
         classes, last = len(trial.objective.names), trial.model.stages(problem.table.sensors)[-1]
         assert set(trial.targets[trial.train]) >= set(range(classes))
-        assert program_of(trial, problem.table, last).network.widths == problem.table.widths
+        assert build_program(trial, problem.table, last).network.widths == problem.table.widths
         seen.add((tuple(problem.table.columns), classes, repr(case.varied | {"sensors": 0})))
     assert len(seen) == len(cases)
 

@@ -8,7 +8,7 @@ from jaxstress import InputError, Settings, load_model, loso, predict, train
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.live.sources import replay
 from jaxstress.models import estimators
-from jaxstress.training import host
+from jaxstress.training import learner
 from tests.live.builders import assert_same, detector_for, recording, signal
 from tests.workflows.builders import problem_of, small_study, trials_in
 
@@ -51,7 +51,7 @@ def test_the_baselines_learn_from_the_same_features(model):
 def test_the_svm_decides_as_a_balanced_one_of_scikit_learn(task):
     problem, trial, outcome = first_fold(replace(FUSION, model="svm", task=task))
     values, rows = problem.table.model_values().astype(float), trial.train
-    scores = host._scaler(values[rows])(values)
+    scores = learner._fit_scaler(values[rows])(values)
     machine = SVC(C=10, class_weight="balanced", break_ties=True)
     expected = machine.fit(scores[rows], trial.targets[rows]).predict(scores[outcome.tested])
     assert np.array_equal(outcome.estimates.argmax(1), expected)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import InputError, Settings, loso, simulate
-from jaxstress.experiment.checks import check_settings
+from jaxstress.experiment.case import check_settings
 from jaxstress.psychometrics.index import fit_index
 from tests.workflows.builders import (
     INDEX,

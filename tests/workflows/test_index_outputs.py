@@ -12,15 +12,15 @@ import pytest
 from rich.console import Console
 
 from jaxstress import Detector, InputError, compare, evaluate, load_model, loso, predict
-from jaxstress.cli import live_view
+from jaxstress.cli import printing
 from jaxstress.cli.printing import print_run
 from jaxstress.live.sources import replay
 from jaxstress.nn.network import variable_shapes
 from jaxstress.pipeline.export import describe_step, export_step
 from jaxstress.pipeline.model import Model
-from jaxstress.report.prediction import prediction_figure
-from jaxstress.workflows import sweep
-from jaxstress.workflows.predict import episodes
+from jaxstress.report.timeline import prediction_figure
+from jaxstress.workflows import experiments
+from jaxstress.workflows.inference import list_episodes
 from tests.cli.builders import call
 from tests.report.test_page import Page
 from tests.workflows.builders import INDEX, RIDGE, problem_of, rated_study, save_run
@@ -91,7 +91,7 @@ def test_a_lower_error_is_a_positive_gain(tmp_path, capsys):
 
 
 def test_a_sweep_gives_errors_and_names_its_hold_outs(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(sweep, "simulate", rated_study)
+    monkeypatch.setattr(experiments, "simulate", rated_study)
     (tmp_path / "index.toml").write_text(CASES)
     assert call("sweep", tmp_path / "index.toml", "--out", tmp_path / "out") == 0
     row = pd.read_csv(tmp_path / "out/sweep.csv").iloc[0]
@@ -122,10 +122,10 @@ def test_a_saved_model_gives_one_index_in_predict_the_detector_and_export(tmp_pa
     assert [d.alarm for d in decisions] == list(index.ffill() >= 100 * level)
     assert not any(d.p for d in decisions)
     with (console := Console()).capture() as view:
-        console.print(live_view._view(decisions[-70:]))
+        console.print(printing._view(decisions[-70:]))
     assert f"index {decisions[-1].predicted:.0f}" in view.get()
 
-    found = episodes(predict(model, worn, alarm_on=level, alarm_off=level), "qsi")
+    found = list_episodes(predict(model, worn, alarm_on=level, alarm_off=level), "qsi")
     assert found["peak"].max() == index.max()
     assert prediction_figure(frame, model.classes, found).axes[0].get_ylabel() == "stress index"
     step = export_step(model)

@@ -12,7 +12,7 @@ from sklearn.metrics import f1_score
 
 from jaxstress import InputError, Settings, extract_features, loso
 from jaxstress.evaluation.paper import Z_LEVEL_US, PaperProtocol
-from jaxstress.experiment.checks import check_settings
+from jaxstress.experiment.case import check_settings
 from jaxstress.experiment.folds import run_trials
 from jaxstress.settings.resolve import resolve
 from jaxstress.settings.sweep_file import read_experiment

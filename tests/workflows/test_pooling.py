@@ -21,10 +21,10 @@ from jaxstress import (
     train,
 )
 from jaxstress.evaluation import KFold, LeaveOneGroupOut
-from jaxstress.experiment.checkpoints import Resuming
+from jaxstress.experiment.folds import Resuming
+from jaxstress.lab.measurements import random_variables
 from jaxstress.nn import BCSA
-from jaxstress.nn.bcsa.transfer import transferred
-from jaxstress.nn.cost import random_variables
+from jaxstress.nn.bcsa.transfer import map_weights
 from tests.cli.builders import call
 from tests.data.builders import write
 from tests.workflows.builders import LOGISTIC, SMALL, problem_of, small_study, trials_in
@@ -135,7 +135,7 @@ def test_weights_move_with_their_sensors_features_and_classes():
     """The new network has the sensors in another order, one more of each thing, and one less."""
     old, new = BCSA(2, (2, 3, 1), hidden=4), BCSA(3, (3, 2, 3), hidden=4)
     variables, places = random_variables(old), ([1, -1, 0], [4, 2, 3, -1, -1, 0, -1, 1], [1, -1, 0])
-    moved = transferred(old, variables, new, *map(np.array, places))
+    moved = map_weights(old, variables, new, *map(np.array, places))
     blocks = moved["params"]["stacks_0"]["blocks"]["expand"]["kernel"]
     # Rounds meet the next sensor, the one after it, and then the branch itself.
     before = variables["params"]["stacks_0"]["blocks"]["expand"]["kernel"]

@@ -7,10 +7,10 @@ import pytest
 
 from jaxstress import InputError, InputWarning, Study, measure_baseline, predict, train
 from jaxstress.backend.xla import compiler_options
-from jaxstress.features.calibration import calibrated
+from jaxstress.features.calibration import calibrate
 from jaxstress.features.sets import Streamed
 from jaxstress.pipeline.featurise import feature_table
-from jaxstress.workflows.predict import episodes
+from jaxstress.workflows.inference import list_episodes
 from tests.workflows.builders import SMALL, changed, small_study
 from tests.workflows.builders_saved import P, only, small_model, visitor
 
@@ -28,7 +28,7 @@ def test_predictions_equal_the_function_that_was_trained(calibration):
         small_model(calibration),
         feature_table(Study.of([visitor()]), Streamed(), SMALL.sensors),
     )
-    table = calibrated(table, model.calibration) if calibration else table
+    table = calibrate(table, model.calibration) if calibration else table
     whole = jax.jit(small_model().network.apply, compiler_options=compiler_options())
     logits = whole(model.variables, table.model_values()[None], table.present[None]).logits
     expected = np.where(table.present.any(1)[:, None], jax.nn.softmax(logits[0]), np.nan)
@@ -133,5 +133,5 @@ def test_an_episode_ends_with_its_recording():
     frame = pd.DataFrame(
         columns | {"subject": "s", "state": "ok", "p_stress": [0.1, 0.8, 0.9, 0.5, 0.7]}
     )
-    found = episodes(frame.assign(alarm=frame.p_stress >= 0.7), "stress").to_numpy().tolist()
+    found = list_episodes(frame.assign(alarm=frame.p_stress >= 0.7), "stress").to_numpy().tolist()
     assert found == [["s", "a", 6, 18, 12, 0.9], ["s", "b", 6, 12, 6, 0.7]]

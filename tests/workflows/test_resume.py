@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import InputError, compare, loso, simulate, sweep
-from jaxstress.storage.output_folder import MANIFEST, claim
+from jaxstress.storage.outputs import MANIFEST, claim
 from jaxstress.training.runner import Runner
 from tests.cli.builders import files
 from tests.workflows.builders import LOGISTIC, SMALL, small_run, small_study

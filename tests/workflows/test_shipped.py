@@ -25,7 +25,7 @@ from jaxstress.analysis.diary import Window
 from jaxstress.pipeline.loading import SHIPPED
 from jaxstress.settings.files import read_settings
 from jaxstress.settings.flat import resolve_defaults
-from jaxstress.workflows.overview import pick_shipped_model
+from jaxstress.workflows.reports import pick_shipped_model
 from tests.cli.builders import call, e4_files
 from tests.data.builders import write
 from tests.live.builders import assert_same, detector_for, recording

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import InputError, attention, loso, sweep, train
-from jaxstress.experiment.checks import check_settings
+from jaxstress.experiment.case import check_settings
 from jaxstress.settings.sweep_file import read_experiment
 from jaxstress.training.devices import Devices
 from tests.cli.builders import call

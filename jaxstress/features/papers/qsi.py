@@ -178,7 +178,7 @@ class Terms(Piped):
     """The terms of the MSI and the PSM, the two formulas that the QSI is compared with.
 
     Pulse arrival time spans two sensors. So each gives the ages of its newest beats at the
-    window's end, and `models/formulas.py` pairs them.
+    window's end, and `models/estimators.py` pairs them.
     """
 
     window = Qsi.window

@@ -11,11 +11,9 @@ from jaxstress.features.schema import Z_LIMIT, Sensor
 from jaxstress.features.transform import Signals, compress
 from jaxstress.features.waves import filter_window, list_channels
 from jaxstress.models.layers import Columns, Conv, Filtered, Present, Waves, Worn, he_uniform
-from jaxstress.nn.layers import BatchNorm, max_pool
-from jaxstress.nn.memoryless import Memoryless
+from jaxstress.nn.feedforward import Memoryless, Windowed
+from jaxstress.nn.layers import BatchNorm, Noise, drop_units, max_pool, perturbation
 from jaxstress.nn.network import Output, moments
-from jaxstress.nn.noise import Noise, dropped, perturbation
-from jaxstress.nn.windowed import Windowed
 
 TAPS = (64, 32, 17, 7)
 FILTERS = (32, 64, 128, 256)
@@ -147,7 +145,9 @@ class AttX(Memoryless):
             values = waves[signal].reshape(len(worn), -1)
             for layer, units in enumerate(DENSE_UNITS):
                 dense = _dense(scale_units(units, self.width), f"signal{signal}_dense{layer + 1}")
-                values = dropped(nn.relu(dense(values)), noise, len(DENSE_UNITS) * signal + layer)
+                values = drop_units(
+                    nn.relu(dense(values)), noise, len(DENSE_UNITS) * signal + layer
+                )
             embeddings.append(jnp.where(worn[:, None], values, 0))
 
         head = partial(_dense, self.classes, gain=HEAD_GAIN)

@@ -20,8 +20,13 @@ from jaxstress.report.run.charts import charts_of
 from jaxstress.report.run.tables import CONTROLS, find_published, metrics_of, tables_of
 from jaxstress.report.tables import Table, count_noun
 from jaxstress.settings.flat import OWN_FEATURES
-from jaxstress.settings.relevance import OUTPUT_OPTIONS, select_used
-from jaxstress.settings.resolve import calibration_of, model_of, scheme_of
+from jaxstress.settings.resolve import (
+    OUTPUT_OPTIONS,
+    calibration_of,
+    model_of,
+    scheme_of,
+    select_used,
+)
 
 _WORDING = tomllib.loads(Path(__file__).with_name("methods.toml").read_text(encoding="utf-8"))
 _BASELINES, _REGULARISERS = _WORDING["baselines"], _WORDING["regularisers"]

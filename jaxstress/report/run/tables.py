@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxstress.evaluation.metrics import METRICS, Summary, summarise, with_interval
+from jaxstress.evaluation.alarms import Onset
+from jaxstress.evaluation.metrics import METRICS, Summary, mean_roc, summarise, with_interval
 from jaxstress.evaluation.objectives import Classes
-from jaxstress.evaluation.onset import Onset
 from jaxstress.evaluation.paired import holm
-from jaxstress.evaluation.roc import mean_roc
 from jaxstress.experiment.breakdown import CONDITION, LABEL, LOOK_BACK
 from jaxstress.experiment.run import ByPosition, Explanation, Run
-from jaxstress.models.published import BEST_INDEX, Published
+from jaxstress.models.spec import BEST_INDEX, Published
 from jaxstress.report.levels import choose_drawn_classes
 from jaxstress.report.methods import exclusions_table
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table, metric_column

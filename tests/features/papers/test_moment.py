@@ -10,8 +10,8 @@ import pytest
 from jaxstress import InputError
 from jaxstress.backend.xla import compiler_options
 from jaxstress.features.kinds import KINDS
-from jaxstress.models.moment import weights
-from jaxstress.models.moment.patches import patches_of
+from jaxstress.models import moment
+from jaxstress.models.moment import patches_of
 from tests.features.papers.builders_moment import CONFIG, T5, tiny_moment
 
 
@@ -33,7 +33,7 @@ def test_the_encoder_equals_the_momentfm_package(tmp_path):
     series = np.random.default_rng(0).normal(size=(4, 512)).cumsum(1) * [[1], [100], [1e-5], [0]]
     series = series.astype(np.float32)
     expected = theirs.embed(x_enc=torch.tensor(series[:, None])).embeddings.detach()
-    encoder, params, _ = weights.load_weights(str(tmp_path))
+    encoder, params, _ = moment.load_weights(str(tmp_path))
     np.testing.assert_allclose(applied(encoder, params, series), expected, atol=1e-4, rtol=0)
 
 
@@ -42,7 +42,7 @@ def test_the_stack_equals_the_real_encoder_of_flan_t5():
     from huggingface_hub import hf_hub_download
 
     try:
-        path = hf_hub_download("google/flan-t5-small", weights.WEIGHTS, local_files_only=True)
+        path = hf_hub_download("google/flan-t5-small", moment.WEIGHTS, local_files_only=True)
     except OSError:
         pytest.skip("needs google/flan-t5-small in the Hugging Face cache")
     folder = Path(path).parent
@@ -51,8 +51,8 @@ def test_the_stack_equals_the_real_encoder_of_flan_t5():
     words = torch.tensor(np.random.default_rng(0).integers(3, 32_000, (1, 140)))
     with torch.no_grad():
         tokens, expected = theirs.shared(words).numpy(), theirs(words).last_hidden_state.numpy()
-    stack = weights.stack_of(json.loads((folder / weights.CONFIG).read_text()))
-    params = weights.read_params(path, {"stack": weights.param_shapes(stack, tokens.shape)})
+    stack = moment.stack_of(json.loads((folder / moment.CONFIG).read_text()))
+    params = moment.read_params(path, {"stack": moment.param_shapes(stack, tokens.shape)})
     np.testing.assert_allclose(applied(stack, params["stack"], tokens), expected, atol=1e-4, rtol=0)
 
 
@@ -95,19 +95,19 @@ def test_a_short_window_is_mirrored_and_a_flat_one_is_zero():
 )
 def test_another_model_is_refused(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
-        weights.load_weights(tiny_moment(tmp_path, **changes))
+        moment.load_weights(tiny_moment(tmp_path, **changes))
 
 
 def test_missing_and_cut_files_and_packages_are_named(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"there is no .*config\.json"):
-        weights.load_weights(str(tmp_path))
-    path = Path(tiny_moment(tmp_path), weights.WEIGHTS)
+        moment.load_weights(str(tmp_path))
+    path = Path(tiny_moment(tmp_path), moment.WEIGHTS)
     path.write_bytes(path.read_bytes()[:-10])
     with pytest.raises(InputError, match="safetensors does not hold"):
-        weights.load_weights(str(tmp_path))
+        moment.load_weights(str(tmp_path))
     monkeypatch.setitem(sys.modules, "safetensors", None)
     with pytest.raises(InputError, match=r"\.\[moment\]"):
-        weights.load_weights(str(tmp_path))
+        moment.load_weights(str(tmp_path))
 
 
 def test_a_name_goes_through_the_hubs_client(tmp_path, monkeypatch):
@@ -117,7 +117,7 @@ def test_a_name_goes_through_the_hubs_client(tmp_path, monkeypatch):
         return tmp_path / name
 
     monkeypatch.setattr(pytest.importorskip("huggingface_hub"), "hf_hub_download", download)
-    digest = weights.load_weights(tiny_moment(tmp_path)).digest
-    assert weights.load_weights("someone/tiny").digest == digest
+    digest = moment.load_weights(tiny_moment(tmp_path)).digest
+    assert moment.load_weights("someone/tiny").digest == digest
     with pytest.raises(InputError, match=r"someone/else is no folder.*404"):
-        weights.load_weights("someone/else")
+        moment.load_weights("someone/else")

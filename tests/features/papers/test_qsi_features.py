@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from jaxstress.features.papers import qsi
-from jaxstress.models.formulas import mean_arrival_s
+from jaxstress.models.estimators import mean_arrival_s
 from tests.features.signals import windowed
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

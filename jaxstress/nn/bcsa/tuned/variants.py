@@ -14,9 +14,9 @@ from jaxstress.backend.primitives import unfused
 from jaxstress.caches import window
 from jaxstress.caches.anchor import Anchor
 from jaxstress.caches.bidirectional import Recompute, WholeWindow, distances
-from jaxstress.caches.delta import Delta, to_unit_length
 from jaxstress.caches.int8 import Int8, to_fixed_point
 from jaxstress.caches.kv import KV
+from jaxstress.caches.linear import Delta, to_unit_length
 from jaxstress.caches.prefix import Prefix
 from jaxstress.caches.protocol import Params, Tokens, Valid, Variant
 from jaxstress.caches.score import Score, ScoreCache
