@@ -235,7 +235,7 @@ class Stream(Reading, Opening):
     """The class that it follows. Default: stress, or the stress index."""
 
     def run(self) -> None:
-        from jaxstress.workflows.inference import Streaming
+        from jaxstress.workflows.stream import Streaming
 
         if self.lsl == (self.replay is not None):
             raise InputError("Give one source: --replay DATA or --lsl.")

@@ -133,11 +133,11 @@ class Features(Featurising):
     """Also list beats, breaths and skin responses in this file."""
 
     def run(self) -> None:
-        from jaxstress.pipeline.featurise import as_study, feature_table
+        from jaxstress.pipeline.featurise import as_study, build_table
 
         study = as_study(self.data, self.settings)
         check_files(self.out, self.events)
-        table = feature_table(study, feature_set(self.settings), self.settings.sensors)
+        table = build_table(study, feature_set(self.settings), self.settings.sensors)
         write_table(table.to_frame(), self.out)
         if self.events:
             write_table(events := table.events(), self.events)

@@ -93,12 +93,12 @@ class Classes(_Named):
         """The scores that need decisions alone, and that every subject has."""
         return metrics.decision_scores(truth.astype(int), decided.astype(int), len(self.names))
 
-    def named(self, targets: Truth) -> np.ndarray:
+    def name_targets(self, targets: Truth) -> np.ndarray:
         """Targets as a table shows them."""
         return np.array(self.names, object)[targets]
 
-    def parsed(self, cells: pd.Series) -> Truth:
-        """The reverse of `named`, with NaN for a cell that is no target."""
+    def parse_targets(self, cells: pd.Series) -> Truth:
+        """The reverse of `name_targets`, with NaN for a cell that is no target."""
         return cells.map({name: index for index, name in enumerate(self.names)}).to_numpy(float)
 
     def column(self, name: str) -> str:
@@ -154,10 +154,10 @@ class Index(_Named):
         scores = metrics.index_scores(truth, decided)
         return {name: scores[name] for name in ("mae", "rmse")}
 
-    def named(self, targets: Truth) -> np.ndarray:
+    def name_targets(self, targets: Truth) -> np.ndarray:
         return targets
 
-    def parsed(self, cells: pd.Series) -> Truth:
+    def parse_targets(self, cells: pd.Series) -> Truth:
         return pd.to_numeric(cells, errors="coerce").to_numpy(float)
 
     def column(self, name: str) -> str:

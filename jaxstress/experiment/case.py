@@ -1,31 +1,29 @@
-"""One case, from the check of its settings to its runs and its row in a sweep's table.
+"""One case, from the check of its settings to its runs.
 
 It has every fold of every seed and candidate, and the choice among candidates.
 """
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, astuple, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
 from itertools import product, tee
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jaxstress.errors import InputError, warn
 from jaxstress.evaluation import splits
-from jaxstress.evaluation.alarms import FALSE_ALARMS_PER_HOUR
-from jaxstress.evaluation.metrics import lower_tail, summarise
 from jaxstress.experiment.breakdown import by_position, group_by_columns
+from jaxstress.experiment.controls import score_controls
 from jaxstress.experiment.embeddings import embeddings_table, identify
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.experiment.explain import explain
 from jaxstress.experiment.folds import run_trials, trials_of
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Run, Usage
-from jaxstress.experiment.scoring import score_controls, score_run
+from jaxstress.experiment.scoring import score_run
 from jaxstress.features.schema import Sensor
 from jaxstress.models.spec import NetworkSpec, weights_of
 from jaxstress.nn.feedforward import Windowed
@@ -33,7 +31,6 @@ from jaxstress.nn.network import output_shapes
 from jaxstress.progress import track
 from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import Job, idle_names, resolve
-from jaxstress.settings.sweep_file import Case
 from jaxstress.training.devices import Devices
 from jaxstress.training.learner import Learner, Outcome, Trial
 
@@ -43,8 +40,6 @@ SEARCH_SCORES = ("loss", "accuracy", "balanced_accuracy")  # on validation subje
 
 # Each candidate's values of the searched settings. Without a search there is one, and it is empty.
 Picks = Sequence[Mapping[str, Any]]
-
-Row = dict[str, Any]
 
 
 def check_settings(settings: Settings) -> Job:
@@ -164,64 +159,3 @@ def _train_candidates(
         if held is None or outcome.validation["loss"] < held.validation["loss"]:
             best[seed][place] = replace(outcome, chosen={**picks[number], **outcome.chosen})
     return [list(each.values()) for each in best], counts, scores
-
-
-def sweep_table(finished: Iterable[tuple[Case, Sequence[Run]]]) -> pd.DataFrame:
-    """A row for each case, from its runs, one per seed. Only one case's are held at a time."""
-    rows, keys, first = [], [], {"case": None}
-    modular: dict[Any, Row] = {}
-    for case, runs in finished:
-        rows.append(_summarise_case(case, runs))
-        apart_from_sensors = replace(case.settings, sensors=(), explain=False)
-        for sensors, subset in _score_subsets(runs):
-            modular.setdefault((apart_from_sensors, sensors), subset)
-        keys.append((apart_from_sensors, runs[0].data.sensors))
-        first |= case.varied
-    table = pd.DataFrame([row | modular.get(key, {}) for row, key in zip(rows, keys, strict=True)])
-    return table[[*first, *table.columns.drop([*first])]]
-
-
-def _score_subsets(runs: Sequence[Run]) -> Iterator[tuple[tuple[str, ...], Row]]:
-    """A modular model's scores on each subset, to set beside a case trained on that subset."""
-    for same in zip(*(run.explanation.subsets for run in runs if run.explanation), strict=True):
-        accuracy, macro_f1 = np.mean([(each.accuracy, each.macro_f1) for each in same], axis=0)
-        yield same[0].sensors, {"modular_accuracy": accuracy, "modular_macro_f1": macro_f1}
-
-
-def _summarise_case(case: Case, runs: Sequence[Run]) -> Row:
-    """A case's row. Each subject's score is first averaged over seeds."""
-    varied = {k: ",".join(v) if isinstance(v, list) else v for k, v in case.varied.items()}
-    row = {"case": case.name, **varied, "data": runs[0].data.name, "seeds": len(runs)}
-    by_subject = {
-        name: pd.concat([run.subjects[name] for run in runs], axis=1).mean(axis=1).to_numpy()
-        for name in runs[0].metrics
-    }
-    for name, scores in by_subject.items():
-        if summary := summarise(scores):
-            low, high = summary.ci95
-            row |= {name: summary.mean, f"{name}_low": low, f"{name}_high": high}
-    for name in (each for each in runs[0].main_metrics if each in by_subject):
-        row[f"worst_{name}"] = lower_tail(by_subject[name], name)["worst"]
-    found = [astuple(run.identification) for run in runs if run.identification]
-    if len(found) == len(runs):
-        row["identification"], row["identification_chance"] = np.mean(found, axis=0)
-    row |= {"parameters": runs[0].parameters, "folds_s": runs[0].seconds["folds"]}
-    row |= {"protocol": runs[0].protocol, "auxiliary": case.settings.auxiliary}
-    controls, headline = runs[0].controls, runs[0].main_metrics[0]
-    row |= {f"{name}_control": controls[name][headline].mean for name in controls}
-    if (balanced := "balanced_accuracy") in by_subject:
-        row |= {f"{name}_control_{balanced}": controls[name][balanced].mean for name in controls}
-    if runs[0].withheld:
-        row["withheld"] = runs[0].withheld.share
-    return row | _average_onsets(runs)
-
-
-def _average_onsets(runs: Sequence[Run]) -> Row:
-    """The alarms' means over seeds, each at its own threshold for one rate of false alarms."""
-    onsets = [run.onset for run in runs]
-    points = [each and each.episodes and each.at(FALSE_ALARMS_PER_HOUR) for each in onsets]
-    if not all(points):
-        return {}
-    names = ("threshold", "false_alarms_per_hour", "fresh", "fresh_caught", "fresh_delay_s")
-    means = np.array([[getattr(each, name) for name in names] for each in points], float).mean(0)
-    return {f"onset_{name}": mean for name, mean in zip(names, means, strict=True)}

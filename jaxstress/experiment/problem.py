@@ -1,4 +1,4 @@
-"""A study made ready for learning: its features, its targets, and any weights to start from.
+"""A study made ready for learning: its features and its targets.
 
 Extra slices only ever train: those of a second study, and of copies that start later.
 """
@@ -7,7 +7,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxstress.data.recording import Recording, Study
 from jaxstress.data.sensors import match_sensors
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.experiment.exclusions import apply_rules, exclusions_frame
 from jaxstress.experiment.targets import Targets, in_order_of, own_task, targets_of
@@ -23,15 +23,10 @@ from jaxstress.features.calibration import calibrate
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.table import FeatureTable, RecordingFeatures, add_stand_ins
 from jaxstress.models.spec import ModelSpec
-from jaxstress.nn.bcsa.module import BCSA
-from jaxstress.nn.bcsa.transfer import map_weights
 from jaxstress.nn.network import Network
-from jaxstress.pipeline.featurise import as_study, feature_table
-from jaxstress.pipeline.loading import load_model
-from jaxstress.pipeline.model import Model
+from jaxstress.pipeline.featurise import as_study, build_table
 from jaxstress.settings.flat import BINARY, OWN_LABELS, Reading, Settings, resolve_defaults
-from jaxstress.settings.resolve import OF_WEIGHTS, Preparation
-from jaxstress.settings.values import REGISTRIES
+from jaxstress.settings.resolve import Preparation
 from jaxstress.training.learner import Outcome
 
 Outcomes = Sequence[Outcome]  # one for each fold
@@ -93,7 +88,7 @@ def prepare(study: Study, how: Preparation) -> Problem:
     own_task(study, how)  # so that a wrong task fails before the features are computed
     study = apply_rules(study, how)
     seen = how.paper_protocol.rewrite(study)
-    table = feature_table(seen, how.features, how.reading.sensors, how.thresholds)
+    table = build_table(seen, how.features, how.reading.sensors, how.thresholds)
     if copies := list(make_shifted_copies(seen, how)):
         table = FeatureTable.join([*table.recordings, *copies])
     table = study.drop_people(table)
@@ -135,7 +130,7 @@ def add_auxiliary(
 
 def _read_auxiliary(study: Study, main: FeatureTable, how: Preparation) -> FeatureTable:
     known = {sensor.name: sensor.kind for sensor in main.sensors}
-    found = feature_table(study, how.features, (), how.thresholds)
+    found = build_table(study, how.features, (), how.thresholds)
     names = match_sensors(known, {sensor.name: sensor.kind for sensor in found.sensors})
     if not names:
         raise InputError(
@@ -169,7 +164,7 @@ def make_shifted_copies(study: Study, how: Preparation) -> Iterator[RecordingFea
         offset_s = number * how.shift
         loaders = [partial(_load_shifted, load, offset_s) for load in study.loaders]
         copy = replace(study, loaders=loaders)
-        table = feature_table(copy, how.features, how.reading.sensors, how.thresholds)
+        table = build_table(copy, how.features, how.reading.sensors, how.thresholds)
         for each in table.recordings:
             yield replace(each, extra=True, offset_s=offset_s)
 
@@ -181,59 +176,3 @@ def _load_shifted(load: Callable[[], Recording], offset_s: float) -> Recording:
         replace(s, start_s=s.start_s - offset_s, end_s=s.end_s - offset_s) for s in whole.stretches
     ]
     return replace(whole, name=f"{whole.name}+{offset_s:g}s", signals=signals, stretches=stretches)
-
-
-def load_start(settings: Settings) -> tuple[Settings, Model | None]:
-    """The settings with the network and the features of the model to start from, and that model.
-
-    Code of the user's own that the settings name is trusted, and no other.
-    """
-    if not settings.start_from:
-        return settings, None
-    names = [getattr(settings, each) for each in REGISTRIES]
-    model = load_model(settings.start_from, trust=[name for name in names if name])
-    if not isinstance(model.network, BCSA):
-        raise InputError(f"{settings.start_from} is no BCSA, and only that can be fine-tuned.")
-    inherited = {name: getattr(model.settings, name) for name in OF_WEIGHTS}
-    for name, value in inherited.items():
-        given = getattr(settings, name)
-        if given not in (value, None, (), Settings.model):
-            raise InputError(
-                f"{settings.start_from} has the {name} {value!r}, which fine-tuning keeps. Leave "
-                f"out --{name.replace('_', '-')}."
-            )
-    thresholds = (*model.settings.thresholds, *settings.thresholds)
-    return replace(settings, **inherited, thresholds=thresholds), model
-
-
-def transfer_weights(problem: Problem, model: Model | None) -> Problem:
-    """The problem with the model's weights, matched by sensors', features' and classes' names.
-
-    A sensor that the model knows keeps to the model's features, unless the user chose others.
-    """
-    if model is None:
-        return problem
-    table, objective = problem.table, problem.targets.objective
-    names = model.match({each.name: each.kind for each in table.sensors}, partly=True)
-    if not names or objective.kind != model.objective.kind:
-        raise InputError(
-            f"The model to start from predicts {model.objective.title} from "
-            f"{', '.join(model.kinds)}, which {problem.study.name} does not have. Choose another."
-        )
-    if seen := model.seen_among(problem.study.name, table.subjects):
-        warn(
-            f"By their names, the model to start from was trained on {len(seen)} of these "
-            "subjects, so their scores do not hold for new people."
-        )
-    if not problem.preparation.only:
-        own = [(names.get(s.name), f.name) for s in table.sensors for f in s.features]
-        table = table.select(np.array([not s or f"{s}.{f}" in model.columns for s, f in own]))
-    sensors = [names.get(each.name, "") for each in table.sensors]
-    columns = [f"{names.get(s.name)}.{f.name}" for s in table.sensors for f in s.features]
-    known = [each.name for each in model.sensors]
-    wanted = ((sensors, known), (columns, model.columns), (objective.names, model.classes))
-    places = [np.array([old.index(n) if n in old else -1 for n in new]) for new, old in wanted]
-    network = cast(BCSA, model.network)
-    new = network.clone(widths=table.widths, classes=len(objective.names))
-    start = map_weights(network, model.variables, new, *places)
-    return replace(problem, table=table, start=start, seen=seen)

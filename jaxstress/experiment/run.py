@@ -335,7 +335,7 @@ def _parse_frame(name: str, data: str, classes: Sequence[Any], frame: pd.DataFra
     if missing := [column for column in SLICE + DECISION if column not in frame]:
         raise InputError(f"{name} has no column {missing[0]}. Run it again.")
     start_s = pd.to_numeric(frame["start_s"], errors="coerce").astype(float).round(3)
-    targets = {column: objective.parsed(frame[column]) for column in DECISION}
+    targets = {column: objective.parse_targets(frame[column]) for column in DECISION}
     slices = frame[SLICE].astype(str).assign(start_s=start_s, **targets).set_index(SLICE)
     faults = {
         "a start_s that is not a number": not np.isfinite(start_s).all(),

@@ -1,7 +1,4 @@
-"""From the outcomes of folds to a scored run, and the controls that are scored beside it.
-
-Those are what a model could have learned instead: a constant, the clock, movement or a linear rule.
-"""
+"""From the outcomes of folds to a scored run."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,35 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
-from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from jaxstress import job_log
 from jaxstress.data.formats.spellings import BINARY_CLASSES
-from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.evaluation.alarms import Onset, Watch, measure_onset
 from jaxstress.evaluation.metrics import BETWEEN_CLASSES, Summary, Withheld, confusion, summarise
-from jaxstress.evaluation.objectives import UNSCORED, Classes, Estimates, Objective
-from jaxstress.evaluation.splits import replace_fields
+from jaxstress.evaluation.objectives import UNSCORED, Classes, Estimates
 from jaxstress.experiment.breakdown import breakdown
-from jaxstress.experiment.folds import trials_of
-from jaxstress.experiment.problem import Outcomes, Problem, prepare
+from jaxstress.experiment.problem import Outcomes, Problem
 from jaxstress.experiment.run import Inputs, Run, Source
-from jaxstress.features.kinds import KINDS
-from jaxstress.features.schema import SLICE_S, count_by_sensor
+from jaxstress.features.schema import SLICE_S
 from jaxstress.features.states import NAMES, OK
-from jaxstress.features.table import FeatureTable
-from jaxstress.models.estimators import Logistic, Ridge
-from jaxstress.models.spec import EstimatorSpec
-from jaxstress.settings.flat import Reading, Settings
-from jaxstress.settings.resolve import Job, scheme_of
-from jaxstress.training.learner import Outcome, fit_estimators, make_constant
+from jaxstress.settings.flat import Settings
+from jaxstress.settings.resolve import scheme_of
+from jaxstress.training.learner import Outcome
 from jaxstress.training.losses import CURVE_COLUMNS, CURVE_PARTS
 
 CALM = BINARY_CLASSES[0]
 
 Controls = Mapping[str, Mapping[str, Summary]]
-
-_LINEAR = {"classes": Logistic, "index": Ridge}
 
 
 class _Scored(NamedTuple):
@@ -141,8 +128,8 @@ def _find_folds(problem: Problem, scored: _Scored, outcomes: Outcomes) -> list[O
 def _list_predictions(problem: Problem, scored: _Scored) -> pd.DataFrame:
     table, objective = problem.table, problem.targets.objective
     index = table.index().iloc[scored.slices]
-    decided = objective.named(objective.decide(scored.estimates))
-    frame = index.assign(label=objective.named(scored.truth), predicted=decided)
+    decided = objective.name_targets(objective.decide(scored.estimates))
+    frame = index.assign(label=objective.name_targets(scored.truth), predicted=decided)
     frame = frame.assign(**objective.columns(scored.estimates))
     if not isinstance(objective, Classes):
         frame["condition"] = table.condition[scored.slices]
@@ -228,65 +215,3 @@ def _measure_alarms(problem: Problem, probabilities: Estimates) -> Onset | None:
         watches.append(Watch(stress, calm[own], watched, table.state[own]))
     onset = measure_onset(watches)
     return onset if onset and (onset.episodes or index not in targets.values) else None
-
-
-class Clock(EstimatorSpec):
-    """A small tree on the time since the recording began."""
-
-    @staticmethod
-    def inputs(table: FeatureTable) -> np.ndarray:
-        return table.start_s[:, None]
-
-    def estimator(self, objective: Objective) -> Any:
-        tree = {"classes": DecisionTreeClassifier, "index": DecisionTreeRegressor}[objective.kind]
-        return tree(max_leaf_nodes=8, random_state=self.seed)
-
-
-class Constant(Clock):
-    """The majority class, or the mean index."""
-
-    def estimator(self, objective: Objective) -> Any:
-        return make_constant(objective.kind)
-
-
-class Movement(EstimatorSpec):
-    """A linear rule on acceleration, and on how good and how complete the other signals are."""
-
-    @staticmethod
-    def inputs(table: FeatureTable) -> np.ndarray:
-        values = table.model_values()
-        kept = [
-            SENSOR_TYPES[sensor.kind].is_motion
-            or each.name.startswith(KINDS[sensor.kind].of_quality)
-            for sensor in table.sensors
-            for each in sensor.features
-        ]
-        # Of other kinds, a feature goes missing for the body's own reasons, as without a response.
-        pulses = [SENSOR_TYPES[sensor.kind].is_pulse for sensor in table.sensors]
-        missing = count_by_sensor(np.isnan(values), table.widths)[:, pulses]
-        return np.column_stack([values[:, kept], missing, table.present])
-
-    def estimator(self, objective: Objective) -> Any:
-        return _LINEAR[objective.kind](**vars(self)).estimator(objective)
-
-
-def score_controls(problem: Problem, job: Job) -> Controls:
-    """Each control's metrics. For any model they are on jaxstress's own features."""
-    how = replace(problem.preparation, stress_share=0)
-    problem = replace(problem, preparation=how) if how != problem.preparation else problem
-    plain = replace(how, features=job.streamed, shift=Settings.shift, auxiliary="")
-    plain = replace(plain, without=(), only=())
-    if plain != how:
-        names = tuple(each.name for each in problem.table.sensors)
-        sensors = how.reading.sensors if how.stand_ins else names
-        problem = prepare(problem.study, replace(plain, reading=Reading(sensors=sensors)))
-    scheme, objective = replace_fields(job.scheme, validation_share=0.0), problem.targets.objective
-    (always, linear), seed = objective.controls, job.model.seed
-    specs = {always: Constant, "clock": Clock, "movement": Movement}
-    # Weights would blur what the majority is.
-    models = {
-        name: spec(model=name, seed=seed, class_balance=float(name != always))
-        for name, spec in (specs | {linear: _LINEAR[objective.kind]}).items()
-    }
-    trials = {name: trials_of(problem, scheme, model) for name, model in models.items()}
-    return {n: summaries_of(problem, [*fit_estimators(problem.table, trials[n])]) for n in trials}

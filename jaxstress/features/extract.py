@@ -23,9 +23,10 @@ from jaxstress.dsp.resample import Resampler
 from jaxstress.errors import InputError, warn
 from jaxstress.features import stream
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kind import Kind, mark_implausible, resolve_marks, screen
+from jaxstress.features.kind import Kind
 from jaxstress.features.kinds import KINDS, find_helpers
 from jaxstress.features.schema import LOOK_BACKS_S, SLICE_S, Feature, SensorFeatures
+from jaxstress.features.screening import mark_implausible, resolve_marks, screen
 from jaxstress.features.sets import FeatureSet, Rows, Streamed, Windows
 
 Window = Float[np.ndarray, "sample channel"]
@@ -63,7 +64,7 @@ class Extractor:
 
 
 @dataclass(frozen=True, eq=False)
-class Windowed(Extractor):
+class WindowExtractor(Extractor):
     """One sensor's features, which a `FeatureSet` measures in NumPy on the longest look-back.
 
     `computed` are all the features that `measure` gives.
@@ -130,7 +131,7 @@ def make_extractor(features: FeatureSet, kind: str) -> Extractor:
     if isinstance(features, Streamed):
         return Extractor(KINDS[kind], features.features(kind), features.get_look_back(kind))
     every, measure = features.features(kind), partial(features.measure, kind)
-    return Windowed(_UNMEASURED[kind], every, measure=measure, computed=every)
+    return WindowExtractor(_UNMEASURED[kind], every, measure=measure, computed=every)
 
 
 def extract_signal(

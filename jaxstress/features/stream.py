@@ -23,9 +23,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxstress.dsp.masked import Masked, nothing
 from jaxstress.features.gaps import Gaps
-from jaxstress.features.kind import Kind, Observation, Recent, Samples, Valid, find_gaps, remember
+from jaxstress.features.kind import Kind, Observation, Recent, Samples, Valid, remember
 from jaxstress.features.kinds import KINDS, find_helpers
 from jaxstress.features.schema import HISTORY_SLICES, LOOK_BACKS_S, SLICE_S, Feature
+from jaxstress.features.screening import find_gaps
 
 
 class State(NamedTuple):

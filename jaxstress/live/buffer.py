@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxstress.dsp.resample import Resampler, ResamplerState, Samples
-from jaxstress.features.kind import Kind, mark_implausible, resolve_marks
+from jaxstress.features.kind import Kind
 from jaxstress.features.schema import SLICE_S
+from jaxstress.features.screening import mark_implausible, resolve_marks
 
 # A Unix time in float64 is only good to a quarter of a microsecond.
 _CLOCK_S = 1e-6

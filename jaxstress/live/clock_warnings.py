@@ -34,7 +34,7 @@ class ClockWarnings:
     def of_unit(
         self, sensor: str, kind: str, values: Samples, length_s: float, slice_number: int
     ) -> None:
-        """Warn if the samples seem to be in another unit. One chunk a slice keeps a push quick."""
+        """Warn if the samples seem to be in another unit, judging one chunk in each slice."""
         known = SENSOR_TYPES[kind]
         can_tell = known.plausible or known.sizes or known.suspect_sizes
         if self._judged_in.get(sensor) == slice_number or not can_tell:

@@ -43,7 +43,7 @@ def name_decision(model: Model, start_s: float, found: stages.Decision, alarms: 
     """Put names in the place of the pipeline's numbers."""
     names, objective = [each.name for each in model.sensors], model.objective
     sensors = tuple(compress(names, found.sensors.tolist()))
-    predicted = objective.named(objective.decide(found.p[None])).item() if sensors else None
+    predicted = objective.name_targets(objective.decide(found.p[None])).item() if sensors else None
     p = dict(zip(model.classes, found.p.tolist(), strict=True)) if len(model.classes) > 1 else {}
     reasons = zip(names, found.reasons.tolist(), strict=True)
     named = {name: STATES[reason] for name, reason in reasons if reason != LACKING}

@@ -171,7 +171,7 @@ class Detector:
             path := at_home(path), model := as_model(model), as_model(model, True)
         )
         baseline: GivenBaseline = "first" if saved.model.calibration else None
-        with snapshot.blaming(path):
+        with snapshot.blame_file(path):
             detector = cls(saved.model, baseline=baseline, **saved.options.model_dump())
             detector.state = saved.read_state(detector.state)
         return detector

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxstress.backend.xla import host_device, jit
 from jaxstress.dsp.resample import Samples
-from jaxstress.features.extract import Window, Windowed
+from jaxstress.features.extract import Window, WindowExtractor
 from jaxstress.live.stepper import Stepper
 from jaxstress.pipeline import stages
 from jaxstress.pipeline.model import Model
@@ -73,7 +73,7 @@ class TwoHalves:
 
     def __init__(self, model: Model, state: stages.State) -> None:
         self._model, self._gaps = jax.device_put(model, host_device()), _make_gaps(model)
-        self._extractors = cast(dict[str, Windowed], model.extractors)
+        self._extractors = cast(dict[str, WindowExtractor], model.extractors)
         first = Memory(state, {name: each.init() for name, each in self._extractors.items()})
         self.state = first
         self({})  # so that it is compiled before the first slice is due

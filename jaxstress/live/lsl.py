@@ -28,8 +28,8 @@ from jaxstress.errors import InputError, how_to_install, warn
 from jaxstress.live.decision import Decision
 from jaxstress.live.detector import Detector
 from jaxstress.live.lsl_feeds import Chunk, Clocks, Feed
-from jaxstress.live.lsl_names import Channels, Description, sensors_in
-from jaxstress.live.sources import Packet, in_order, packets
+from jaxstress.live.lsl_names import Channels, Description, find_sensors
+from jaxstress.live.sources import Packet, cut_packets, merge_by_time
 
 POLL_S = 0.05
 TIMEOUT_S = 3.0
@@ -115,7 +115,7 @@ class Listener:
         newest_s, heard = None, 0.0
         while True:
             self._discover()
-            arrived = list(in_order(self._pull()))
+            arrived = list(merge_by_time(self._pull()))
             for packet in arrived:
                 yield from self._detector.push(*packet)
             if arrived:
@@ -134,7 +134,7 @@ class Listener:
                 for sensor, chunk in each.pull(self._clocks):
                     runs = self._feeds[sensor].take(chunk, each.sensors[sensor].axis)
                     lag_s = self._detector.lag_s
-                    found.append([part for run in runs for part in packets(sensor, run, lag_s)])
+                    found.append([part for run in runs for part in cut_packets(sensor, run, lag_s)])
             except (self._lsl.util.LostError, self._lsl.util.TimeoutError):
                 self._tell(f"Lost stream {each.source.name!r}.")
                 del self._inlets[each.source]
@@ -162,7 +162,7 @@ class Listener:
         if info.channel_format() == self._lsl.cf_string:
             raise InputError("it holds text, not numbers.")
         inlet = self._lsl.StreamInlet(info, recover=False)
-        found = sensors_in(_describe(inlet.info(TIMEOUT_S)), self._columns)
+        found = find_sensors(_describe(inlet.info(TIMEOUT_S)), self._columns)
         sensors = self._claim(source, found)
         inlet.open_stream(TIMEOUT_S)
         for sensor, channels in sensors.items():

@@ -35,7 +35,7 @@ class Channels(NamedTuple):
     axis: str = ""
 
 
-def sensors_in(stream: Description, columns: Mapping[str, str]) -> dict[str, Channels]:
+def find_sensors(stream: Description, columns: Mapping[str, str]) -> dict[str, Channels]:
     """A stream's sensors: by its channels' labels, or else one, by its type and name.
 
     `columns` overrides a label, the stream's name, or a channel by number, as in `Band:2`.

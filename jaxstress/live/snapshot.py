@@ -56,7 +56,7 @@ class Snapshot:
 
     def __init__(self, path: Path, *models: Model) -> None:
         try:
-            with path.open("rb") as file, blaming(path):
+            with path.open("rb") as file, blame_file(path):
                 header, self._arrays = _read(file)
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
@@ -69,7 +69,7 @@ class Snapshot:
         if not (own := [each for each in models if each.digest() == header.get("model")]):
             raise InputError(f"{path} is the state of another model. Restore it with that one.")
         self.model = own[0]
-        with blaming(path):
+        with blame_file(path):
             self.options = _check_options(header.get("options"), self._arrays)
 
     def read_state(self, fresh: Tree) -> Tree:
@@ -83,7 +83,7 @@ class Snapshot:
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def blame_file(path: Path) -> Iterator[None]:
     """Add the file and the remedy to a fault that is found in it."""
     try:
         yield

@@ -17,7 +17,7 @@ class Packet(NamedTuple):
     time_s: float
 
 
-def packets(sensor: str, signal: Signal, lag_s: float) -> Iterator[Packet]:
+def cut_packets(sensor: str, signal: Signal, lag_s: float) -> Iterator[Packet]:
     """Pieces so short that, taken in order of time, no sensor gets the lag ahead of another."""
     size = max(1, int(min(lag_s, 1.0) * signal.rate_hz))
     for first in range(0, len(signal.values), size):
@@ -25,7 +25,7 @@ def packets(sensor: str, signal: Signal, lag_s: float) -> Iterator[Packet]:
         yield Packet(sensor, samples, signal.start_s + first / signal.rate_hz)
 
 
-def in_order(sensors: Iterable[Iterable[Packet]]) -> Iterator[Packet]:
+def merge_by_time(sensors: Iterable[Iterable[Packet]]) -> Iterator[Packet]:
     return heapq.merge(*sensors, key=lambda packet: packet.time_s)
 
 
@@ -34,7 +34,7 @@ def replay(
 ) -> Iterator[Decision]:
     """At `speed` times real time, or at once if it is 0."""
     started = time.monotonic()
-    for packet in in_order(packets(*each, detector.lag_s) for each in signals.items()):
+    for packet in merge_by_time(cut_packets(*each, detector.lag_s) for each in signals.items()):
         if speed:
             end_s = packet.time_s + len(packet.samples) / signals[packet.sensor].rate_hz
             time.sleep(max(0.0, started + end_s / speed - time.monotonic()))

@@ -39,7 +39,7 @@ class Stepper:
     _large: list[Array]
 
     def __init__(self, function: Callable, state: Any, inputs: int, device: Any = None) -> None:
-        """`inputs` is the size of `packed`. It runs on the host's cores, or else on `device`."""
+        """Compile for a `packed` of so many `inputs`, on the host's cores or on `device`."""
         self._device = device or host_device()
         leaves, self._structure = jax.tree.flatten(jax.device_get(state))
         self._kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -117,5 +117,5 @@ class NetworkStepper(Stepper):
     def step(
         self, values: Float[np.ndarray, " column"], present: Bool[np.ndarray, " sensor"]
     ) -> Float[np.ndarray, " class"]:
-        """`values` are features as models see them, NaN where missing."""
+        """Take one slice of features, as models see them, and give its estimates."""
         return self(np.concatenate((values, present), dtype=np.float32))

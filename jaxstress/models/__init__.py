@@ -1,6 +1,7 @@
 """One entry per `--model`: its options, its defaults, and how to build it."""
 
-from jaxstress.models.spec import ModelSpec, adopt
+from jaxstress.models.own import adopt
+from jaxstress.models.spec import ModelSpec
 from jaxstress.registry import Registry
 
 MODELS: Registry[type[ModelSpec]] = Registry(

@@ -1,21 +1,16 @@
-"""What a model is to the rest of jaxstress, and how a user's own network or estimator becomes one.
-
-No JAX here, so that `--help` starts at once.
-"""
+"""What a model is to the rest of jaxstress. No JAX here, so that `--help` starts at once."""
 
 from __future__ import annotations
 
 import tomllib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, fields, make_dataclass
-from functools import cache
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jaxstress.errors import InputError, choose
-from jaxstress.registry import find_own, short_name
+from jaxstress.registry import short_name
 from jaxstress.training.stages import Hyperparameters, Stage
 
 if TYPE_CHECKING:
@@ -27,6 +22,7 @@ if TYPE_CHECKING:
     from jaxstress.settings.flat import Settings
     from jaxstress.training.learner import Learner, Outcome, Trial
 
+
 _DEFAULTS = tomllib.loads(Path(__file__).with_name("defaults.toml").read_text("utf-8"))
 _FIGURES = tomllib.loads(Path(__file__).with_name("published.toml").read_text("utf-8"))
 
@@ -37,9 +33,6 @@ COPIES_OF_WEIGHTS = 5
 # An outcome for each of one model's trials, from candidates that the learner trains.
 Search = Callable[["Learner", "FeatureTable", Sequence["Trial"]], list["Outcome"]]
 Recipe = Callable[[Sequence["Sensor"]], Iterable[Stage]]
-
-# A network's whole numbers of these names are filled from the settings, with its own defaults.
-SIZES = ("embed", "hidden", "heads", "context", "modules")
 
 
 class Published(NamedTuple):
@@ -215,68 +208,3 @@ def weights_of(network: Network) -> int:
     from jaxstress.nn.network import variable_shapes
 
     return sum(leaf.size for leaf in jax.tree.leaves(variable_shapes(network)["params"]))
-
-
-def adopt(thing: Any) -> type[ModelSpec]:
-    """The spec that runs a user's network or estimator."""
-    from sklearn.base import is_classifier, is_regressor
-
-    from jaxstress.nn.network import Network
-
-    bases = getattr(thing, "__mro__", ())
-    if ModelSpec in bases:
-        return thing
-    if Network in bases:
-        return _make_spec(thing)
-    if hasattr(thing, "get_params") and hasattr(thing, "fit"):
-        with suppress(TypeError):  # a class that needs arguments
-            estimator = thing() if isinstance(thing, type) else thing
-            if is_classifier(estimator) or is_regressor(estimator):
-                return OwnClassifier if is_classifier(estimator) else OwnRegressor
-    name = getattr(thing, "__name__", f"this {type(thing).__name__}")
-    raise InputError(
-        "A model must be a subclass of jaxstress.nn.Network (the class, not an instance), or a "
-        f"scikit-learn classifier or regressor; {name} is neither."
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class OwnNetwork(NetworkSpec):
-    module: ClassVar[type[Network]]
-    predicts = ("classes", "index")
-    ignores = ("attention_dropout",)
-
-    def network(self, sensors: Sequence[Sensor], outputs: int) -> Network:
-        sizes = {name: getattr(self, name) for name in SIZES if hasattr(self, name)}
-        if hasattr(self.module, "decide_windows"):
-            sizes["kinds"] = tuple((each.name, each.kind) for each in sensors)
-        try:
-            return self.module(classes=outputs, widths=widths_of(sensors), **sizes)
-        except TypeError as error:
-            raise InputError(f"Cannot make {self.title}: {error}. Give it defaults.") from error
-
-
-@cache
-def _make_spec(module: type[Network]) -> type[OwnNetwork]:
-    """A spec with a field, and so a setting, for each of the network's `SIZES`."""
-    defaults = {
-        f.name: f.default for f in fields(module) if f.name in SIZES and type(f.default) is int
-    }
-    members = {"module": module, "defaults": defaults}
-    sizes = [(name, int) for name in defaults]
-    return make_dataclass("Own", sizes, bases=(OwnNetwork,), namespace=members, frozen=True)
-
-
-class OwnClassifier(EstimatorSpec):
-    def estimator(self, objective: Objective) -> Any:
-        """A copy, in which the seed fills any `random_state` that is not set."""
-        from sklearn.base import clone
-
-        thing = find_own("model", self.model)
-        copy = thing() if isinstance(thing, type) else clone(thing)
-        unset = [name for name, value in copy.get_params().items() if value is None]
-        return copy.set_params(**{n: self.seed for n in unset if n.endswith("random_state")})
-
-
-class OwnRegressor(OwnClassifier):
-    predicts = ("index",)

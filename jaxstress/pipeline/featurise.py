@@ -41,12 +41,12 @@ def extract_features(data: Data, settings: InputSettings | None = None) -> pd.Da
     `time`, `condition` and the user's own columns follow, where the study has them.
     """
     settings = settings or InputSettings()
-    table = feature_table(as_study(data, settings), feature_set(settings), settings.sensors)
+    table = build_table(as_study(data, settings), feature_set(settings), settings.sensors)
     return table.to_frame()
 
 
 def as_study(data: Data, reading: Reading) -> Study:
-    """A list of studies or of paths is pooled."""
+    """Read or wrap the data as a study. A list of studies or of paths is pooled."""
     if isinstance(data, list | tuple) and not any(isinstance(each, Recording) for each in data):
         return pool([as_study(each, reading) for each in data])
     if isinstance(data, Recording):
@@ -62,13 +62,13 @@ def as_study(data: Data, reading: Reading) -> Study:
     return read_study(data, rate_hz=reading.rate, columns=columns, timezone=reading.timezone)
 
 
-def feature_table(
+def build_table(
     study: Study,
     features: FeatureSet,
     sensors: Sequence[str] = (),
     thresholds: Thresholds | None = None,
 ) -> FeatureTable:
-    """With `thresholds`, the sensors are judged, and the unusable ones masked."""
+    """Build a study's table of features. With `thresholds`, unusable sensors are masked."""
     recordings = map_chosen(
         study, features, sensors, lambda _, found: found.judge(thresholds) if thresholds else found
     )

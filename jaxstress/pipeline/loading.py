@@ -15,7 +15,7 @@ from jaxstress.errors import InputError, choose
 from jaxstress.features.schema import Sensor
 from jaxstress.nn.bcsa.transfer import swap_variant
 from jaxstress.nn.network import Network, variable_shapes
-from jaxstress.pipeline.model import Model, array_name
+from jaxstress.pipeline.model import Model, name_array
 from jaxstress.registry import is_own, local_name
 from jaxstress.settings.files import settings_from
 from jaxstress.settings.flat import SHIPPED_PREFIX, Settings, names_in
@@ -78,7 +78,7 @@ def load_model(path: str | Path, *, trust: Iterable[Any] = ()) -> Model:
     found["provenance"] |= {"shipped": str(path)} if shipped else {}
     bare = Model(**found, variables={})
     try:
-        return replace(bare, variables=_variables(bare.network, arrays))
+        return replace(bare, variables=_build_variables(bare.network, arrays))
     except InputError as error:
         raise InputError(f"{folder}: {error}") from None
 
@@ -153,11 +153,11 @@ def _apply_trust(settings: Settings, trust: Any, folder: Path) -> Settings:
     return replace(settings, **names)
 
 
-def _variables(network: Network, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+def _build_variables(network: Network, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     """The arrays in the tree that the network would make, so no type has to be stored."""
     tree = variable_shapes(network)
     wanted = {
-        array_name(at): leaf.shape for at, leaf in jax.tree.leaves_with_path(tree) if leaf.size
+        name_array(at): leaf.shape for at, leaf in jax.tree.leaves_with_path(tree) if leaf.size
     }
     if differing := wanted.items() ^ {name: each.shape for name, each in arrays.items()}.items():
         raise InputError(
@@ -169,7 +169,7 @@ def _variables(network: Network, arrays: Mapping[str, np.ndarray]) -> dict[str, 
     return dict(
         jax.tree.map_with_path(
             lambda at, leaf: (
-                arrays[array_name(at)] if leaf.size else np.zeros(leaf.shape, leaf.dtype)
+                arrays[name_array(at)] if leaf.size else np.zeros(leaf.shape, leaf.dtype)
             ),
             tree,
         )

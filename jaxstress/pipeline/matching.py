@@ -25,8 +25,8 @@ class Matcher:
     available: dict[str, str] = field(default_factory=dict)
     left_out: set[str] = field(default_factory=set)
 
-    def checked(self, study: Study) -> Study:
-        """The study, unless none of its recordings has a sensor to use."""
+    def check_study(self, study: Study) -> Study:
+        """Give the study back, unless none of its recordings has a sensor to use."""
         loaders = [cache(study.loaders[0])] if len(study) == 1 else study.loaders
         if loaders and not any(self._match(load()) for load in loaders):
             self.check_terms()
@@ -36,7 +36,7 @@ class Matcher:
         self.left_out.clear()  # They are met again, each with its own recording.
         return replace(study, loaders=loaders)
 
-    def names_in(self, recording: Recording) -> dict[str, str]:
+    def map_names(self, recording: Recording) -> dict[str, str]:
         """The model's name for each sensor to use."""
         if not (names := self._match(recording)):
             warn(
@@ -46,11 +46,11 @@ class Matcher:
         return names
 
     def check_terms(self) -> None:
-        """Each term must match in some recording, so call this after the last one."""
+        """Refuse a term that matched in no recording. Call this after the last one."""
         select_sensors(self.available, self.terms)
 
     def warn_of_unknown(self, study: Study) -> None:
-        """Of those met since the last call."""
+        """Warn of the unknown sensors that were met since the last call."""
         if self.left_out:
             warn(
                 f"{study.name}: the model does not know {', '.join(sorted(self.left_out))}, so "
@@ -67,13 +67,16 @@ class Matcher:
         return names
 
 
-def model_table(model: Model, study: Study, terms: Sequence[str] = ()) -> FeatureTable:
+def measure_study(model: Model, study: Study, terms: Sequence[str] = ()) -> FeatureTable:
     """Measure a study in the model's columns. A recording without its sensors keeps its slices."""
     # Windows can take long to measure, so a model that cannot use them fails first.
     wanted = {name: each.features for name, each in model.extractors.items()}
     matcher = Matcher(model, terms)
     found = map_recordings(
-        matcher.checked(study), model.feature_set, matcher.names_in, lambda _, f: _keep(f, wanted)
+        matcher.check_study(study),
+        model.feature_set,
+        matcher.map_names,
+        lambda _, f: _keep(f, wanted),
     )
     matcher.check_terms()
     matcher.warn_of_unknown(study)

@@ -87,7 +87,7 @@ class Model(WithSensors):
         return self.objective.watched
 
     def digest(self) -> str:
-        """Tells trained models apart, and is the same after saving and loading."""
+        """A hash that tells trained models apart, and is the same after saving and loading."""
         shape: tuple = (self.settings.cache, self.settings.predictor, self.settings.calibration)
         shape = (*shape, *self.settings.cache_options)
         digest = hashlib.sha256(repr((self.classes, self.columns, *map(str, shape))).encode())
@@ -132,7 +132,7 @@ class Model(WithSensors):
         return {**others, name: [*others.get(name, ()), *origin.get("subjects", ())]}
 
     def seen_among(self, study: str, subjects: Sequence[str]) -> tuple[str, ...]:
-        """Those that it was trained on. Names recur, so the study's name must agree too."""
+        """Find the subjects that it was trained on, by their names and their study's."""
         trained = self.trained_on
         # In a pool, a subject's name begins with their study's.
         known = {
@@ -163,7 +163,7 @@ class Model(WithSensors):
             ],
         }
         leaves = jax.tree.leaves_with_path(self.variables)
-        arrays = {array_name(place): np.asarray(leaf) for place, leaf in leaves if np.size(leaf)}
+        arrays = {name_array(place): np.asarray(leaf) for place, leaf in leaves if np.size(leaf)}
         write_folder(description | {"arrays": list(arrays)}, to_files(arrays), at_home(path))
 
 
@@ -178,6 +178,6 @@ def _make_extractor(features: FeatureSet, sensor: Sensor) -> Extractor:
         raise InputError(features._why_missing(f"{sensor.name}.{name}", unit)) from None
 
 
-def array_name(place: jax.tree_util.KeyPath) -> str:
+def name_array(place: jax.tree_util.KeyPath) -> str:
     """The name under which an array of the variables is stored."""
     return jax.tree_util.keystr(place, simple=True, separator=".")

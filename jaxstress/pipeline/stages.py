@@ -19,8 +19,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxstress.errors import InputError, choose
 from jaxstress.evaluation.alarms import Alarm, AlarmState
 from jaxstress.features import calibration, judge, stream
-from jaxstress.features.kind import screen
 from jaxstress.features.schema import SLICE_S, count_by_sensor, spread_over_columns
+from jaxstress.features.screening import screen
 from jaxstress.features.sets import title_of
 from jaxstress.features.states import (
     NAMES,
@@ -230,7 +230,7 @@ def decide_with_output(
         raise InputError("The state is that of another model. Make it with init(model).")
     values, present = jnp.float32(measurement.values), measurement.present
     signs, limits = measurement.signs, Thresholds(*state.thresholds)
-    wear, reasons = judge.step(_kinds_of(model), limits, state.wear, signs, present)
+    wear, reasons = judge.step(_list_kinds(model), limits, state.wear, signs, present)
     present = choose_sensors(present, reasons)
 
     if model.calibration and (calibrated := state.calibration):
@@ -282,7 +282,7 @@ def init_deciding(
         thresholds=jnp.float32([*limits.values()]),
         watched=jnp.int32(watched),
         slices=jnp.int32(0),
-        wear=judge.init(_kinds_of(model)),
+        wear=judge.init(_list_kinds(model)),
         calibration=how.init(len(model.columns), baseline) if (how := model.calibration) else None,
         cache=_init_cache(model.network, model.variables),
         alarm=AlarmState(jnp.bool(False), jnp.int32(0)),
@@ -309,7 +309,7 @@ def _init_features(model: Model) -> dict[str, stream.State]:
     return {n: stream.init(each.kind, each.look_back_s) for n, each in model.extractors.items()}
 
 
-def _kinds_of(model: Model) -> dict[str, str]:
+def _list_kinds(model: Model) -> dict[str, str]:
     """The kind of each of the model's sensors, the untrained ones too."""
     return {sensor.name: sensor.kind for sensor in model.sensors}
 

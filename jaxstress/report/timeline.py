@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from jaxstress.data.recording import Recording, Signal
 from jaxstress.errors import InputError, warn
-from jaxstress.features.kind import screen
 from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import SLICE_S
+from jaxstress.features.screening import screen
 from jaxstress.features.table import RecordingFeatures
 from jaxstress.report import figures
 from jaxstress.report.figures import COLOURS, INK, apply_style, escape_text, new_figure

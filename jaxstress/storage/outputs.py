@@ -48,14 +48,14 @@ class Record(NamedTuple):
 def write_files(folder: Path, files: Mapping[str, bytes], owner: str) -> None:
     """Write all of an output's files in order, and remove those that it no longer has."""
     with writing(folder), atomic.lock_folder(folder):
-        own = own_files(folder, owner)
+        records = read_manifest(folder)
+        own = own_files(folder, records, owner)
         in_the_way = [name for name in files if is_in_the_way(folder / name, name in own)]
         _set_aside(folder, [n for n in in_the_way if (folder / n).read_bytes() != files[n]])
         for name in own.keys() - files.keys():
             (folder / name).unlink()
         _remove_partial_files(folder, [*files, MANIFEST, CLAIM])
-        records = [each for each in read_manifest(folder) if each.owner != owner]
-        records = [each for each in records if each.name not in files]
+        records = [each for each in records if each.owner != owner and each.name not in files]
         # The old digests are listed beside the new ones, so a killed process still owns its files.
         records += [each for name, each in own.items() if name in files]
         records += [Record(n, owner, hashlib.sha256(each).hexdigest()) for n, each in files.items()]
@@ -74,9 +74,9 @@ def read_manifest(folder: Path) -> list[Record]:
     return []
 
 
-def own_files(folder: Path, owner: str) -> dict[str, Record]:
+def own_files(folder: Path, records: Sequence[Record], owner: str) -> dict[str, Record]:
     """The files that are as this output wrote them, by name."""
-    own = (each for each in read_manifest(folder) if each.owner == owner)
+    own = (each for each in records if each.owner == owner)
     return {each.name: each for each in own if _digest(folder / each.name) == each.sha256}
 
 
@@ -209,7 +209,8 @@ def check_files(*paths: Path | None, owner: str = "") -> None:
             if path.is_dir():
                 raise InputError(f"{path} is a folder. Give the name of a file to write.")
             target = path if owner else real(path)
-            if is_in_the_way(path, target.name in own_files(target.parent, owner or target.name)):
+            own = own_files(target.parent, read_manifest(target.parent), owner or target.name)
+            if is_in_the_way(path, target.name in own):
                 raise InputError(
                     f"{path} is not an unchanged file that this output wrote, and would be lost. "
                     "Move or remove it, or choose another place."

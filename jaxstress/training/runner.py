@@ -20,11 +20,12 @@ from jaxstress.nn.layers import Noise
 from jaxstress.nn.network import Network, Output, Variables
 from jaxstress.progress import bar
 from jaxstress.training import fitting, losses
+from jaxstress.training.adversary import Adversary
 from jaxstress.training.batches import Batch, Data, Lengths, cut_segments
 from jaxstress.training.devices import Devices, Group
 from jaxstress.training.fitting import Fold, Progress, Trainer
 from jaxstress.training.learner import NetworkTrial, Outcome
-from jaxstress.training.losses import Adversary, weighted_mean
+from jaxstress.training.losses import weighted_mean
 from jaxstress.training.replay import ReadEstimates, replay
 from jaxstress.training.stages import Hyperparameters, Stage
 

@@ -16,8 +16,9 @@ from jaxstress.errors import InputError
 from jaxstress.experiment.case import check_settings
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.experiment.problem import prepare
-from jaxstress.lab.entrants import CONTROLS, measure_on_study, read_entrants
+from jaxstress.lab.entrants import CONTROLS, read_entrants
 from jaxstress.lab.measurements import Plan, measure_on_tasks
+from jaxstress.lab.studies import measure_on_study
 from jaxstress.lab.tables import build_tables
 from jaxstress.pipeline.featurise import Data, as_study
 from jaxstress.progress import track

@@ -18,17 +18,19 @@ from jaxstress.data.simulate import simulate
 from jaxstress.errors import InputError, warn
 from jaxstress.evaluation.objectives import Estimates
 from jaxstress.evaluation.splits import TrainOnAll
-from jaxstress.experiment.case import SEARCH_SCORES, check_settings, run_case, sweep_table
+from jaxstress.experiment.case import SEARCH_SCORES, check_settings, run_case
 from jaxstress.experiment.exclusions import apply_rules
+from jaxstress.experiment.fine_tune import load_start, transfer_weights
 from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
-from jaxstress.experiment.problem import Problem, load_start, prepare, transfer_weights
+from jaxstress.experiment.problem import Problem, prepare
 from jaxstress.experiment.run import Origin, Run, versions
 from jaxstress.experiment.scoring import Controls, score_run, summaries_of
+from jaxstress.experiment.sweep_table import sweep_table
 from jaxstress.experiment.targets import check_classes, in_order_of, own_task, targets_of
 from jaxstress.models.spec import NetworkSpec, weights_of
 from jaxstress.pipeline.featurise import Data, as_study
 from jaxstress.pipeline.loading import as_model
-from jaxstress.pipeline.matching import model_table
+from jaxstress.pipeline.matching import measure_study
 from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.scan import decide_table
 from jaxstress.pipeline.stages import init_deciding
@@ -196,7 +198,7 @@ def evaluate(
     how = preparation_of(settings)
     if own := own_task(study, how):
         check_classes(model.classes, own.classes, study)
-    table, featurised = model_table(model, study, how.reading.sensors), time.perf_counter()
+    table, featurised = measure_study(model, study, how.reading.sensors), time.perf_counter()
     decisions, _ = decide_table(model, init_deciding(model), table)
     table = replace(table, present=decisions.sensors, reasons=decisions.reasons)
     targets = in_order_of(model.classes, targets_of(study, table, how, 1), study)

@@ -17,10 +17,10 @@ from jaxstress.data.protocol.stages import TagError
 from jaxstress.data.recording import Recording, Signal, Study
 from jaxstress.errors import choose
 from jaxstress.features.extract import find_fault
-from jaxstress.features.kind import screen
 from jaxstress.features.kinds import KINDS
 from jaxstress.features.physiology import hrv
 from jaxstress.features.schema import SLICE_S, SensorFeatures
+from jaxstress.features.screening import screen
 from jaxstress.features.table import RecordingFeatures
 from jaxstress.pipeline.featurise import Data, Keep, as_study, map_chosen
 from jaxstress.settings.flat import InputSettings, feature_set

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxstress.backend import process
-from jaxstress.experiment.folds import Resuming, run_once
+from jaxstress.experiment.checkpoints import Resuming, run_once
 from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.run import Run, run_files
 from jaxstress.settings.resolve import Job, select_binding

@@ -19,7 +19,7 @@ from jaxstress.errors import InputError, choose, warn
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.pipeline.featurise import Data, as_study
 from jaxstress.pipeline.loading import as_model, load_model
-from jaxstress.pipeline.matching import model_table
+from jaxstress.pipeline.matching import measure_study
 from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.stages import init_deciding
 from jaxstress.report.levels import read_output
@@ -111,7 +111,7 @@ def overview(
     model = model.with_thresholds(thresholds)
     start = init_deciding(model, baseline=baseline)
     watched = choose("class", model.watched, {name: name for name in model.classes})
-    table = model_table(model, study, reading.sensors)
+    table = measure_study(model, study, reading.sensors)
     frame = predict_table(model, start, table)
     values, top = read_output(frame, watched)
     is_stress = frame["predicted"] == watched if len(model.classes) > 1 else values >= top / 2

@@ -1,6 +1,7 @@
 """A user's own network, predictor or estimator goes through the same door as a built-in one."""
 
 import json
+import re
 import sys
 from dataclasses import replace
 
@@ -95,8 +96,7 @@ class Peeks(Smoothed):
 def test_a_broken_network_is_told_which_laws_it_breaks(network, laws):
     with pytest.raises(InputError) as caught:
         check_network(network)
-    lines = str(caught.value).splitlines()
-    assert [line[2:].partition(":")[0] for line in lines if line.startswith("- ")] == laws
+    assert re.findall(r"\[([a-z ]+)\] ", str(caught.value)) == laws
 
 
 def test_a_networks_sizes_are_its_own_defaults_until_they_are_chosen():

@@ -6,7 +6,7 @@ from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SENSOR_TYPES, SensorType, select_sensors
 from jaxstress.errors import InputError, InputWarning
 from jaxstress.live.clock_warnings import ClockWarnings
-from jaxstress.live.lsl_names import Channels, Description, sensors_in
+from jaxstress.live.lsl_names import Channels, Description, find_sensors
 from tests.data.builders import write
 
 AVAILABLE = {"wrist_eda": "eda", "wrist_acc": "acc", "chest_eda": "eda", "chest_ecg": "ecg"}
@@ -69,6 +69,6 @@ def test_a_new_kind_can_be_chosen_and_streamed(new_kinds):
     assert "gyro" in KINDS
     assert select_sensors({"gyro": "gyro", "spo2": "spo2"}, ["physiological"]) == ("spo2",)
     stream = Description("imu", "Gyroscope", ["x", "y", "z"], ["rad/s"] * 3)
-    assert sensors_in(stream, {}) == {"gyro": Channels("gyro", [0, 1, 2], "rad/s")}
+    assert find_sensors(stream, {}) == {"gyro": Channels("gyro", [0, 1, 2], "rad/s")}
     with pytest.warns(InputWarning, match="eye seems to be in px .* to mm"):
         ClockWarnings().of_unit("eye", "pupil", np.full((4, 2), 40.0), 6.0, 0)

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxstress import Signal
-from jaxstress.features.extract import Windowed, bridge_gaps
+from jaxstress.features.extract import WindowExtractor, bridge_gaps
 from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import Feature
 from tests.features.signals import windows_of
@@ -14,7 +14,7 @@ def test_each_row_measures_the_window_that_ends_with_its_slice(span_s, slices, s
     rng = np.random.default_rng(seed)
     values, present = rng.uniform(1, 5, slices * 24), rng.random(slices) < 0.8
     sums = (Feature("sum", "", span_s),)
-    total = Windowed(KINDS["eda"], sums, measure=lambda w, _: np.nansum(w, 1), computed=sums)
+    total = WindowExtractor(KINDS["eda"], sums, measure=lambda w, _: np.nansum(w, 1), computed=sums)
     found = windows_of(total, Signal("eda", values, 4), present)
     ends = 24 * np.arange(1, slices + 1)
     expected = [values[max(end - 4 * span_s, 0) : end].sum() for end in ends]

@@ -7,7 +7,8 @@ from jaxstress import InputError, Variant, cache_lab
 from jaxstress.cli.main import main
 from jaxstress.experiment.folds import AnyLearner
 from jaxstress.lab import measurements
-from jaxstress.lab.entrants import measure_on_study, read_entrants
+from jaxstress.lab.entrants import read_entrants
+from jaxstress.lab.studies import measure_on_study
 from jaxstress.lab.tables import NUMBERS, _compare_subjects
 from jaxstress.lab.tasks import TASKS
 from jaxstress.workflows import cache_lab as workflow

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from jaxstress import Detector, InputWarning, predict
 from jaxstress.live.clock_warnings import ClockWarnings
-from jaxstress.live.sources import in_order, packets
+from jaxstress.live.sources import cut_packets, merge_by_time
 from jaxstress.live.timeline import Timeline
 from jaxstress.workflows.inference import list_episodes
 from tests.live.builders import assert_same, detector_for, recording, signal, small_model
@@ -23,7 +23,7 @@ UNIX_S = 1_700_000_000.123
 
 def pushes_of(worn, shift_s=lambda name, time_s: 0):
     """Chunks of a second, in order, with shifted stamps. Gaps go unsent."""
-    chunks = in_order(packets(name, each, 1.0) for name, each in worn.signals.items())
+    chunks = merge_by_time(cut_packets(name, each, 1.0) for name, each in worn.signals.items())
     return [(n, x, UNIX_S + t + shift_s(n, t)) for n, x, t in chunks if not np.isnan(x).all()]
 
 

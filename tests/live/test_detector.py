@@ -20,7 +20,7 @@ from jaxstress import (
 from jaxstress.dsp.resample import Resampler
 from jaxstress.features.kinds import KINDS
 from jaxstress.live.buffer import Buffer
-from jaxstress.live.sources import in_order, packets, replay
+from jaxstress.live.sources import cut_packets, merge_by_time, replay
 from tests.live.builders import assert_same, detector_for, recording, signal, small_model
 from tests.workflows.builders import SMALL, small_study
 
@@ -60,7 +60,7 @@ def shuffled(worn, lag_s, rng, clock_s):
 
 
 def in_time(worn):
-    return list(in_order(packets(name, each, 1.0) for name, each in worn.signals.items()))
+    return list(merge_by_time(cut_packets(name, each, 1.0) for name, each in worn.signals.items()))
 
 
 def run(detector, pushes):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxstress import InputError, predict
-from jaxstress.live.lsl_names import Channels, Description, sensors_in
+from jaxstress.live.lsl_names import Channels, Description, find_sensors
 from tests.live.builders import assert_same, decisions_in, recording, signal, small_model
 
 ISOLATED = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
@@ -72,7 +72,9 @@ def described(name, kind, labels, units=None):
     ],
 )
 def test_sensors_are_found_by_label_type_or_name(stream, columns, expected):
-    assert sensors_in(stream, columns) == {name: Channels(*each) for name, each in expected.items()}
+    assert find_sensors(stream, columns) == {
+        name: Channels(*each) for name, each in expected.items()
+    }
 
 
 @pytest.mark.parametrize(
@@ -86,4 +88,4 @@ def test_sensors_are_found_by_label_type_or_name(stream, columns, expected):
 )
 def test_a_doubtful_stream_is_refused(stream):
     with pytest.raises(InputError, match="--columns"):
-        sensors_in(stream, {})
+        find_sensors(stream, {})

@@ -43,7 +43,7 @@ def test_no_part_of_the_page_names_a_folder(tmp_path):
     [
         ("bcsa", "cache context steps", "attx_width early_fusion moment_weights raw_rate window"),
         ("logistic", "class_balance look_back", "cache embed steps learning_rate attx_type dann"),
-        ("attx", "attx_width raw_rate window steps", "cache context hidden predictor look_back"),
+        ("attx", "attx_width raw_rate window steps look_back", "cache context hidden predictor"),
         ("moment", "moment_weights early_fusion dann", "attx_width heads fine_tune_steps"),
     ],
 )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxstress.nn.network import variable_shapes
-from jaxstress.training.losses import Adversary, ramp, reverse_gradient
+from jaxstress.training.adversary import Adversary, ramp, reverse_gradient
 from jaxstress.training.runner import begin
 from tests.training.builders import first_fold, train
 

@@ -12,7 +12,7 @@ from jaxstress.experiment import folds
 from jaxstress.features.waves import Raw
 from jaxstress.live.sources import replay
 from jaxstress.nn.network import variable_shapes
-from jaxstress.pipeline.featurise import feature_table
+from jaxstress.pipeline.featurise import build_table
 from jaxstress.settings.resolve import resolve
 from jaxstress.training.learner import Outcome
 from jaxstress.training.runner import Runner
@@ -61,7 +61,7 @@ def test_live_it_decides_from_samples_as_predict_does():
 
 def test_on_samples_it_is_the_network_on_the_raw_features_rows():
     model, worn = tiny_model(), next(iter(small_study()))
-    rows = feature_table(Study.of([worn]), Raw(raw_rate=16), TINY.sensors)
+    rows = build_table(Study.of([worn]), Raw(raw_rate=16), TINY.sensors)
     scalers = [np.repeat(model.variables["waves"][name], 160, 1) for name in model.kinds]
     scaler = dict(zip(("mean", "gain"), np.hstack(scalers), strict=True))
     network = resolve(replace(TINY, features="raw")).model.network(rows.sensors, 2)

@@ -21,7 +21,7 @@ from jaxstress import (
     train,
 )
 from jaxstress.evaluation import KFold, LeaveOneGroupOut
-from jaxstress.experiment.folds import Resuming
+from jaxstress.experiment.checkpoints import Resuming
 from jaxstress.lab.measurements import random_variables
 from jaxstress.nn import BCSA
 from jaxstress.nn.bcsa.transfer import map_weights

@@ -9,7 +9,7 @@ from jaxstress import InputError, InputWarning, Study, measure_baseline, predict
 from jaxstress.backend.xla import compiler_options
 from jaxstress.features.calibration import calibrate
 from jaxstress.features.sets import Streamed
-from jaxstress.pipeline.featurise import feature_table
+from jaxstress.pipeline.featurise import build_table
 from jaxstress.workflows.inference import list_episodes
 from tests.workflows.builders import SMALL, changed, small_study
 from tests.workflows.builders_saved import P, only, small_model, visitor
@@ -26,7 +26,7 @@ def with_values(recording, change, *names):
 def test_predictions_equal_the_function_that_was_trained(calibration):
     model, table = (
         small_model(calibration),
-        feature_table(Study.of([visitor()]), Streamed(), SMALL.sensors),
+        build_table(Study.of([visitor()]), Streamed(), SMALL.sensors),
     )
     table = calibrate(table, model.calibration) if calibration else table
     whole = jax.jit(small_model().network.apply, compiler_options=compiler_options())

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jaxstress import InputError, Settings, Signal, Study, read_study, simulate
 from jaxstress.features.sets import Streamed
 from jaxstress.features.states import NAMES, Thresholds
-from jaxstress.pipeline.featurise import feature_table
+from jaxstress.pipeline.featurise import build_table
 from tests.features.signals import times_s
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
@@ -29,7 +29,7 @@ WORN = {
 
 
 def judged(study, *thresholds):
-    return feature_table(study, Streamed(), (), Thresholds.of(thresholds))
+    return build_table(study, Streamed(), (), Thresholds.of(thresholds))
 
 
 def from_3_minutes(*kept, **changes):

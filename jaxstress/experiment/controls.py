@@ -1,0 +1,86 @@
+"""What a model could have learned instead: a constant, the clock, movement or a linear rule."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
+
+from jaxstress.data.sensors import SENSOR_TYPES
+from jaxstress.evaluation.objectives import Objective
+from jaxstress.evaluation.splits import replace_fields
+from jaxstress.experiment.folds import trials_of
+from jaxstress.experiment.problem import Problem, prepare
+from jaxstress.experiment.scoring import Controls, summaries_of
+from jaxstress.features.kinds import KINDS
+from jaxstress.features.schema import count_by_sensor
+from jaxstress.features.table import FeatureTable
+from jaxstress.models.estimators import Logistic, Ridge
+from jaxstress.models.spec import EstimatorSpec
+from jaxstress.settings.flat import Reading, Settings
+from jaxstress.settings.resolve import Job
+from jaxstress.training.learner import fit_estimators, make_constant
+
+_LINEAR = {"classes": Logistic, "index": Ridge}
+
+
+class Clock(EstimatorSpec):
+    """A small tree on the time since the recording began."""
+
+    @staticmethod
+    def inputs(table: FeatureTable) -> np.ndarray:
+        return table.start_s[:, None]
+
+    def estimator(self, objective: Objective) -> Any:
+        tree = {"classes": DecisionTreeClassifier, "index": DecisionTreeRegressor}[objective.kind]
+        return tree(max_leaf_nodes=8, random_state=self.seed)
+
+
+class Constant(Clock):
+    """The majority class, or the mean index."""
+
+    def estimator(self, objective: Objective) -> Any:
+        return make_constant(objective.kind)
+
+
+class Movement(EstimatorSpec):
+    """A linear rule on acceleration, and on how good and how complete the other signals are."""
+
+    @staticmethod
+    def inputs(table: FeatureTable) -> np.ndarray:
+        values = table.model_values()
+        kept = [
+            SENSOR_TYPES[sensor.kind].is_motion
+            or each.name.startswith(KINDS[sensor.kind].of_quality)
+            for sensor in table.sensors
+            for each in sensor.features
+        ]
+        # Of other kinds, a feature goes missing for the body's own reasons, as without a response.
+        pulses = [SENSOR_TYPES[sensor.kind].is_pulse for sensor in table.sensors]
+        missing = count_by_sensor(np.isnan(values), table.widths)[:, pulses]
+        return np.column_stack([values[:, kept], missing, table.present])
+
+    def estimator(self, objective: Objective) -> Any:
+        return _LINEAR[objective.kind](**vars(self)).estimator(objective)
+
+
+def score_controls(problem: Problem, job: Job) -> Controls:
+    """Each control's metrics. For any model they are on jaxstress's own features."""
+    how = replace(problem.preparation, stress_share=0)
+    problem = replace(problem, preparation=how) if how != problem.preparation else problem
+    plain = replace(how, features=job.streamed, shift=Settings.shift, auxiliary="")
+    plain = replace(plain, without=(), only=())
+    if plain != how:
+        names = tuple(each.name for each in problem.table.sensors)
+        sensors = how.reading.sensors if how.stand_ins else names
+        problem = prepare(problem.study, replace(plain, reading=Reading(sensors=sensors)))
+    scheme, objective = replace_fields(job.scheme, validation_share=0.0), problem.targets.objective
+    (always, linear), seed = objective.controls, job.model.seed
+    specs = {always: Constant, "clock": Clock, "movement": Movement}
+    # Weights would blur what the majority is.
+    models = {
+        name: spec(model=name, seed=seed, class_balance=float(name != always))
+        for name, spec in (specs | {linear: _LINEAR[objective.kind]}).items()
+    }
+    trials = {name: trials_of(problem, scheme, model) for name, model in models.items()}
+    return {n: summaries_of(problem, [*fit_estimators(problem.table, trials[n])]) for n in trials}

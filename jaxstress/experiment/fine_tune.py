@@ -1,0 +1,72 @@
+"""`start_from`: a trained model as the start of training on a new study."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from jaxstress.errors import InputError, warn
+from jaxstress.experiment.problem import Problem
+from jaxstress.nn.bcsa.module import BCSA
+from jaxstress.nn.bcsa.transfer import map_weights
+from jaxstress.pipeline.loading import load_model
+from jaxstress.pipeline.model import Model
+from jaxstress.settings.flat import Settings
+from jaxstress.settings.resolve import OF_WEIGHTS
+from jaxstress.settings.values import REGISTRIES
+
+
+def load_start(settings: Settings) -> tuple[Settings, Model | None]:
+    """The settings with the network and the features of the model to start from, and that model.
+
+    Code of the user's own that the settings name is trusted, and no other.
+    """
+    if not settings.start_from:
+        return settings, None
+    names = [getattr(settings, each) for each in REGISTRIES]
+    model = load_model(settings.start_from, trust=[name for name in names if name])
+    if not isinstance(model.network, BCSA):
+        raise InputError(f"{settings.start_from} is no BCSA, and only that can be fine-tuned.")
+    inherited = {name: getattr(model.settings, name) for name in OF_WEIGHTS}
+    for name, value in inherited.items():
+        given = getattr(settings, name)
+        if given not in (value, None, (), Settings.model):
+            raise InputError(
+                f"{settings.start_from} has the {name} {value!r}, which fine-tuning keeps. Leave "
+                f"out --{name.replace('_', '-')}."
+            )
+    thresholds = (*model.settings.thresholds, *settings.thresholds)
+    return replace(settings, **inherited, thresholds=thresholds), model
+
+
+def transfer_weights(problem: Problem, model: Model | None) -> Problem:
+    """The problem with the model's weights, matched by sensors', features' and classes' names.
+
+    A sensor that the model knows keeps to the model's features, unless the user chose others.
+    """
+    if model is None:
+        return problem
+    table, objective = problem.table, problem.targets.objective
+    names = model.match({each.name: each.kind for each in table.sensors}, partly=True)
+    if not names or objective.kind != model.objective.kind:
+        raise InputError(
+            f"The model to start from predicts {model.objective.title} from "
+            f"{', '.join(model.kinds)}, which {problem.study.name} does not have. Choose another."
+        )
+    if seen := model.seen_among(problem.study.name, table.subjects):
+        warn(
+            f"By their names, the model to start from was trained on {len(seen)} of these "
+            "subjects, so their scores do not hold for new people."
+        )
+    if not problem.preparation.only:
+        own = [(names.get(s.name), f.name) for s in table.sensors for f in s.features]
+        table = table.select(np.array([not s or f"{s}.{f}" in model.columns for s, f in own]))
+    sensors = [names.get(each.name, "") for each in table.sensors]
+    columns = [f"{names.get(s.name)}.{f.name}" for s in table.sensors for f in s.features]
+    known = [each.name for each in model.sensors]
+    wanted = ((sensors, known), (columns, model.columns), (objective.names, model.classes))
+    places = [np.array([old.index(n) if n in old else -1 for n in new]) for new, old in wanted]
+    network = cast(BCSA, model.network)
+    new = network.clone(widths=table.widths, classes=len(objective.names))
+    start = map_weights(network, model.variables, new, *places)
+    return replace(problem, table=table, start=start, seen=seen)
