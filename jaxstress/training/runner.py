@@ -20,7 +20,7 @@ from jaxstress.nn.layers import Noise
 from jaxstress.nn.network import Network, Output, Variables
 from jaxstress.progress import bar
 from jaxstress.training import fitting, losses
-from jaxstress.training.adversary import Adversary
+from jaxstress.training.adversary import AdversarialLoss, Adversary
 from jaxstress.training.batches import Batch, Data, Lengths, cut_segments
 from jaxstress.training.devices import Devices, Group
 from jaxstress.training.fitting import Fold, Progress, Trainer
@@ -257,7 +257,7 @@ def _build_trainer(program: Program, shared: Shared, own: Inputs) -> Trainer:
     weighing = (own.weights, numbers.focal_gamma, numbers.branch_loss_weight)
     loss: losses.Loss = losses.BalancedLoss(objective, *weighing, program.sums_branches)
     if program.adversary:
-        loss = losses.AdversarialLoss(loss, program.adversary, own.subject, numbers.dann)
+        loss = AdversarialLoss(loss, program.adversary, own.subject, numbers.dann)
 
     def to_minimise(output: Output, batch: Batch) -> Array:
         scores = _score(objective, output, batch)

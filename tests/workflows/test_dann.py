@@ -72,7 +72,7 @@ def test_a_stopped_run_identifies_from_its_checkpoints(tmp_path, monkeypatch, ca
 
     settings = replace(SMALL, identify=True)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(identify, "_blocks", stop)
+        patch.setattr(embeddings, "_split_by_time", stop)
         loso(small_study(), settings, out=tmp_path)
     monkeypatch.setattr("jaxstress.training.runner.Runner.__call__", stop)
     run = loso(small_study(), settings, out=tmp_path)
