@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from importlib.metadata import version
@@ -15,6 +16,8 @@ if version("jaxlib").startswith("0.10."):
     QUICK = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
     os.environ.setdefault("XLA_FLAGS", QUICK)
 jaxstress.configure()
+# Tracing makes millions of objects that live on, and looking among them for cycles is slow.
+gc.set_threshold(200_000, 20, 20)
 # A shell's background job ignores Ctrl-C, and the commands that tests start would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -29,6 +29,7 @@ from jaxstress.models.spec import NetworkSpec, weights_of
 from jaxstress.nn.feedforward import Windowed
 from jaxstress.nn.network import output_shapes
 from jaxstress.progress import track
+from jaxstress.registry import is_own
 from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import Job, idle_names, resolve
 from jaxstress.training.devices import Devices
@@ -57,8 +58,12 @@ def check_settings(settings: Settings) -> Job:
     kind = "eda" if "eda" in features.kinds else features.kinds[0]
     sensors, network = [Sensor(kind, kind, features.features(kind))], None
     if isinstance(model, NetworkSpec):
+        # A user's network on samples may ask for sensors by name, so it runs on the data's alone.
+        waits = features.keeps_samples and is_own(settings.model)
         for stage in model.stages(sensors):
-            network = stage.model.build_trainable(sensors, len(objective.names))
+            network = (stage.model.network if waits else stage.model.build_trainable)(
+                sensors, len(objective.names)
+            )
     elif (settings.recipe, settings.personal_start) == ("personal", "general"):
         raise InputError(f"{model.title} cannot go on from a general model. Choose a network.")
     elif settings.recipe not in ("streaming", "personal"):

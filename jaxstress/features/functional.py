@@ -86,10 +86,9 @@ def step(
 def cut(
     signal: Signal, duration_s: float | None = None
 ) -> Float[np.ndarray, "slice sample channel"]:
-    """A signal as slices for `step`: resampled on the host, with NaN for what is missing.
+    """A signal as slices for `step`: resampled on the host, with NaN for implausible samples.
 
-    A sample that is implausibly low becomes -inf, and one that is too high inf. Both are gaps to
-    the features, but they tell the pipeline that a band is off, or that a unit is wrong.
+    The bits of such a NaN tell the pipeline that a band is off, or that a unit is wrong.
 
     Args:
         signal: At any rate that its kind accepts.

@@ -26,7 +26,7 @@ from jaxstress.features.gaps import Gaps
 from jaxstress.features.kind import Kind, Observation, Recent, Samples, Valid, remember
 from jaxstress.features.kinds import KINDS, find_helpers
 from jaxstress.features.schema import HISTORY_SLICES, LOOK_BACKS_S, SLICE_S, Feature
-from jaxstress.features.screening import find_gaps
+from jaxstress.features.screening import find_gaps, share_outside
 
 
 class State(NamedTuple):
@@ -85,9 +85,8 @@ def step(
     """
     samples = jnp.asarray(samples, jnp.float32)
     detectors, seen, valid = _observe(kind, state.detectors, samples, helper)
-    own, (low, high) = (seen.signs[name] for name in kind.signs), kind.plausible
-    outside = (each.mean(dtype=jnp.float32) for each in (samples < low, samples > high))
-    signs = jnp.array([valid.mean(), *own, *outside], jnp.float32)
+    own = (seen.signs[name] for name in kind.signs)
+    signs = jnp.array([valid.mean(), *own, *share_outside(kind, samples)], jnp.float32)
     output = Output(nothing(0), seen.usable, dict(seen.events), signs)
     if not kind.measures:
         return state._replace(detectors=detectors), output

@@ -70,6 +70,6 @@ def to_model_inputs(
 def compress(values: Any, sensors: Sequence[Sensor]) -> Any:
     """The values with each feature's `log_scale` applied."""
     scales = [feature.log_scale or 0 for sensor in sensors for feature in sensor.features]
-    chex.assert_axis_dimension(values, -1, len(scales))
+    chex.assert_shape(values, (..., len(scales)))
     xp, scale = values.__array_namespace__(), np.array(scales, np.float32)
     return xp.where(scale > 0, xp.arcsinh(values / np.where(scale > 0, scale, 1)), values)

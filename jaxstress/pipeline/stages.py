@@ -245,7 +245,7 @@ def decide_with_output(
         reasons = jnp.where(is_far & (reasons == OK), UNFAMILIAR, reasons)
         present = choose_sensors(present, reasons)
 
-    inputs = jnp.where(spread_over_columns(present, model.widths), inputs, jnp.nan)
+    inputs = jnp.where(spread_over_columns(present, model.widths), inputs, jnp.nan).astype(float)
     inputs = Signals(inputs, measurement.samples) if measurement.samples else inputs
     cache, output = stepping.step(model.network, model.variables, state.cache, inputs, present)
     p = jnp.where(present.any(), model.objective.estimate(output.logits), jnp.nan)

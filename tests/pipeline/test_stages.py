@@ -22,6 +22,8 @@ from jaxstress import (
     pipeline,
     predict,
 )
+from jaxstress.features.kinds import KINDS
+from jaxstress.features.screening import share_outside
 from tests.released.stored import eventful_day, open_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
@@ -86,7 +88,7 @@ def test_no_decision_depends_on_later_samples_and_none_of_those_spoils_the_state
 def test_raw_samples_are_screened_as_cut_ones_and_a_sensor_left_out_is_a_gap():
     model, (day, slices) = open_model("prefix"), day_of("prefix")
     raw = np.float32(day.signals[EDA].values).reshape(200, 24, 1)
-    assert (raw == 0).any() and np.isneginf(slices[EDA][raw == 0]).all()
+    assert (raw == 0).any() and np.isnan(slices[EDA][raw == 0]).all()
     given = [{EDA: raw}, {EDA: slices[EDA], TEMP: np.nan * slices[TEMP]}]
     one, two = (scan(model, pipeline.init(model), each)[1] for each in given)
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-6), one, two)
@@ -96,8 +98,10 @@ def test_raw_samples_are_screened_as_cut_ones_and_a_sensor_left_out_is_a_gap():
 @pytest.mark.parametrize("rate_hz", [2, 4, 32])
 def test_cut_says_which_way_a_sample_was_implausible_at_any_rate(rate_hz):
     values = np.repeat([30, 0, 30, 90, 30, np.inf], 12 * rate_hz)
-    middles = features.cut(Signal("temp", values, rate_hz))[1::2, 12, 0]
-    np.testing.assert_allclose(middles, [30, -np.inf, 30, np.inf, 30, np.nan])
+    slices = features.cut(Signal("temp", values, rate_hz))[1::2]
+    shares = jax.vmap(partial(share_outside, KINDS["temp"]))(jnp.float32(slices.astype(float)))
+    np.testing.assert_allclose(slices[:, 12, 0], [30, np.nan] * 3)
+    np.testing.assert_allclose(shares, [[0, 1, 0, 0, 0, 0], [0, 0, 0, 1, 0, 0]])
 
 
 def test_features_from_numpy_enter_between_the_halves():

@@ -77,4 +77,4 @@ def test_a_figure_shows_its_tables_numbers_and_keeps_users_text():
         texts = ElementTree.fromstring(report.charts[chart].svg).itertext()
         assert name in texts
     with pytest.warns(InputWarning, match="lacks some letters"):
-        assert report.charts["subjects"].pdf.startswith(b"%PDF")
+        assert report.charts["subjects"].files(pdf=True)["figures/subjects.pdf"].startswith(b"%PDF")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from sklearn import metrics
 
-from jaxstress import InputError, InputWarning
+from jaxstress import InputError, InputWarning, Settings
 from jaxstress.experiment.run import Run, Source
 from jaxstress.storage.text_files import read_table, write_json, write_table
 from jaxstress.workflows.compare import compare
@@ -57,6 +57,7 @@ def test_a_gain_for_all_six_subjects_by_hand(pair):
 
 def test_a_run_in_memory_and_in_any_order_equals_its_folder(pair):
     known = {"predictions": BETTER[::-1], "data": Source("made up", True, (), CLASSES[::-1])}
+    known |= {"settings": Settings()}
     run = Run(**{field.name: known.get(field.name) for field in fields(Run)})
     pd.testing.assert_frame_equal(compare(pair[0], run), compare(*pair).assign(run="run 2"))
 
