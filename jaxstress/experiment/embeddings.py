@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import astuple
 from itertools import groupby
 from operator import attrgetter, itemgetter
+from typing import cast
 
 import numpy as np
-import optax
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from threadpoolctl import threadpool_limits
 
 from jaxstress.errors import warn
@@ -56,7 +56,7 @@ def replay_embeddings(
     data = devices.share((table.model_inputs(), table.present))
     networks = [problem.build_network(job.model) for job in jobs]
     for network, alike in groupby(zip(networks, outcomes, wanted, strict=True), itemgetter(0)):
-        fold_bytes = 4 * len(table) * optax.tree.size(output_shapes(network).embeddings)
+        fold_bytes = 4 * len(table) * cast(Array, output_shapes(network).embeddings).size
         for group in devices.groups(alike, fold_bytes):
             folds = ((o.variables, *own, o.sensors) for _, o, own in group.members)
             streamed = devices.map(replay, (network, _EMBEDDINGS), data, *group.split(folds))

@@ -12,11 +12,17 @@ from jaxtyping import Array, Float
 from jaxstress.backend.xla import host_device, jit
 from jaxstress.dsp.resample import Samples
 from jaxstress.features.extract import Window, WindowExtractor
-from jaxstress.live.stepper import Stepper
+from jaxstress.live.stepper import OPTIONS, Stepper
 from jaxstress.pipeline import stages
 from jaxstress.pipeline.model import Model
 from jaxstress.pipeline.stages import Decision
 
+_OPTIONS = (
+    *OPTIONS,
+    # A slice's sums are short. Splitting each into a tree would add a quarter to the kernels.
+    ("xla_disable_hlo_passes", "cse_barrier_expander,tree_reduction_rewriter"),
+    ("xla_cpu_multi_thread_eigen", False),
+)
 # Each model's compiled step, so that a second detector compiles nothing.
 _STEPPERS: WeakKeyDictionary[Model, Stepper] = WeakKeyDictionary()
 _measure, _decide = jit(stages.measure), jit(stages.decide)
@@ -121,4 +127,4 @@ def _compile_step(model: Model, state: stages.State) -> Stepper:
         state, decision = stages.step(model, state, slices)
         return state, jnp.hstack(decision, dtype=jnp.float32)
 
-    return Stepper(step, state, size)
+    return Stepper(step, state, size, options=_OPTIONS)

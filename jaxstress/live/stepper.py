@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxstress.backend.primitives import unfused
-from jaxstress.backend.xla import CPU_OPTIONS, compiler_options, host_device
+from jaxstress.backend.xla import CPU_OPTIONS, Options, compiler_options, host_device
 from jaxstress.nn.network import Network, Variables
 from jaxstress.nn.stepping import init_cache, step
 
@@ -38,7 +38,14 @@ class Stepper:
     _small: Array
     _large: list[Array]
 
-    def __init__(self, function: Callable, state: Any, inputs: int, device: Any = None) -> None:
+    def __init__(
+        self,
+        function: Callable,
+        state: Any,
+        inputs: int,
+        device: Any = None,
+        options: Options = OPTIONS,
+    ) -> None:
         """Compile for a `packed` of so many `inputs`, on the host's cores or on `device`."""
         self._device = device or host_device()
         leaves, self._structure = jax.tree.flatten(jax.device_get(state))
@@ -55,7 +62,7 @@ class Stepper:
 
         self.state = state
         lowered = jax.jit(advance, donate_argnums=1).lower(self._small, self._large, packed)
-        self._advance = lowered.compile(compiler_options(self._device.platform, OPTIONS))
+        self._advance = lowered.compile(compiler_options(self._device.platform, options))
 
     def __call__(self, packed: Float[np.ndarray, " input"]) -> Float[np.ndarray, " output"]:
         self._small, self._large = self._advance(self._small, self._large, packed)
