@@ -239,7 +239,8 @@ def decide_with_output(
         resting = are_usable(reasons) & at_rest
         calibrated = model.calibration.step(model.sensors, calibrated, values, resting)
     else:
-        # Changes from a baseline have no unit or site to get wrong, and may rightly be large.
+        # Only here can inputs be unfamiliar. Changes from a baseline have no unit or site to get
+        # wrong, and may rightly be large.
         inputs, calibrated = to_model_inputs(values, model.sensors), None
         is_far = _find_unfamiliar(model, limits, inputs, state.slices)
         reasons = jnp.where(is_far & (reasons == OK), UNFAMILIAR, reasons)

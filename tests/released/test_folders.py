@@ -110,6 +110,17 @@ def test_the_settings_file_gives_the_same_values(fresh):
     assert {key: now[key] for key in kept} == {key: released[key] for key in kept}
 
 
+def test_the_last_releases_settings_file_gives_the_same_run(tmp_path):
+    copy(tmp_path, "study.zip")
+    shutil.copy(V2 / "settings.toml", tmp_path)
+    assert command("loso study.zip --config settings.toml --out now", tmp_path)[0] == 0
+    folders = (V2 / "folders/k-fold", tmp_path / "now")
+    released, now = (read_json(folder / "results.json")["config"] for folder in folders)
+    assert {key: now[key] for key in released} == released
+    released, now = (pd.read_csv(folder / "predictions.csv") for folder in folders)
+    pd.testing.assert_frame_equal(now[released.columns], released, atol=1e-3)
+
+
 def test_the_experiments_file_gives_the_same_cases_and_candidates(fresh):
     folders = (V1 / "folders/sweep", fresh("sweep"))
     for case in ("classes", "index"):

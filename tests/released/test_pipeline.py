@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxstress import Detector, predict
+from jaxstress import Detector, extract_features, measure_baseline, predict
 from tests.released import stored
 from tests.released.stored import V2
 
@@ -57,3 +57,13 @@ def test_a_released_state_keeps_its_held_chunk_and_its_options():
     eda = stored.eventful_day(detector.model).signals["wrist_eda"].values
     decisions = detector.push("eda", eda[120:400], 1.7e9 + 65)
     assert_same(pd.json_normalize([vars(each) for each in decisions]), "held")
+
+
+def test_a_released_export_gives_its_models_probabilities_while_the_band_is_worn():
+    model = open_model("delta")
+    day = stored.eventful_day(model)
+    rows = {"values": np.float32(extract_features(day, model.settings)[model.columns][:40])}
+    rows |= {"present": np.ones((40, 2), bool), "baseline": measure_baseline(model, day)}
+    expected = predict(model, day, baseline=rows["baseline"]).p_stress[:40]
+    found = stored.run_export(V2 / "exports" / "delta.jax", rows)
+    np.testing.assert_allclose(found[:, 1], expected, atol=MOST_MOVE)
