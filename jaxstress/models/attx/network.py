@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxstress.backend.primitives import unfused
 from jaxstress.features.schema import Z_LIMIT, Sensor
 from jaxstress.features.transform import Signals, compress
 from jaxstress.features.waves import filter_window, list_channels
@@ -196,8 +197,8 @@ class AttXOnSamples(Windowed, AttX):  # type: ignore[misc]
     def _filter(self, kind: str, spans: Float[Array, "batch _span 1"]) -> Array:
         """Give `[batch, sample, channel]` on the channels' log scales."""
         filter_each = jax.vmap(lambda span: filter_window(kind, span, self.wave_s, self.rate_hz))
-        waves = filter_each(spans[..., 0])
-        return compress(waves, [Sensor(kind, kind, list_channels(kind, self.wave_s))])
+        waves = unfused(filter_each(spans[..., 0]))
+        return unfused(compress(waves, [Sensor(kind, kind, list_channels(kind, self.wave_s))]))
 
 
 def _dense(units: int, name: str, gain: float = 1) -> nn.Dense:
