@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -24,6 +25,36 @@ def warn(message: str) -> None:
     """Tell the user, and keep the message for the results of the running job."""
     job_log.current().warnings[message] = None
     warnings.warn(message, InputWarning, stacklevel=3)
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name before the message of a fault that lacks it."""
+    try:
+        yield
+    except InputError as fault:
+        if str(fault).startswith(str(source)):
+            raise
+        raise InputError(f"{source}: {fault}") from fault
+
+
+@contextmanager
+def refusing(problem: str, remedy: str, *faults: type[Exception]) -> Iterator[None]:
+    """Raise those faults, or any if none are named, as an InputError with a cause and a remedy."""
+    caught = faults or (Exception,)
+    try:
+        yield
+    except InputError:
+        raise
+    except caught as fault:
+        cause = getattr(fault, "strerror", "") or str(fault).strip()[:200] or type(fault).__name__
+        cause = f"it lacks {cause}" if isinstance(fault, KeyError) else cause
+        raise InputError(f"{problem} ({cause}). {remedy}") from fault
+
+
+def parsing(what: str, remedy: str = "Export or copy it again.") -> AbstractContextManager[None]:
+    """Refuse a file at whatever its format's library raises: few have errors of their own."""
+    return refusing(f"is not a valid {what}", remedy)
 
 
 def how_to_install(extra: str) -> str:

@@ -7,9 +7,9 @@ from enum import IntEnum
 from functools import partial
 
 from jaxstress.data.columns.channels import Hints
-from jaxstress.data.formats.files import Entry, naming
+from jaxstress.data.formats.files import Entry
 from jaxstress.data.recording import Recording, Study
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, warn
 from jaxstress.registry import Registry
 
 # Where several readers recognise a path, the one of the first rank takes it: a study lists

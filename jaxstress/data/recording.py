@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
-from jaxstress.data.formats.files import decode_name, naming
+from jaxstress.data.formats.files import decode_name
 from jaxstress.data.formats.spellings import BINARY_CLASSES
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.sensors import Column
 from jaxstress.data.subjects import Origin, Register
-from jaxstress.errors import InputError
+from jaxstress.errors import InputError, naming
 
 if TYPE_CHECKING:
     import pandas as pd

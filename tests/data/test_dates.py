@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxstress import InputError, Stretch, read_study
-from jaxstress.data.formats.text import to_iso
+from jaxstress.data.formats.dates import to_iso
 from tests.data.builders import write
 
 EVE = datetime(2024, 3, 12, 23, 59, 50)

@@ -21,11 +21,11 @@ import pandas as pd
 from jaxstress.data.columns import clock, zones
 from jaxstress.data.columns.channels import Hints, Layout
 from jaxstress.data.columns.names import TIME
-from jaxstress.data.formats.files import refusing
-from jaxstress.data.formats.text import is_dated, is_unix_time, parse_numbers, to_iso
+from jaxstress.data.formats.dates import is_dated, is_unix_time, to_iso
+from jaxstress.data.formats.text import parse_numbers
 from jaxstress.data.recording import FirstStamp
 from jaxstress.data.sensors import SECONDS_PER, SENSOR_TYPES, Column
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, refusing, warn
 
 # Stamps that are put on arrival may step back by this much, while the rows are in order.
 _MAX_STEP_BACK_S = 0.2

@@ -28,11 +28,11 @@ import numpy as np
 from jaxstress.data.columns.clock import INTERVAL_RATE_HZ, hold_intervals
 from jaxstress.data.columns.names import convert, judged_unit
 from jaxstress.data.formats import pickles
-from jaxstress.data.formats.files import Entry, naming, order_naturally, parsing
+from jaxstress.data.formats.files import Entry, order_naturally
 from jaxstress.data.readers import Reader, find_subject_files, find_subject_folders, ignore_hints
 from jaxstress.data.recording import Recording, Signal, Study, Task, split_stretches
 from jaxstress.data.sensors import SENSOR_TYPES, Column, Values
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, parsing, warn
 
 _LABEL_OF_CODE = {1: "sitting", 2: "standing", 3: "anticipation", 4: "interview", 5: "arithmetic"}
 _RESTS = ("sitting", "standing")

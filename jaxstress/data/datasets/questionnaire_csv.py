@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, naming
+from jaxstress.data.formats.files import Entry
 from jaxstress.data.formats.spellings import merge_spellings, spelling_key
 from jaxstress.data.questionnaire import Questionnaire, Report
 from jaxstress.data.sensors import Column
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, warn
 
 # The first of a role's names that the header holds is taken.
 _NAMES_OF_ROLE = {

@@ -33,14 +33,14 @@ from jaxstress.data.columns.names import plain_name
 from jaxstress.data.datasets import questionnaire_csv
 from jaxstress.data.devices.assembly import join
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, get_folder, naming
+from jaxstress.data.formats.files import Entry, get_folder
 from jaxstress.data.formats.spellings import merge_spellings
 from jaxstress.data.protocol import design, protocol, stages
 from jaxstress.data.protocol.design import ORDER, Row, Source, find_sources, read_names
 from jaxstress.data.protocol.stages import Stage, TagError
 from jaxstress.data.readers import Rank, Reader, load_recording
 from jaxstress.data.recording import Exclusion, Recording, Study
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, warn
 from jaxstress.job_log import note_input
 
 _Groups = Sequence[Sequence[Row]]

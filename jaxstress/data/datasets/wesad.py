@@ -40,12 +40,12 @@ from jaxtyping import Float
 from jaxstress.data import readers
 from jaxstress.data.devices import e4
 from jaxstress.data.formats import pickles, text
-from jaxstress.data.formats.files import Entry, naming, order_naturally, parsing, refusing
+from jaxstress.data.formats.files import Entry, order_naturally
 from jaxstress.data.questionnaire import Questionnaire, Report, list_reports
 from jaxstress.data.readers import Rank, Reader
 from jaxstress.data.recording import Recording, Signal, Stretch, Study, Task, split_stretches
 from jaxstress.data.sensors import SENSOR_TYPES
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, parsing, refusing, warn
 
 TASKS = {
     "binary": Task.of_stress(["baseline", "amusement"], ["stress"]),

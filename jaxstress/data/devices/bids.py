@@ -19,10 +19,10 @@ from jaxstress.data.columns.channels import Hints
 from jaxstress.data.devices import tables
 from jaxstress.data.devices.assembly import Channel, Contents, Run, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, get_folder, naming, parsing
+from jaxstress.data.formats.files import Entry, get_folder
 from jaxstress.data.readers import Rank, Reader
 from jaxstress.data.recording import Recording, Study, Tag
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, parsing, warn
 
 # A trigger is the scanner's, once a volume.
 _MEANINGS = {"cardiac": "bvp", "pulse": "bvp", "respiratory": "resp", "trigger": "ignore"}

@@ -22,12 +22,12 @@ from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import IGNORE, interpret, plain_name
 from jaxstress.data.devices.assembly import Channel, Contents, Run, read_contents
 from jaxstress.data.devices.tables import find_text_files
-from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, parsing
+from jaxstress.data.formats import dates, text
+from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording, Tag
 from jaxstress.data.sensors import SECONDS_PER, Column
-from jaxstress.errors import InputError, import_optional, warn
+from jaxstress.errors import InputError, import_optional, parsing, warn
 
 MAX_ACQ_SAMPLES = 250_000_000
 # bioread builds the pattern in which channels of different rates take turns.
@@ -187,7 +187,7 @@ def _make_run(column: Column, rate_hz: float) -> Run:
 def _read_start(header: str, file: Entry) -> datetime | None:
     stated = re.search(r"Recording on:\W*(.*\w)", header)
     try:
-        return text.parse_date_time(stated[1]) if stated else None
+        return dates.parse_date_time(stated[1]) if stated else None
     except ValueError as fault:
         warn(f"{file.path}: its start is left out ({fault}).")
         return None

@@ -28,10 +28,10 @@ from jaxstress.data.columns.names import IGNORE, TAG, plain_name
 from jaxstress.data.devices import bids
 from jaxstress.data.devices.assembly import Channel, Contents, Run, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import MEGABYTE, Entry, entry_at, get_folder, parsing
+from jaxstress.data.formats.files import MEGABYTE, Entry, entry_at, get_folder
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording, Tag
-from jaxstress.errors import InputError, import_optional, warn
+from jaxstress.errors import InputError, import_optional, parsing, warn
 from jaxstress.job_log import note_input
 
 _MAX_HEADER_BYTES = 10 * MEGABYTE

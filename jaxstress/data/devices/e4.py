@@ -17,7 +17,7 @@ from itertools import islice
 
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.clock import MAX_DAYS, MAX_SAMPLES
-from jaxstress.data.formats import text
+from jaxstress.data.formats import dates, text
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import Rank, Reader, ignore_hints
 from jaxstress.data.recording import Recording, Signal, Study, Tag
@@ -84,8 +84,8 @@ def _read_tags(export: Entry, first_s: float) -> list[Tag]:
         table = text.read_delimited(file, single_column=True, max_cells=text.MAX_LIST_CELLS)
         for row in table.rows():
             if row.cells and not row.is_comment and (times_s or row.starts_with_digit):
-                times_s.append(text.parse_time_s(row.cells[0]))
-                if not text.is_unix_time(times_s[-1]):
+                times_s.append(dates.parse_time_s(row.cells[0]))
+                if not dates.is_unix_time(times_s[-1]):
                     raise ValueError(f"line {row.line} holds no time")
     except ValueError as fault:
         warn(f"{file.path}: is not a list of times ({fault}), so the recording has no tags.")
@@ -130,10 +130,10 @@ def _read_header(table: text.Delimited, kind: str) -> tuple[float, float, int]:
     rows = list(islice(table.rows(), _MAX_HEADER_ROWS))
     with suppress(ValueError):
         start_row, rate_row = [row for row in rows if row.starts_with_digit][:2]
-        (start_s,) = {text.parse_time_s(cell) for cell in start_row.cells}
+        (start_s,) = {dates.parse_time_s(cell) for cell in start_row.cells}
         (rate_hz,) = {text.parse_number(cell) for cell in rate_row.cells}
         if (
-            text.is_unix_time(start_s)
+            dates.is_unix_time(start_s)
             and 1 <= rate_hz <= _MAX_RATE_HZ
             and rate_hz.is_integer()
             and len(start_row.cells) == len(rate_row.cells) == count

@@ -23,10 +23,10 @@ from jaxstress.data.columns import clock
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.devices.assembly import Channel, Contents, Run, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import MEGABYTE, Entry, naming, order_naturally, parsing
+from jaxstress.data.formats.files import MEGABYTE, Entry, order_naturally
 from jaxstress.data.readers import Rank, Reader
 from jaxstress.data.recording import Recording, Study, Tag
-from jaxstress.errors import InputError, import_optional, warn
+from jaxstress.errors import InputError, import_optional, naming, parsing, warn
 
 # A chunk lasts up to half an hour.
 MAX_STEP_S = 2 * 3600

@@ -23,12 +23,12 @@ from jaxstress.data.columns import channels, frames, zones
 from jaxstress.data.columns.channels import Hints, number_repeats, pick, with_preset
 from jaxstress.data.columns.names import convert
 from jaxstress.data.devices.tables import find_text_files
-from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, naming
+from jaxstress.data.formats import dates, text
+from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording, Tag
 from jaxstress.data.sensors import Column
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, warn
 
 _TYPE = re.compile("[A-Z][A-Z0-9%]")
 _CELLS = (r"\d+", r"\d+", r"\d+", _TYPE.pattern, r"\d+", r"\d+")
@@ -181,7 +181,7 @@ def _read_notes(file: Entry, line: int, place: int, first: int) -> list[Tag]:
 
 def _find_unix_clock(stamps_s: Column, unix_s: Column) -> tuple[float, datetime] | None:
     """DataParser has no Unix times for a session that never met a computer."""
-    low, high = text.UNIX_TIME_RANGE_S
+    low, high = dates.UNIX_TIME_RANGE_S
     unix_s = np.where(unix_s >= 1000 * low, unix_s / 1000, unix_s)  # From milliseconds.
     known = np.flatnonzero(np.isfinite(stamps_s) & (low <= unix_s) & (unix_s < high))
     if not len(known) or np.array_equal(unix_s[known] / 1000, stamps_s[known]):

@@ -32,11 +32,11 @@ from jaxstress.data.columns.times import read_date_times
 from jaxstress.data.devices import tables
 from jaxstress.data.devices.assembly import Channel, Contents, Run, join, read_contents
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import MEGABYTE, Entry, naming, parsing
+from jaxstress.data.formats.files import MEGABYTE, Entry
 from jaxstress.data.readers import device_reader, load_named
 from jaxstress.data.recording import Recording, Signal, Tag
 from jaxstress.data.sensors import KINDS, Column
-from jaxstress.errors import InputError, import_optional, warn
+from jaxstress.errors import InputError, import_optional, naming, parsing, warn
 
 _PHONE_HEADER = r'(?im)^[ "]*phone (data rx )?timestamp'
 _POLAR_FILE = re.compile(_PHONE_HEADER)

@@ -25,11 +25,11 @@ from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, LABEL, TAG, TIME, interpret, plain_name
 from jaxstress.data.devices.assembly import join
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import MAX_BINARY_BYTES, MEGABYTE, Entry, parsing
+from jaxstress.data.formats.files import MAX_BINARY_BYTES, MEGABYTE, Entry
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS, SECONDS_PER, SENSOR_TYPES
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, parsing, warn
 
 _Struct = Mapping[str, Any]
 _RATE = re.compile(

@@ -28,11 +28,11 @@ from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, TAG, find_free_name, interpret, plain_name
 from jaxstress.data.devices.tables import find_text_files
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, parsing
+from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import SENSOR_TYPES, Column
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, parsing, warn
 
 # From a count as a share of the converter's range, to the unit of a kind of sensor.
 Transfer = Callable[[Column], Column]

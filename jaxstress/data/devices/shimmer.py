@@ -30,7 +30,7 @@ from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, TAG, interpret, is_unit, plain_name
 from jaxstress.data.devices.assembly import join
 from jaxstress.data.devices.tables import find_text_files, read_frame
-from jaxstress.data.formats import text
+from jaxstress.data.formats import dates, text
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording
@@ -129,7 +129,7 @@ def _find_start(frame: pd.DataFrame, stated: dict[str, list[str]]) -> datetime |
         zero_s = pd.Series(text.parse_numbers(frame[system]) - times_ms).dropna().median() / 1000
     unix = re.search(r"Unix time: *(\d+(\.\d+)?)", " ".join(stated.get("#Recording time", [])))
     for start_s in (zero_s, float(unix[1]) if unix else np.nan):
-        if text.is_unix_time(first_s := start_s + pd.Series(times_ms).min() / 1000):
+        if dates.is_unix_time(first_s := start_s + pd.Series(times_ms).min() / 1000):
             return datetime.fromtimestamp(first_s, UTC)
     return None
 

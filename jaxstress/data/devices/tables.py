@@ -36,11 +36,11 @@ from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, interpret, is_unit, plain_name
 from jaxstress.data.devices.assembly import join
 from jaxstress.data.formats import files, text
-from jaxstress.data.formats.files import MEGABYTE, Entry, parsing
+from jaxstress.data.formats.files import MEGABYTE, Entry
 from jaxstress.data.readers import Rank, device_reader, load_recording
 from jaxstress.data.recording import Recording
 from jaxstress.data.sensors import KINDS
-from jaxstress.errors import InputError, import_optional, warn
+from jaxstress.errors import InputError, import_optional, parsing, warn
 
 _NUMERIC = re.compile(r"[-+\N{MINUS SIGN}]?[.,]?\d[\d.,:/eETZ +-]*")
 _SPOILT_NUMBER = re.compile(r"(?i)nan?|n/a|null|inf\w*|.*[!?]|\D*(\d[.,]\d+|\d{3,4})\D*")

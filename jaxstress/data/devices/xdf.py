@@ -28,11 +28,11 @@ from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import IGNORE, convert, interpret, match_targets, plain_name
 from jaxstress.data.devices import assembly, bids
 from jaxstress.data.devices.assembly import Channel, Contents, Run, Samples, find_code_onsets
-from jaxstress.data.formats.files import Entry, parsing
+from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording, Tag
 from jaxstress.data.sensors import KINDS, SENSOR_TYPES
-from jaxstress.errors import InputError, import_optional, warn
+from jaxstress.errors import InputError, import_optional, parsing, warn
 
 _MARKERS = re.compile(r"(?i)marker|trigger|event|(?<![a-z])tags?\b")
 _AXES = ["x", "y", "z"]

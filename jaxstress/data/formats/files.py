@@ -27,7 +27,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from jaxstress.errors import InputError
+from jaxstress.errors import InputError, refusing
 from jaxstress.job_log import note_input
 
 MEGABYTE = 1_000_000
@@ -67,36 +67,6 @@ def decode_name(name: str) -> str:
 def bound_unpacked_bytes(packed_bytes: int) -> int:
     """The most bytes that a packed file of that size may unpack to."""
     return max(ANY_RATIO_BYTES, MAX_PACKING_RATIO * packed_bytes)
-
-
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Put a file's name before the message of a fault that lacks it."""
-    try:
-        yield
-    except InputError as fault:
-        if str(fault).startswith(str(source)):
-            raise
-        raise InputError(f"{source}: {fault}") from fault
-
-
-@contextmanager
-def refusing(problem: str, remedy: str, *faults: type[Exception]) -> Iterator[None]:
-    """Raise those faults, or any if none are named, as an InputError with a cause and a remedy."""
-    caught = faults or (Exception,)
-    try:
-        yield
-    except InputError:
-        raise
-    except caught as fault:
-        cause = getattr(fault, "strerror", "") or str(fault).strip()[:200] or type(fault).__name__
-        cause = f"it lacks {cause}" if isinstance(fault, KeyError) else cause
-        raise InputError(f"{problem} ({cause}). {remedy}") from fault
-
-
-def parsing(what: str, remedy: str = "Export or copy it again.") -> AbstractContextManager[None]:
-    """Refuse a file at whatever its format's library raises: few have errors of their own."""
-    return refusing(f"is not a valid {what}", remedy)
 
 
 class Entry(ABC):

@@ -16,8 +16,8 @@ from typing import IO, Any, ClassVar, Self
 
 import numpy as np
 
-from jaxstress.data.formats.files import MEGABYTE, Entry, naming, refusing
-from jaxstress.errors import InputError
+from jaxstress.data.formats.files import MEGABYTE, Entry
+from jaxstress.errors import InputError, naming, refusing
 
 MAX_PICKLE_BYTES = 2_000 * MEGABYTE
 _Axes = tuple[int, ...]

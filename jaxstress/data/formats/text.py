@@ -17,11 +17,9 @@ import csv
 import io
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
-from functools import partial, reduce
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -32,16 +30,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxstress.data.columns.clock import MAX_SAMPLES
-from jaxstress.data.formats.files import MEGABYTE, Entry, naming, refusing
-from jaxstress.errors import InputError, warn
+from jaxstress.data.formats.files import MEGABYTE, Entry
+from jaxstress.errors import InputError, naming, refusing, warn
 
 MAX_TEXT_BYTES = 500 * MEGABYTE
 # For what people type, such as a study.csv.
 MAX_LIST_CELLS = 500_000
 MAX_HEADER_ROWS = 100
 MAX_COLUMNS = 2000
-# The years 1973 to 2286.
-UNIX_TIME_RANGE_S = (1e8, 1e10)
 
 _SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!")
 # What R, pandas and spreadsheets write in an empty cell. "None" may well be a class.
@@ -54,10 +50,6 @@ _SKIPPED_LINE = re.compile(rf"(?im)^(?: *(?!{_ANY_ERROR})#.*| *)\n|({_QUOTED})".
 _REMARK = re.compile(rf"(?i) *(?!{_ANY_ERROR})#(?!\d)")
 _BLANK_LINES = re.compile(rb"\n(?: *\n)+")
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)")
-_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|\d\d?[ -][A-Za-z]{3,}[ -]\d{4}")
-_DATE_TIME = re.compile(rf"({_DATE.pattern})[,T\s]+(\d+)(:[\d:.,]+)\s*([AaPp][Mm])?(.*)")
-# Spellings of a date that leave no doubt, once its slashes and spaces are dashes.
-_PLAIN_DATES = ("%Y-%m-%d", "%Y.%m.%d", "%d.%m.%Y", "%d-%b-%Y")
 # Among all code pages, a lone µ or ° would fit many.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _LINES_TO_SNIFF = 50
@@ -301,62 +293,6 @@ def parse_number(cell: str) -> float:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
-
-
-def parse_time_s(cell: str) -> float:
-    """Unix time from a number or an ISO 8601 date-time (UTC if it has no zone), or ValueError."""
-    try:
-        return parse_number(cell)
-    except ValueError:
-        moment = parse_date_time(cell)
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
-def is_unix_time(seconds: float) -> bool:
-    return UNIX_TIME_RANGE_S[0] <= seconds < UNIX_TIME_RANGE_S[1]
-
-
-def is_dated(cell: str) -> bool:
-    return bool(_DATE.match(cell))
-
-
-def parse_date_time(cell: str) -> datetime:
-    """A lone date-time, or ValueError if its day and month could be swapped."""
-    return datetime.fromisoformat(to_iso([cell])[0])
-
-
-def to_iso(cells: Collection[str]) -> list[str]:
-    """A column's date-times respelled as ISO 8601. Other cells stay as they are.
-
-    All its dates together settle the order of day and month, or else raise ValueError.
-    """
-    found = [_DATE_TIME.fullmatch(cell) for cell in cells]
-    dates = _parse_dates(list(dict.fromkeys(match[1] for match in found if match)))
-
-    def respell(match: re.Match[str]) -> str:
-        date, hour, rest, half, zone = match.groups()
-        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-        zone = "Z" if zone.strip() in ("UTC", "GMT") else zone
-        return f"{dates[date]}T{hours:02}{rest.replace(',', '.')}{zone}"
-
-    return [respell(match) if match else cell for cell, match in zip(cells, found, strict=True)]
-
-
-def _parse_dates(written: list[str]) -> dict[str, str]:
-    """Each date as ISO 8601, under the one order of day and month that fits them all."""
-    if all(re.fullmatch(r"\d{4}-\d\d-\d\d", each) for each in written):
-        return {each: each for each in written}
-    dashed = pd.Series([re.sub(r"[/ ]|(?<=[A-Za-z]{3})[A-Za-z]*.", "-", each) for each in written])
-    parse = partial(pd.to_datetime, dashed, errors="coerce")
-    plain = reduce(pd.Series.fillna, (parse(format=form) for form in _PLAIN_DATES))
-    readings = [plain.fillna(parse(format=form)) for form in ("%d-%m-%Y", "%m-%d-%Y")]
-    if not (fitting := [each for each in readings if each.notna().all()]):
-        stray = written[max(each.isna().argmax() for each in readings)]
-        raise ValueError(f"{stray!r} is no date with a full year, in the order of any others")
-    if (differs := fitting[0] != fitting[-1]).any():
-        doubtful = written[differs.argmax()]
-        raise ValueError(f"the order of day and month in {doubtful!r} is ambiguous")
-    return {each: str(date.date()) for each, date in zip(written, fitting[0], strict=True)}
 
 
 def _drop_skipped_lines(body: bytes, first_line: int) -> tuple[bytes, pd.Index]:

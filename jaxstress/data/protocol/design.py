@@ -12,10 +12,10 @@ from typing import NamedTuple
 from jaxstress.data.columns import zones
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import find_free_name, plain_name
-from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, decode_name, entry_at, naming
+from jaxstress.data.formats import dates, text
+from jaxstress.data.formats.files import Entry, decode_name, entry_at
 from jaxstress.data.formats.spellings import spelling_key
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, warn
 from jaxstress.job_log import note_input
 
 PARTICIPANTS = "participants.csv"
@@ -105,7 +105,7 @@ def _respell_dates(rows: list[Row]) -> list[Row]:
     """The rows with ISO date-times, if all starts and ends settle the order of day and month."""
     with suppress(ValueError):  # Then each is read by itself, and a fault names its line.
         written = [row[name] for row in rows for name in _MOMENTS]
-        iso = dict(zip(written, text.to_iso(written), strict=True))
+        iso = dict(zip(written, dates.to_iso(written), strict=True))
         for name in _MOMENTS:
             rows = [row.with_cell(name, iso[row[name]]) for row in rows]
     return rows

@@ -8,11 +8,11 @@ from statistics import median
 from typing import NamedTuple
 
 from jaxstress.data.formats import text
-from jaxstress.data.formats.files import Entry, naming
+from jaxstress.data.formats.files import Entry
 from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.data.protocol.design import ORDER, TIMES, Row, find_header, read_rows
 from jaxstress.data.recording import Stretch, Tag
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, warn
 from jaxstress.job_log import note_input
 
 FILE = "protocol.csv"

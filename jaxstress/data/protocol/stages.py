@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 
 from jaxstress.data.columns import zones
-from jaxstress.data.formats import text
-from jaxstress.data.formats.files import naming, refusing
+from jaxstress.data.formats import dates, text
 from jaxstress.data.formats.spellings import spelling_key
 from jaxstress.data.protocol.design import Row
 from jaxstress.data.recording import Recording, Stretch, Tag
-from jaxstress.errors import InputError, warn
+from jaxstress.errors import InputError, naming, refusing, warn
 
 # One slice at the default settings.
 MAX_OVERRUN_S = 6.0
@@ -202,10 +201,11 @@ def read_time(cell: str) -> Time:
         return tag[1]
     remedy = "Write seconds, a date-time such as 2024-03-01 14:05:00, or tag:3."
     with refusing("has no valid time", remedy, ValueError):
-        if text.is_dated(cell) and ":" in cell:
-            return text.parse_date_time(cell)
+        if dates.is_dated(cell) and ":" in cell:
+            return dates.parse_date_time(cell)
         seconds = _parse_seconds(cell)
-    return datetime.fromtimestamp(seconds, UTC) if seconds >= text.UNIX_TIME_RANGE_S[0] else seconds
+    is_moment = seconds >= dates.UNIX_TIME_RANGE_S[0]
+    return datetime.fromtimestamp(seconds, UTC) if is_moment else seconds
 
 
 def _read_length_s(cell: str, column: str) -> float:
@@ -230,7 +230,7 @@ def resolve_time(time: Time, recording: Recording, zone: tzinfo | None) -> list[
 def _parse_seconds(cell: str) -> float:
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
         raise InputError(f"the comma in {cell!r} could mark decimals or thousands. Remove it.")
-    if not abs(seconds := text.parse_number(cell)) < text.UNIX_TIME_RANGE_S[1]:
+    if not abs(seconds := text.parse_number(cell)) < dates.UNIX_TIME_RANGE_S[1]:
         raise ValueError(f"{cell!r} is not a time")
     return seconds
 
