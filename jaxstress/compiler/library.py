@@ -20,7 +20,7 @@ from jaxstress.storage.store import Entry, Store, key_of
 
 # No fast maths, which would remove the tests for NaN that find gaps.
 FLAGS = (
-    *("-std=c11", "-O2", "-march=native", "-fopenmp-simd", '-DSIMD=_Pragma("omp simd")'),
+    *("-std=c11", "-O3", "-march=native", "-fopenmp-simd", '-DSIMD=_Pragma("omp simd")'),
     *("-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"),
 )
 # As in XLA, numbers too small to be normal count as zero. A fading filter would crawl through them.

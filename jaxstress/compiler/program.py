@@ -107,7 +107,8 @@ class Program:
     def assign(self, target: Tensor, source: Tensor) -> None:
         """Write an array into memory. It may read the target only where it writes."""
         if target.size and target != source:
-            with self.visit(target, source) as (place, element):
+            order = target.order_axes()
+            with self.visit(target.permute(order), source.permute(order)) as (place, element):
                 self.add(f"{place.write()} = {element.write()};")
 
     def assign_together(self, targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
@@ -125,18 +126,19 @@ class Program:
                 is_safe = written.isdisjoint(each.array for each in source.reads)
                 pending.append((target, source if is_safe else self.copy(source)))
 
-    def copy(self, tensor: Tensor) -> Tensor:
-        """The array in new memory."""
-        self.assign(target := self.declare(tensor.shape, tensor.dtype), tensor)
-        return target
+    def copy(self, tensor: Tensor, order: Sequence[int] = ()) -> Tensor:
+        """The array in new memory, where its axes lie in that order."""
+        turned = tensor.permute(order := order or range(len(tensor.shape)))
+        self.assign(target := self.declare(turned.shape, tensor.dtype), turned)
+        return target.spread(tensor.shape, order)
 
     def store(self, tensor: Tensor) -> Tensor:
         """The array in a form that is cheap to read many times. What is broadcast stays so."""
         if tensor.is_cheap or not tensor.size:
             return tensor
         axes = [n for n in range(len(tensor.shape)) if any(r.strides[n] for r in tensor.reads)]
-        stored = self.copy(tensor.view([tensor.shape[n] for n in axes], tensor.axes[axes]))
-        return stored if stored.shape == tensor.shape else stored.spread(tensor.shape, axes)
+        distinct = tensor.view([tensor.shape[n] for n in axes], tensor.axes[axes])
+        return self.copy(distinct, distinct.order_axes()).spread(tensor.shape, axes)
 
     def take(self, tensor: Tensor) -> Tensor:
         """An operand in memory that may be written over: its own, if it has no other use left."""

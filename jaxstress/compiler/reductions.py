@@ -99,7 +99,7 @@ def convolution(op: Operation) -> Tensor:
         signal.view(shape, np.vstack([np.diag(strides), np.diag(dilations)])),
         kernel.view(shape, np.vstack([0 * axes[1:], outputs // groups * axes[0], axes])),
     ]
-    result = _sum_products(op, factors, len(kept) + 1).reshape(tuple(kept))
+    result = op.program.copy(_sum_products(op, factors, len(kept) + 1)).reshape(tuple(kept))
     assert result
     return result.permute(np.argsort(order).tolist())
 
@@ -129,7 +129,8 @@ def _combine(
     if _suits_lanes(operands, kept):
         operands = [_combine_lanes(program, operands[0], kept, region)]
         shape = operands[0].shape
-    results = [program.copy(each.spread(shape[:kept], ())) for each in firsts]
+    order = operands[0].order_axes(kept)
+    results = [program.copy(each.spread(shape[:kept], ()), order) for each in firsts]
     _accumulate(program, results, operands, region)
     return results
 
@@ -140,7 +141,8 @@ def _accumulate(
     """Combine arrays into results that have their first axes. A vector's axis goes innermost."""
     shape, kept = operands[0].shape, len(results[0].shape)
     totals = [each.spread(shape, range(kept)) for each in results]
-    merged = merge_axes([*totals, *operands])
+    order = [*results[0].order_axes(), *range(kept, len(shape))]
+    merged = merge_axes([each.permute(order) for each in (*totals, *operands)])
     ((own,), shape) = merged[0].reads, merged[0].shape
     reads = [read for each in merged for read in each.reads]
     summed = [n for n, stride in enumerate(own.strides) if not stride]

@@ -3,11 +3,13 @@
 import re
 import textwrap
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Shaped
 
 from jaxstress.compiler.program import Program, write_number
@@ -29,8 +31,12 @@ class Source(NamedTuple):
 
 def write_source(function: Callable[..., Any], *arguments: Any, carried: int = 0) -> Source:
     """Trace a function for a CPU, and translate it. `carried` is as in `translate`."""
-    traced = jax.jit(function, keep_unused=True).trace(*arguments)
-    program = translate(traced.lower(lowering_platforms=("cpu",)).compiler_ir(), carried)
+    traced = jax.jit(function).trace(*arguments)
+    # JAX would drop unused work only together with the arguments that it leaves unused.
+    needed, _ = dce_jaxpr(traced.jaxpr.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
+    flat = jax.jit(partial(jax.core.eval_jaxpr, needed, traced.jaxpr.consts), keep_unused=True)
+    lowered = flat.trace(*jax.tree.leaves(arguments)).lower(lowering_platforms=("cpu",))
+    program = translate(lowered.compiler_ir(), carried)
     # The most aligned arrays go first, so that they stay aligned without padding.
     sizes = {name: size * dtype.itemsize for name, (size, dtype) in program.members.items()}
     names = sorted(filter(sizes.get, sizes), key=lambda n: -min(sizes[n] & -sizes[n], ALIGNMENT))

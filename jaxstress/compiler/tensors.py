@@ -80,6 +80,14 @@ class Tensor:
         """The `steps` of the `view` that changes nothing."""
         return np.eye(len(self.shape), dtype=int)
 
+    def order_axes(self, count: int | None = None) -> list[int]:
+        """Its first `count` axes, as they lie in an array that it reads along all of them."""
+        axes = [*range(len(self.shape))][:count]
+        long = [n for n in axes if self.shape[n] > 1]
+        whole = [read.strides for read in self.reads if all(read.strides[n] for n in long)]
+        strides = max(whole, key=np.count_nonzero, default=None)
+        return sorted(axes, key=lambda n: -abs(strides[n])) if strides else axes
+
     def write(self, counters: Sequence[str] = ()) -> str:
         """The C expression of the element at these loop counters."""
         return "".join(p.write(counters) if isinstance(p, Read) else p for p in self.parts)
