@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks import latency
 from benchmarks.features import race, wrist
 from benchmarks.harness import (
     Row,
@@ -22,14 +21,17 @@ from benchmarks.harness import (
     random_model,
     random_table,
     report,
-    torch_device,
 )
+from benchmarks.latency import list_cases
+from benchmarks.streams import STREAMS, race_streams
 from benchmarks.training import Train, seconds, trials_of
-from benchmarks.twin import stepper, training
-from jaxstress import Recording, Settings, configure, features, jit, nn
+from benchmarks.twin import training
+from jaxstress import Recording, Settings, configure, features, jit, latency_lab, nn
 from jaxstress.backend.process import cores
 from jaxstress.backend.xla import host_device
 from jaxstress.features.extract import extract
+from jaxstress.lab.latency import GRAPH_ENGINE, TORCH_ENGINES
+from jaxstress.lab.twin.engines import find_device
 from jaxstress.storage.atomic import write_whole
 from jaxstress.training.devices import Devices
 from jaxstress.training.runner import Runner
@@ -84,7 +86,7 @@ def loso_rows(device: Any, folds: int, steps: int, peers: Sequence[str]) -> Iter
     trainers: dict[str, Train] = {"ours": lambda trials: list(runner(table, trials))}
     for peer in peers:
         trainers[peer] = partial(
-            training.fit_folds, peer, *given, threads=cores(), device=torch_device(device)
+            training.fit_folds, peer, *given, threads=cores(), device=find_device(device.platform)
         )
     times_s = {
         name: (seconds(each, trials(2)), seconds(each, trials(steps)))
@@ -119,15 +121,15 @@ _SCAN = jit(partial(jax.lax.scan, features.step))
 
 
 def rows(device: Any, small: bool) -> Iterator[Row]:
-    trainers, steppers = [*training.AT_ONCE], [*stepper.PEERS[1:]]
-    if torch_device(device) != "cpu":
-        trainers, steppers = [*trainers, training.GRAPHED], [*steppers, stepper.GRAPHED]
+    trainers, steppers = [*training.AT_ONCE], [*TORCH_ENGINES]
+    if find_device(device.platform) != "cpu":
+        trainers, steppers = [*trainers, training.GRAPHED], [*steppers, GRAPH_ENGINE]
     if small:
         trainers, steppers = trainers[:1], steppers[:1]
     for folds in (1, 15) if small else (1, 15, 240):
         yield from loso_rows(device, folds, 20 if small else 300, trainers)
-    for streams in (None, 100 if small else latency.STREAMS):
-        yield from latency.case_rows(SENSORS, "score", steppers, 8, streams, device)
+    yield from list_cases(latency_lab(sensors=[SENSORS], engines=["native", *steppers]))
+    yield from race_streams(SENSORS, 100 if small else STREAMS, steppers, device)
     yield features_row(device, 0.1 if small else 1)
 
 
@@ -155,7 +157,7 @@ def notes_on(device: Any) -> list[str]:
         notes.append(
             "No GPU or TPU was found. This is a small run on the CPU, and no figure for one."
         )
-    elif torch_device(device) == "cpu":
+    elif find_device(device.platform) == "cpu":
         notes.append("PyTorch cannot use this device, so its times are the CPU's.")
     return notes
 

@@ -5,16 +5,17 @@ Each row's peer is `recompute` at the same context. FLOPs are XLA's count before
 
 import io
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.harness import Row, options, random_model, report
-from benchmarks.timing import Contender, interleave
+from benchmarks.harness import Row, compare_times, options, random_model, report
 from jaxstress import Settings, configure
 from jaxstress.caches.builtin import VARIANTS
+from jaxstress.lab.latency import compile_step, draw_slices
 from jaxstress.lab.measurements import count_cost
-from jaxstress.live.stepper import NetworkStepper
+from jaxstress.lab.timing import Contender, take_turns
 from jaxstress.settings.flat import resolve_defaults
 from jaxstress.storage.atomic import write_whole
 
@@ -28,17 +29,15 @@ WORTHWHILE = 1.1
 def context_rows(context: int, names: Sequence[str], bursts: int) -> Iterator[Row]:
     models = {name: random_model(SENSORS, Settings(cache=name, context=context)) for name in names}
     timed = {
-        name: Contender(NetworkStepper(*model).step, SENSORS) for name, model in models.items()
+        name: Contender(partial(compile_step, *model), [*draw_slices(model[0])])
+        for name, model in models.items()
     }
-    interleave(list(timed.values()), bursts)
-    for name, contender in timed.items():
+    times_s = take_turns(timed, bursts)
+    for name in timed:
         yield {
-            "case": f"m{SENSORS}-{name}-s{context}",
-            "peer": "jaxstress-recompute",
+            **compare_times(f"m{SENSORS}-{name}-s{context}", name, "recompute", timed, times_s),
             "cache": name,
             "context": context,
-            **contender.summary("ours"),
-            "peer_s": timed["recompute"].summary("peer")["peer_s"],
             **count_cost(models[name][0])._asdict(),
         }
 

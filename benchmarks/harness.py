@@ -1,7 +1,7 @@
 """What the benchmarks share: their options, their rows, and a study and a model to time."""
 
 import argparse
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,13 @@ from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.targets import targets_of
 from jaxstress.features.schema import SLICE_S, Feature, SensorFeatures
 from jaxstress.features.table import FeatureTable, RecordingFeatures
+from jaxstress.lab.latency import FEATURES_PER_SENSOR
 from jaxstress.lab.measurements import random_variables
+from jaxstress.lab.timing import Contender
 from jaxstress.nn.network import Network, Variables
 from jaxstress.settings.resolve import model_of, resolve
 from jaxstress.storage.text_files import write_json
 from jaxstress.training.learner import Trial
-
-FEATURES_PER_SENSOR = 15
 
 Row = dict[str, Any]
 
@@ -48,11 +48,16 @@ def report(rows: Iterable[Row], path: Path | None) -> list[Row]:
     return kept
 
 
-def torch_device(device: Any) -> str:
-    """PyTorch's name for a device of JAX, or `cpu` if it cannot use that one."""
-    import torch
-
-    return "cuda" if device.platform == "gpu" and torch.cuda.is_available() else "cpu"
+def compare_times(
+    case: str, ours: str, peer: str, contenders: Mapping[str, Contender], times_s: Mapping[str, Any]
+) -> Row:
+    """The row of two of the contenders, from the times of their calls."""
+    sides = {"ours": ours, "peer": peer}
+    return (
+        {"case": case, "peer": peer}
+        | {f"{side}_s": float(np.median(times_s[name])) for side, name in sides.items()}
+        | {f"{side}_compile_s": contenders[name].compile_s for side, name in sides.items()}
+    )
 
 
 def random_table(sensors: int, subjects: int = 15, slices: int = 1000) -> FeatureTable:

@@ -12,7 +12,6 @@ from jaxstress.backend.process import cores
 from jaxstress.backend.xla import host_device, jit
 
 SIDE = 1024
-COPIED_FLOATS = 2**26  # more than a processor's caches hold
 TRIES = 20
 
 
@@ -28,13 +27,6 @@ def core_flops() -> float:
         partial(lambda each: np.asarray(square(each)), jax.device_put(matrix, host_device())),
     ]
     return 2 * SIDE**3 / min(map(_least_s, jobs)) / cores()
-
-
-@cache
-def core_bytes() -> float:
-    """Bytes a second that one core can read from memory and write back."""
-    values = np.ones(COPIED_FLOATS, np.float32)
-    return values.nbytes / _least_s(np.negative, values, values)
 
 
 def _least_s(job: Callable[..., object], *arguments: object) -> float:

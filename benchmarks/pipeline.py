@@ -1,18 +1,18 @@
 """Whole pipelines: from the raw samples of four wrist sensors to a decision, by the shipped model.
 
-`raw-m4-score` is one stream through a `Detector`, and `-idle` the same after a pause.
+`raw-m4-step` is `pipeline.step` under `native`, beside `jit`. `raw-m4-score` is one stream through
+a `Detector` that is native, and `-idle` the same after a pause.
 `raw-m4-score-x1000` is 1,000 streams under `vmap`, sharded over the devices. Its times are for one
-stream's slice, since neither peer has a form for many: `detectors` is a `Detector` for each stream.
+stream's slice, since the peers take one stream at a time.
 
 The peer `neurokit2` keeps the last minute of each sensor, takes pulse and skin features from it
-with NeuroKit2 and the others with NumPy, and steps `torch-stacked` with our weights. Its features
+with NeuroKit2 and the others with NumPy, and steps the eager twin with our weights. Its features
 are cut or repeated to our widths, so its time is meaningful and its decisions are not.
 """
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from itertools import cycle
 from typing import Any
 
 import jax
@@ -22,11 +22,14 @@ import torch
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from benchmarks.features import LOOK_BACK_S, neurokit_features
-from benchmarks.harness import Row, options, report
-from benchmarks.timing import Contender, interleave
-from benchmarks.twin.stepper import TorchStepper
+from benchmarks.harness import Row, compare_times, options, report
 from jaxstress import Detector, Model, Signal, configure, features, load_model, pipeline, simulate
 from jaxstress.backend.xla import ONE_CORE_OPTIONS, compiler_options
+from jaxstress.lab.timing import Contender, take_turns
+from jaxstress.lab.twin.attentions import step_score
+from jaxstress.lab.twin.engines import TorchStepper
+from jaxstress.lab.twin.network import Twin
+from jaxstress.live.engines import start_engine
 
 STREAMS = 1000
 # A CPU takes its streams in parts of this many, which fit its caches.
@@ -51,27 +54,33 @@ def measure_window(kind: str, window: np.ndarray) -> np.ndarray:
 
 def make_peer(model: Model, signals: Mapping[str, Signal]) -> Step:
     torch.set_num_threads(1)
-    network = TorchStepper("torch-stacked", model.network, model.variables)
+    twin = Twin(model.network, model.variables, step_score, "cpu")
+    network = TorchStepper("torch-eager", *twin.trace())
     windows = {n: each.values[-round(LOOK_BACK_S * each.rate_hz) :] for n, each in signals.items()}
 
     def step(fresh: Slice) -> np.ndarray:
         rows = []
-        for name, kind, columns in model.sensors:
+        for name, kind, columns in model.deciding:
             windows[name] = np.concatenate([windows[name][len(fresh[name]) :], fresh[name]])
             rows.append(np.resize(measure_window(kind, windows[name]), len(columns)))
-        return network(np.concatenate(rows, dtype=np.float32), np.ones(len(rows), bool))
+        return network(np.concatenate([*rows, np.ones(len(rows))], dtype=np.float32))
 
     return step
 
 
-def make_detector(model: Model, signals: Mapping[str, Signal]) -> Step:
-    detector = Detector(model, {name: each.rate_hz for name, each in signals.items()})
+def make_detector(model: Model, signals: Mapping[str, Signal], native: bool) -> Step:
+    detector = Detector(model, {n: each.rate_hz for n, each in signals.items()}, native=native)
 
     def step(fresh: Slice) -> list[float]:
         (decision,) = (each for sensor in fresh.items() for each in detector.push(*sensor))
         return [*decision.p.values()]
 
     return step
+
+
+def make_step(model: Model, native: bool) -> Step:
+    engine = start_engine(model, pipeline.init(model), native)
+    return lambda fresh: engine(fresh).p
 
 
 def make_streams(model: Model, streams: int) -> Step:
@@ -108,29 +117,29 @@ def rows(bursts: int) -> Iterator[Row]:
     places = np.arange(STREAMS) + np.arange(12)[:, None]
     many = [{name: each.take(at, 0, mode="wrap") for name, each in cut.items()} for at in places]
 
-    def enter(make: Callable[[], Step], given: list[Any]) -> Contender:
-        def start() -> Callable[..., Any]:
-            step, coming = make(), cycle(given)
-            return lambda *_: step(next(coming))
-
-        return Contender.made_by(start, len(cut))
-
+    makers = {
+        "native": partial(make_step, model, True),
+        "jit": partial(make_step, model, False),
+        "native-detector": partial(make_detector, model, person.signals, True),
+        "jit-detector": partial(make_detector, model, person.signals, False),
+        "neurokit2": partial(make_peer, model, person.signals),
+    }
+    pairs = [("step", "native", "jit")]
+    pairs += [("score", "native-detector", peer) for peer in ("jit-detector", "neurokit2")]
     # NeuroKit2 warns at every slice that 4 Hz is low and a minute is short.
     with warnings.catch_warnings(action="ignore"):
-        own = enter(partial(make_detector, model, person.signals), slices)
-        peer = enter(partial(make_peer, model, person.signals), slices)
-        for case, turn in {"": Contender.burst, "-idle": Contender.after_pause}.items():
-            interleave([own, peer], bursts, turn)
-            named = {"case": f"raw-m4-score{case}", "peer": "neurokit2"}
-            yield named | own.summary("ours") | peer.summary("peer")
-
-        streams = enter(partial(make_streams, model, STREAMS), many)
-        np.testing.assert_allclose([each[0] for each in streams.answers], own.answers, atol=1e-4)
-        interleave([streams, own, peer], bursts // 4)
-    streams.times_s = [each / STREAMS for each in streams.times_s]
-    for name, other in {"detectors": own, "neurokit2": peer}.items():
-        named = {"case": f"raw-m4-score-x{STREAMS}", "peer": name}
-        yield named | streams.summary("ours") | other.summary("peer")
+        timed = {name: Contender(make, slices[: len(many)]) for name, make in makers.items()}
+        for end, turn in {"": Contender.time_burst, "-idle": Contender.time_after_pause}.items():
+            times_s = take_turns(timed, bursts, turn)
+            for case, *sides in pairs:
+                yield compare_times(f"raw-m4-{case}{end}", *sides, timed, times_s)
+        timed["vmap"] = Contender(partial(make_streams, model, STREAMS), many)
+        times_s = take_turns(timed, bursts // 4)
+    for found in (timed["vmap"].answers[:, 0], timed["native"].answers):
+        np.testing.assert_allclose(found, timed["jit"].answers, atol=1e-3)
+    times_s["vmap"] /= STREAMS
+    for peer in ("native", "jit", "neurokit2"):
+        yield compare_times(f"raw-m4-score-x{STREAMS}", "vmap", peer, timed, times_s)
 
 
 def main() -> None:

@@ -43,5 +43,6 @@ from .workflows.inference import export as export
 from .workflows.inference import measure_baseline as measure_baseline
 from .workflows.inference import predict as predict
 from .workflows.inspect import inspect as inspect
+from .workflows.latency_lab import latency_lab as latency_lab
 from .workflows.qsi import qsi as qsi
 from .workflows.reports import overview as overview

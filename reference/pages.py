@@ -57,6 +57,7 @@ FILES = {
     "A detector's state": "live.snapshot",
     "The tables of a report": "analysis.diary",
     "The tables of the cache lab": "lab.tables",
+    "The table of the latency lab": "lab.latency",
 }
 PHYSIOLOGY = {
     "QRS complexes": "features.physiology.qrs",

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks.twin.blocks import MASKED, cache_name
+from benchmarks.twin.blocks import MASKED
 from jaxstress.nn.bcsa.module import BCSA, Stack
 
 Tokens = Float[Tensor, "branch embed token"]
@@ -27,7 +27,7 @@ class Weights(NamedTuple):
     query: Tensor
     key_value: Tensor
     distance: Tensor
-    pool: Tensor  # `kv` has none, and repeats `distance`
+    pool: Tensor
     attention_scale: Tensor
     attention_bias: Tensor
     expand: Tensor
@@ -48,7 +48,7 @@ class Stacked(nn.Module):
         self, model: BCSA, params: dict[str, Any], run_round: Callable[..., Tokens] | None = None
     ) -> None:
         super().__init__()
-        self.widths, self.variant, self.cache = model.widths, model.variant, cache_name(model)
+        self.widths, self.variant = model.widths, model.variant
         self.run_round = run_round or parallel_round
         blocks = params["stacks_0"]["blocks"]
         leaves = {f"{layer}_{name}": x for layer in blocks for name, x in blocks[layer].items()}
@@ -62,13 +62,12 @@ class Stacked(nn.Module):
         self.register_buffer("owns", owns[:, None])
 
     def weights(self) -> Weights:
-        leaves, one_query = self.leaves, self.cache == "kv"
-        distance = leaves["attention_distance"]
+        leaves = self.leaves
         return Weights(
             leaves["attention_query"] * self.variant.head_size**-0.5,
             torch.cat([leaves["attention_key"], leaves["attention_value"]], 2),
-            (distance if one_query else distance[..., self.offsets])[..., None],
-            (distance if one_query else leaves["attention_pool"])[..., None, None],
+            leaves["attention_distance"][..., self.offsets, None],
+            leaves["attention_pool"][..., None, None],
             leaves["attention_norm_scale"][..., None],
             leaves["attention_norm_bias"][..., None],
             leaves["expand_kernel"],
@@ -141,16 +140,10 @@ def vote(
 
 
 def dense(inputs: Tokens, kernel: Tensor, bias: Tensor | None = None) -> Tokens:
-    if torch.compiler.is_compiling() and inputs.shape[-1] == 1:
-        # Inductor fuses this with its neighbours, where a matrix product is a library call.
-        output = (kernel * inputs.mT).sum(-1, keepdim=True)
-        return output if bias is None else output + bias
     return torch.bmm(kernel, inputs) if bias is None else torch.baddbmm(bias, kernel, inputs)
 
 
 def _layer_norm(inputs: Tokens, scale: Tensor, bias: Tensor) -> Tokens:
-    if inputs.shape[-1] == 1:
-        return torch.addcmul(bias, functional.layer_norm(inputs, inputs.shape[1:]), scale)
     centred = inputs - inputs.mean(1, keepdim=True)
     gain = ((centred * centred).mean(1, keepdim=True) + 1e-5).rsqrt()
     return torch.addcmul(bias, centred * gain, scale)

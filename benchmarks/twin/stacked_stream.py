@@ -1,10 +1,14 @@
-"""The cached step of `torch-stacked`. Whatever does not wait for a round is done before them."""
+"""A step of many streams through `torch-stacked`, with the streams as the last axis.
 
-from typing import NamedTuple
+Whatever does not wait for a round is done before them.
+"""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
-from jaxtyping import Bool, Float
-from torch import Tensor
+from jaxtyping import Float
+from torch import Tensor, nn
 
 from benchmarks.twin.blocks import MASKED
 from benchmarks.twin.stacked import (
@@ -14,125 +18,89 @@ from benchmarks.twin.stacked import (
     Tokens,
     Weights,
     Window,
-    all_scores,
     dense,
     finish,
-    pool,
     vote,
 )
 from jaxstress.caches.window import SCORE_LIMIT
+from jaxstress.features.schema import Z_LIMIT
+from jaxstress.nn.bcsa.module import BCSA
+from jaxstress.nn.network import Variables, scaler_of
 
 
-class Cache(NamedTuple):
-    """Windows hold projections, or for `recompute` the inputs."""
+class StackedStream(nn.Module):
+    """A step for the engines of the latency lab. Packing so large a state would only cost time.
 
-    slots: Bool[Tensor, "round branch slot stream"]
-    cross: Float[Tensor, "block item slot stream"]
-    own: Float[Tensor, "branch item slot stream"]
-    rounds: list[tuple[Tensor, ...]]
+    The state is which slots are valid, the keys and values of the cross- and of the self-attention,
+    and then each round's queries and scores.
+    """
 
-
-class StackedStream:
-    """Holds the weights in the forms that a step reads, so that no step prepares them."""
-
-    def __init__(self, model: Stacked) -> None:
-        self.cache, self.variant, self.partners = model.cache, model.variant, model.partners
-        self.embedding, self.head = model.embedding(), model.head()
-        self.weights = model.weights()
-        self.rounds = self.weights.rounds()
+    def __init__(self, network: BCSA, variables: Variables, device: str) -> None:
+        super().__init__()
+        model = Stacked(network, variables["params"]).requires_grad_(False).to(device)
+        self.variant, self.partners, self.sensors = model.variant, model.partners, len(model.widths)
+        self.embedding, self.head, self.weights = model.embedding(), model.head(), model.weights()
         self.cross_kernel = self.weights.key_value[:-1].flatten(0, 1)
         self.cross_partners = self.partners[:-1].flatten()
-
-    def init_cache(self, streams: int) -> Cache:
-        sensors, embed, context = len(self.partners), self.variant.embed, self.variant.context
-
-        def empty(*shape: int) -> Tensor:
-            return self.cross_kernel.new_zeros(*shape, context, streams)
-
-        item = embed if self.cache == "recompute" else 2 * embed
-        shapes = [(sensors, embed), (sensors, self.variant.heads, context)]
-        shapes = shapes[: {"kv": 0, "recompute": 1, "score": 2}[self.cache]]
-        return Cache(
-            empty(sensors, sensors).bool(),
-            empty((sensors - 1) * sensors, item),
-            empty(sensors, item),
-            [tuple(empty(*shape) for shape in shapes) for _ in range(sensors)],
+        self.mean, self.gain, self.owner = (
+            torch.tensor(np.array(each), device=device)
+            for each in (*scaler_of(variables), network.owns.argmax(0))
         )
 
-    def step(
-        self,
-        cache: Cache,
-        scores: Float[Tensor, "stream column"],
-        present: Bool[Tensor, "stream sensor"],
-    ) -> tuple[Cache, Float[Tensor, "stream class"]]:
-        (streams, sensors), present = present.shape, present.T
-        branches = dense(scores.T[None], *self.embedding).view(sensors, -1, streams)
-        slots = _push(cache.slots, present & present[self.partners])
-        blocked = torch.where(slots, 0.0, MASKED).unbind()
-        active = slots.any(2, keepdim=True).unbind()
-        split = (2, self.variant.heads, self.variant.head_size)
-        cross, pairs = cache.cross, ()
-        if sensors > 1:
-            cross, pair = self._project(cross, branches[self.cross_partners], self.cross_kernel)
-            pairs = pair.unflatten(1, split).split(sensors)
+    def make_arguments(self, streams: int) -> list[Tensor]:
+        """The first state of so many streams, and inputs of zeros."""
+        sensors, embed, context = self.sensors, self.variant.embed, self.variant.context
+        shapes = [(sensors, sensors), ((sensors - 1) * sensors, 2 * embed), (sensors, 2 * embed)]
+        shapes += [(sensors, embed), (sensors, self.variant.heads, context)] * sensors
+        slots, *rest = (self.mean.new_zeros(*shape, context, streams) for shape in shapes)
+        return [slots.bool(), *rest, self.mean.new_zeros(streams, len(self.mean) + sensors)]
 
-        # A compiled function checks each tensor that it reads at every call: fewer are faster.
-        rounds = self.weights.rounds() if torch.compiler.is_compiling() else self.rounds
-        states = []
-        for turn, weights in enumerate(rounds):
-            if turn < sensors - 1:
-                pair = pairs[turn]
-            else:
-                own, pair = self._project(cache.own, branches, weights.key_value)
-                pair = pair.unflatten(1, split)
-            state, attended = self._attend(
-                weights, cache.rounds[turn], branches, *pair.unbind(1), blocked[turn]
+    def forward(self, *arguments: Tensor) -> list[Tensor]:
+        slots, cross, own, *rounds, packed = arguments
+        values, present = packed[:, : -self.sensors], packed[:, -self.sensors :].T > 0
+        scores = ((values - self.mean) * self.gain).clamp(-Z_LIMIT, Z_LIMIT).T
+        scores = torch.where(values.T.isfinite() & present[self.owner], scores, 0.0)
+        branches = dense(scores[None], *self.embedding).view(self.sensors, -1, len(packed))
+        slots = _push(slots, present & present[self.partners])
+        blocked, active = torch.where(slots, 0.0, MASKED), slots.any(2, keepdim=True)
+        cross = _push(cross, dense(branches[self.cross_partners], self.cross_kernel))
+        pairs, states = [*cross.split(self.sensors)], []
+        for turn, weights in enumerate(self.weights.rounds()):
+            if turn == self.sensors - 1:
+                pairs.append(own := _push(own, dense(branches, weights.key_value)))
+            keys, values = pairs[turn].unflatten(1, (2, self.variant.heads, -1)).unbind(1)
+            *state, attended = _attend(
+                weights, rounds[2 * turn :], branches, keys, values, blocked[turn]
             )
-            states.append(state)
+            states += state
             branches = finish(weights, branches, attended, active[turn])
-        return Cache(slots, cross, own, states), vote(self.head, branches, present).T
-
-    def _project(self, state: Tensor, tokens: Tokens, kernel: Tensor) -> tuple[Tensor, Tensor]:
-        """The new state, and the window's projections."""
-        if self.cache == "recompute":
-            state = _push(state, tokens)
-            return state, dense(state.flatten(2), kernel).unflatten(2, state.shape[2:])
-        state = _push(state, dense(tokens, kernel))
-        return state, state
-
-    def _attend(
-        self,
-        weights: Weights,
-        state: tuple[Tensor, ...],
-        branches: Tokens,
-        keys: Window,
-        values: Window,
-        blocked: Blocked,
-    ) -> tuple[tuple[Tensor, ...], Tokens]:
-        if self.cache == "kv":
-            query = dense(branches, weights.query).view(*keys.shape[:3], 1, -1)
-            scores = (query * keys).sum(2) + weights.distance + blocked[:, None]
-            return state, (scores.softmax(2).unsqueeze(2) * values).sum(3).flatten(1, 2)
-        kept, queries = self._project(state[0], branches, weights.query)
-        queries = queries.view(keys.shape)
-        if self.cache == "recompute":
-            return (kept,), pool(weights, all_scores(queries, keys), values, blocked)
-        row = (queries[:, :, :, :1] * keys).sum(2, keepdim=True) + weights.distance[:, :, :1]
-        column = (queries[:, :, :, 1:] * keys[:, :, :, :1]).sum(2) + weights.distance[:, :, 1:, 0]
-        row, column = (each.clamp(-SCORE_LIMIT, SCORE_LIMIT).exp() for each in (row, column))
-        scores = torch.cat([row, _push(state[1][:, :, :-1], column)], 2)
-        return (kept, scores), _pool_cached(weights, scores, values, blocked)
+        chances = vote(self.head, branches, present).T.softmax(-1)
+        return [each.contiguous() for each in (slots, cross, own, *states, chances)]
 
 
-def _pool_cached(weights: Weights, scores: Scores, values: Window, blocked: Blocked) -> Tokens:
-    """`pool`, for scores that are already exponentiated."""
+def _attend(
+    weights: Weights,
+    state: Sequence[Tensor],
+    branches: Tokens,
+    keys: Window,
+    values: Window,
+    blocked: Blocked,
+) -> tuple[Tensor, Scores, Tokens]:
+    """A round's new queries and exponentiated scores, and the attention's output."""
+    kept = _push(state[0], dense(branches, weights.query))
+    queries = kept.view(keys.shape)
+    row = (queries[:, :, :, :1] * keys).sum(2, keepdim=True) + weights.distance[:, :, :1]
+    column = (queries[:, :, :, 1:] * keys[:, :, :, :1]).sum(2) + weights.distance[:, :, 1:, 0]
+    row, column = (each.clamp(-SCORE_LIMIT, SCORE_LIMIT).exp() for each in (row, column))
+    scores = torch.cat([row, _push(state[1][:, :, :-1], column)], 2)
+
     mask = (blocked == 0).float()[:, None]
     factor = 1 / (scores * mask[:, :, None]).sum(3).clamp(min=1e-30)
     logits = (weights.pool * values).sum(2) * mask
     shares = (((scores * logits[:, :, None]).sum(3) * factor).sum(1) + blocked).softmax(1)
     key_weights = (scores * (shares[:, None] * factor)[:, :, :, None]).sum(2) * mask
-    return (key_weights[:, :, None] * values).sum(3).flatten(1, 2)
+    return kept, scores, (key_weights[:, :, None] * values).sum(3).flatten(1, 2)
 
 
-def _push(window: Tensor, item: Tensor) -> Tensor:
+def _push(window: Float[Tensor, "*item slot stream"], item: Tensor) -> Tensor:
     return torch.cat([item.unsqueeze(-2), window[..., :-1, :]], -2)

@@ -13,16 +13,16 @@ from torch.func import functional_call, vmap
 from torch.nn import functional
 
 from benchmarks.twin.blocks import Blocks
-from benchmarks.twin.graphs import graphed, overwrite
 from benchmarks.twin.stacked import Stacked, parallel_round
-from benchmarks.twin.stepper import EAGER, compiled
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.features.schema import Z_LIMIT
+from jaxstress.lab.twin.engines import compile_statically, overwrite, record_graph
 from jaxstress.nn.bcsa.module import BCSA
 from jaxstress.training.batches import SCORED_SLICES, Lengths
 from jaxstress.training.learner import Trial
 from jaxstress.training.runner import DECAY_SLICES
 
+EAGER = ("torch-blocks", "torch-stacked")
 # These take folds in turn. `torch-compile` compiles a round of blocks, and the last one all.
 IN_TURN = (*EAGER, "torch-compile", "torch-compile-whole")
 # These take all folds at once, which suits an accelerator.
@@ -87,7 +87,7 @@ def _of_folds(model: Stacked, weights: Weights, scores: Tensor, present: Tensor)
     return vmap(lambda own, *inputs: functional_call(model, own, inputs))(weights, scores, present)
 
 
-_compiled = cache(compiled)
+_compiled = cache(compile_statically)
 
 
 def _fit(
@@ -123,7 +123,7 @@ def _fit(
     for step, batch in enumerate(batches):
         if as_graph and not step:
             held = [each.clone() for each in batch]
-            replay = graphed(partial(update, *held))
+            replay = record_graph(partial(update, *held))
         rate.fill_(settings.learning_rate * (1 + math.cos(math.pi * step / settings.steps)) / 2)
         if as_graph:
             overwrite(held, batch)

@@ -3,26 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
 
 import pandas as pd
 import tyro
 
 import jaxstress
-from jaxstress.cli.options import DataPaths, Training, name_run_folder, pick
+from jaxstress.cli.options import DataPaths, Training, name_run_folder
 from jaxstress.cli.printing import ERRORS, console, print_run, print_table
-from jaxstress.errors import InputError
 from jaxstress.evaluation.metrics import CLASS_METRICS, INDEX_METRICS, METRICS
 from jaxstress.evaluation.paired import ENOUGH_SUBJECTS
 from jaxstress.report.tables import P_VALUE, TEXT, Column, metric_column
-from jaxstress.settings.files import read_settings
 from jaxstress.storage.outputs import check_files
 from jaxstress.storage.text_files import write_table
 from jaxstress.terminal import say
 
-# The lab's tables that a terminal shows, and the columns that it has no room for.
-_TITLES = {"lab-tasks": "Accuracy on simulated tasks; chance is 0.5", "lab-study": "On the study"}
-_UNPRINTED = ("flops", "restarted_accuracy")
 _TEST = (Column("effect_size", "Effect", "+.2f"), Column("p_holm", "p", P_VALUE))
 
 
@@ -88,46 +82,6 @@ def _print_cases(rows: pd.DataFrame, metrics: Sequence[str], control: str) -> No
         found = Column("identification", "Subject identification")
         columns = [case, worst, found, Column("identification_chance", "Chance")]
         print_table(rows.dropna(subset=[each.name for each in columns]), columns)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Caches:
-    """Check, train and time cache variants beside the controls none and mean."""
-
-    variants: Annotated[
-        tyro.conf.Positional[tuple[str, ...]], tyro.conf.arg(metavar="[VARIANT...]")
-    ] = ()
-    """Names, or your own as module:Name. Set fields as in 'evict(budget=8)'. Default: all."""
-    out: Path = Path("runs", "caches")
-    """Folder for the results."""
-    data: Path | None = None
-    """A dataset's folder or zip, or a study.csv, to evaluate them on too."""
-    config: Path | None = None
-    """TOML file of settings for that study. Its look-back is 6 s by default."""
-    seeds: int = 3
-    """How many times each variant is trained."""
-    steps: int = 300
-    """Steps of training on a generated task."""
-    difficulty: float = 1.0
-    """Multiplies the lags of those tasks."""
-    contexts: str = "20,150"
-    """Further contexts at which to measure costs, joined by commas."""
-
-    def run(self) -> None:
-        from jaxstress.report.lab import lab_tables
-
-        try:
-            contexts = [int(each) for each in self.contexts.split(",") if each.strip()]
-        except ValueError:
-            raise InputError(f"contexts must be whole numbers, not {self.contexts!r}.") from None
-        settings = read_settings(self.config) if self.config else None
-        plan = pick(self, "out", "data", "seeds", "steps", "difficulty")
-        tables = jaxstress.cache_lab(*self.variants, settings=settings, contexts=contexts, **plan)
-        for table in lab_tables(tables):
-            if title := _TITLES.get(table.name):
-                console().print(title, style="bold")
-                print_table(table.rows, [c for c in table.columns if c.name not in _UNPRINTED])
-        say(f"Results are in {self.out}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,6 +26,7 @@ COMMANDS = {
     "loso": "leave-one-subject-out evaluation; without DATA, of a simulated cohort",
     "sweep": "many runs from one experiment's file, and one table of them",
     "caches": "the cache lab: check, train and time cache variants, on tasks that need memory",
+    "latency": "time a cache variant's streaming step under jit, native code and PyTorch",
     "compare": "paired tests between runs",
     "report": "one page about recordings without labels: wear, states and stress over time",
     "stream": "live decisions from Lab Streaming Layer or a replayed recording",
@@ -37,7 +38,7 @@ COMMANDS = {
     "export": "a saved model's streaming step, to run without jaxstress",
     "qsi": "a stress index from 0 to 100, by factor analysis of questionnaires",
 }
-_MODULES = ("describe", "experiments", "models", "report", "studies")
+_MODULES = ("describe", "experiments", "labs", "models", "report", "studies")
 _WITHOUT_JAX = ("compare", "qsi")
 INTERRUPTED = 130
 GRACE_S = 1.0

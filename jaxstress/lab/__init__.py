@@ -1,1 +1,1 @@
-"""The cache lab: tasks that need memory, and what each variant scores and costs."""
+"""The labs of cache variants: what each remembers, what it costs, and how fast it steps."""

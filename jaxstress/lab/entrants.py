@@ -21,9 +21,9 @@ class Entrant(NamedTuple):
 
 
 def read_entrants(asked: Sequence[Any]) -> list[Entrant]:
-    """The controls, and then each name, class or object. Without any, all that are built in."""
+    """The entrant for each name, class or object, once."""
     entrants: dict[str, Entrant] = {}
-    for each in map(_read_entrant, [*CONTROLS, *(asked or VARIANTS)]):
+    for each in map(_read_entrant, asked):
         if entrants.setdefault(each.name, each) != each:
             raise InputError(f"Two caches are called {each.name}. Rename one of the classes.")
     return list(entrants.values())

@@ -3,11 +3,11 @@
 It is trained on each task through the same network and `fit` as real data, and then streamed.
 """
 
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import product
+from statistics import median
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +21,9 @@ from jaxstress.caches.builtin import SIZES
 from jaxstress.caches.protocol import Variant
 from jaxstress.caches.score import Score
 from jaxstress.errors import InputError
+from jaxstress.lab.latency import compile_step, draw_slices
 from jaxstress.lab.tasks import REST_SLICES, TASKS, WIDTHS, Streams
-from jaxstress.live.stepper import NetworkStepper
+from jaxstress.lab.timing import Contender
 from jaxstress.nn.bcsa.module import BCSA
 from jaxstress.nn.network import Network, Variables, variable_shapes
 from jaxstress.nn.stepping import init_cache, init_streams, prepare_variables, step, step_streams
@@ -36,7 +37,7 @@ TRAINING_STREAMS, TEST_STREAMS, TEST_SLICES = 256, 128, 320
 # Accuracy is also measured up to this lag, which is past the trained length.
 LONGEST_LAG = 128
 FOLD_BYTES = 10**8
-BURSTS, BURST_S = 10, 0.02
+BURSTS = 10
 MAX_CONTEXT = 200
 LIMITS = {"seeds": (1, 100), "steps": (1, 10**5), "difficulty": (0.1, 10)}
 
@@ -181,18 +182,9 @@ def build_network(variant: Variant) -> BCSA:
 def measure_costs(variant: Variant) -> Row:
     """A row of costs. The time is the fastest burst's median, so a busy moment does not count."""
     network = build_network(variant)
-    stepper = NetworkStepper(network, random_variables(network))
-    values = np.random.default_rng(0).standard_normal(sum(network.widths), np.float32)
-    present = np.ones(len(network.widths), bool)
-
-    def burst_s() -> float:
-        ends = [time.perf_counter()]
-        while ends[-1] < ends[0] + BURST_S:
-            stepper.step(values, present)
-            ends.append(time.perf_counter())
-        return float(np.median(np.diff(ends)))
-
-    step_us = round(1e6 * min(burst_s() for _ in range(BURSTS)), 1)
+    make = partial(compile_step, network, random_variables(network))
+    contender = Contender(make, [*draw_slices(network)])
+    step_us = round(1e6 * min(median(contender.time_burst()) for _ in range(BURSTS)), 1)
     return {"context": variant.context, **count_cost(network)._asdict(), "step_us": step_us}
 
 

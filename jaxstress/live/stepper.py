@@ -3,19 +3,16 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxstress.backend.primitives import unfused
 from jaxstress.backend.xla import CPU_OPTIONS, Options, compiler_options, host_device
 from jaxstress.compiler.function import Compiled
-from jaxstress.nn.network import Network, Variables
-from jaxstress.nn.stepping import init_cache, step
 
 OPTIONS = (
     *CPU_OPTIONS,
@@ -131,28 +128,3 @@ class NativeStepper:
         twin = copy.copy(self)
         twin._program = self._program.fork()
         return twin
-
-
-class NetworkStepper(Stepper):
-    """One stream through a network, whose weights are compiled in."""
-
-    def __init__(
-        self,
-        network: Network,
-        variables: Variables,
-        estimate: Callable[[Array], Array] = jax.nn.softmax,
-        device: Any = None,
-    ) -> None:
-        def advance(cache: Any, packed: Array) -> tuple[Any, Array]:
-            inputs, present = jnp.split(packed, [sum(network.widths)])
-            cache, output = step(network, variables, cache, inputs, present > 0)
-            return cache, estimate(output.logits)
-
-        empty = jax.jit(partial(init_cache, network, variables))()
-        super().__init__(advance, empty, sum(network.widths) + len(network.widths), device)
-
-    def step(
-        self, values: Float[np.ndarray, " column"], present: Bool[np.ndarray, " sensor"]
-    ) -> Float[np.ndarray, " class"]:
-        """Take one slice of features, as models see them, and give its estimates."""
-        return self(np.concatenate((values, present), dtype=np.float32))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxstress import job_log
 from jaxstress.backend.process import prepare_for_folds
+from jaxstress.caches.builtin import VARIANTS
 from jaxstress.caches.check import check_variant
 from jaxstress.errors import InputError
 from jaxstress.experiment.case import check_settings
@@ -58,7 +59,7 @@ def cache_lab(
     """
     prepare_for_folds()
     plan = Plan(seeds, steps, difficulty).validate()
-    entrants, learner = read_entrants(variants), AnyLearner()
+    entrants, learner = read_entrants([*CONTROLS, *(variants or VARIANTS)]), AnyLearner()
     contexts = [Settings(context=each).context for each in contexts]
     settings, problem = _study_settings(settings, data), None
     if data is not None:

@@ -11,18 +11,18 @@ from jaxstress.caches.builtin import VARIANTS
 from tests.workflows.builders import SMALL, small_study
 
 PAGE = (Path(__file__).parents[2] / "docs/guide/own-cache.md").read_text(encoding="utf-8")
+DEFINITION, USE, TWIN = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 
 
 def test_the_walk_through_checks_and_trains_its_variant(tmp_path, monkeypatch):
     """A smoke test of training. The walk-through's own `check_variant` tests the variant."""
-    definition, *uses = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
-    (tmp_path / "my_file.py").write_text(definition)
+    (tmp_path / "my_file.py").write_text(DEFINITION)
     monkeypatch.syspath_prepend(tmp_path)
     small = replace(SMALL, sensors=("eda",), steps=20, validation_share=0.0)
     monkeypatch.setattr(jaxstress, "Settings", lambda cache: replace(small, cache=cache))
 
     names = {"study": small_study()}
-    exec("\n".join(uses), names)
+    exec(USE, names)
 
     run = names["run"]
     assert VARIANTS[run.settings.cache] is names["Mine"]

@@ -1,0 +1,1 @@
+"""BCSA's streaming step in PyTorch, as the peer of the latency lab. It needs the extra `torch`."""
