@@ -4,6 +4,8 @@ from collections.abc import Hashable, Iterator, Sequence, Set
 from datetime import datetime
 from typing import NamedTuple
 
+from jaxstress.data.formats.dates import count_unix_s
+
 
 class Sitting(NamedTuple):
     """Whose a recording is, when it was made, and the names of its sensors."""
@@ -24,10 +26,9 @@ def order_recordings(sittings: Sequence[Sitting]) -> Iterator[tuple[int, int | N
     for place, each in enumerate(sittings):
         places.setdefault(each.person, []).append(place)
     for own in places.values():
-        starts_s = {n: started.timestamp() for n in own if (started := sittings[n].started)}
-        if len({(start_s, *sorted(sittings[n].sensors)) for n, start_s in starts_s.items()}) < len(
-            own
-        ):
+        starts_s = {n: count_unix_s(started) for n in own if (started := sittings[n].started)}
+        distinct = {(start_s, *sorted(sittings[n].sensors)) for n, start_s in starts_s.items()}
+        if len(distinct) < len(own):
             yield from zip(own, [None, *own], strict=False)
             continue
         ends_s = {n: starts_s[n] + sittings[n].duration_s for n in own}
