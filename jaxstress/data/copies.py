@@ -3,11 +3,12 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxstress.data.fingerprints import NO_MARKS, Fingerprint, Marks, find_match, take_fingerprint
+from jaxstress.data.fingerprints import NO_MARKS, Fingerprint, Marks, find_matches, take_fingerprint
 from jaxstress.data.recording import Recording, Study
 from jaxstress.errors import InputError
 
@@ -47,21 +48,22 @@ class Ledger:
     def refuse_copies(self) -> None:
         """Refuse two people who have any of the same samples."""
         entries = [self._entries[each] for each in sorted(self._entries)]
-        marks = np.concatenate([NO_MARKS, *(each.fingerprint.marks for each in entries)])
-        holders = np.repeat(range(len(entries)), [len(each.fingerprint.marks) for each in entries])
-        for entry in entries:
-            others = np.flatnonzero(np.array([each[:2] != entry[:2] for each in entries])[holders])
-            if (place := find_match(entry.fingerprint.personal, marks.take(others, 0))) is not None:
-                raise InputError(
-                    f"The same samples are under {entry} and {entries[holders[others[place]]]}, "
-                    "so one person would count as two, and could be both trained on and tested. "
-                    "Remove the copy, or give each person only their own part of it."
-                )
+        keys = [each.fingerprint.personal for each in entries]
+        owners = [place for place, own in enumerate(keys) for _ in range(len(own))]
+        marks = (each.fingerprint.marks for each in entries)
+        for holder, found in enumerate(find_matches(np.concatenate([NO_MARKS, *keys]), marks)):
+            for first, second in (sorted([holder, owners[key]]) for key in found):
+                if entries[first][:2] != entries[second][:2]:
+                    raise InputError(
+                        f"The same samples are under {entries[first]} and {entries[second]}, so "
+                        "one person would count as two, and could be both trained on and tested. "
+                        "Remove the copy, or give each person only their own part of it."
+                    )
 
     def refuse_trained_on(self, keys: Marks, model: str) -> None:
         """Refuse to score a recording that has any of the `keys` of a model's training data."""
         scored = [entry for _, entry in sorted(self._entries.items()) if entry.role == MAIN]
-        if seen := [e for e in scored if find_match(keys, e.fingerprint.marks) is not None]:
+        if seen := [*compress(scored, find_matches(keys, (e.fingerprint.marks for e in scored)))]:
             raise InputError(
                 f"{model} was trained on the samples of {len(seen)} of these {len(scored)} "
                 f"recordings, such as {seen[0].recording} of {seen[0].subject}, so a score on them "

@@ -10,11 +10,12 @@ A short or very regular signal has few keys, so a part of that alone can be miss
 
 import base64
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, UInt64
+from jaxtyping import Bool, Float, Int, UInt64
+from scipy.sparse import csc_array
 
 from jaxstress.data.recording import Signal
 from jaxstress.data.sensors import Column
@@ -26,6 +27,8 @@ NO_MARKS = np.zeros((0, 2), "<u8")
 MOST_KEYS = 20
 # Marks of unrelated signals differ in half of their bits.
 MOST_DIFFERING_BITS = 12
+# Two marks that match differ by one bit at most in one of these parts.
+_PARTS, _PART_BITS = 7, 18
 _BLOCK_POINTS, _BENDS, _LEAST_LEVELS, _TRIES = 64, 96, 32, 16
 _RANDOM_BYTES = np.frombuffer(hashlib.shake_128(b"jaxstress").digest(16 * _BENDS), np.uint8)
 _PROJECTIONS = np.unpackbits(_RANDOM_BYTES).reshape(_BENDS, 128) - np.float32(0.5)
@@ -62,15 +65,21 @@ def take_fingerprint(signals: Mapping[str, Signal]) -> Fingerprint:
     return Fingerprint(np.concatenate([*marks, *digests]), keys, personal)
 
 
-def find_match(marks: Marks, among: Marks) -> int | None:
-    """The place in `among` of a mark that is of the same samples as one of `marks`, or None."""
-    few, many = (marks, among) if len(marks) <= len(among) else (among, marks)
-    first, second = np.ascontiguousarray(many.T)
-    for place, mark in enumerate(few):
-        differing = np.bitwise_count(first ^ mark[0]) + np.bitwise_count(second ^ mark[1])
-        if differing.min() <= MOST_DIFFERING_BITS:
-            return int(differing.argmin()) if many is among else place
-    return None
+def find_matches(keys: Marks, among: Iterable[Marks]) -> Iterator[list[int]]:
+    """For each set of marks, the places of the `keys` that are of the same samples as one of them.
+
+    A key is listed under each of its parts, also with any one bit flipped (multi-index hashing).
+    So a mark meets every key that it matches, and only one in 2,000 of the others.
+    """
+    flips = np.array([0, *(1 << bit for bit in range(_PART_BITS))], np.int32)
+    parts, count = (_split_marks(keys)[..., None] ^ flips).ravel(), _PARTS * len(flips)
+    columns = np.ones(len(parts), bool), parts, count * np.arange(len(keys) + 1, dtype=np.int32)
+    keys_by_part = csc_array(columns, (_PARTS << _PART_BITS, len(keys))).tocsr()
+    for marks in among:
+        met = keys_by_part[_split_marks(marks).ravel()]
+        own = marks.repeat(np.diff(met.indptr[::_PARTS]), axis=0)
+        first, second = np.bitwise_count(own ^ keys.take(met.indices, 0)).T
+        yield np.unique(met.indices[first + second <= MOST_DIFFERING_BITS]).tolist()
 
 
 def encode_marks(marks: Marks) -> str:
@@ -81,6 +90,15 @@ def encode_marks(marks: Marks) -> str:
 def decode_marks(text: str) -> Marks:
     """The reverse of `encode_marks`."""
     return np.frombuffer(base64.b64decode(text), "<u8").reshape(-1, 2)
+
+
+def _split_marks(marks: Marks) -> Int[np.ndarray, "mark part"]:
+    """Each mark's parts as numbers, with a range of its own for each part."""
+    low, high = marks.T
+    parts = [half >> shift for half in (low, high) for shift in (0, 18, 36)]
+    parts.append(low >> 54 | high >> 54 << 10)
+    numbers = np.stack(parts, axis=1) % (1 << _PART_BITS)
+    return numbers.astype(np.int32) + (np.arange(_PARTS, dtype=np.int32) << _PART_BITS)
 
 
 def _choose_samples(signal: Signal) -> tuple[Column, int]:

@@ -9,8 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxstress import InputError, Recording, Signal, Study, read_study, simulate
+from jaxstress.data import copies
 from jaxstress.data.copies import Ledger
-from jaxstress.data.fingerprints import decode_marks, encode_marks, find_match, take_fingerprint
+from jaxstress.data.fingerprints import (
+    Fingerprint,
+    decode_marks,
+    encode_marks,
+    find_matches,
+    take_fingerprint,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
 
@@ -26,7 +33,7 @@ def change(signals, edit):
 
 def is_copy(original, other):
     keys = decode_marks(encode_marks(take_fingerprint(original).keys))
-    return find_match(keys, take_fingerprint(other).marks) is not None
+    return any(find_matches(keys, [take_fingerprint(other).marks]))
 
 
 def refuse_copies(recordings):
@@ -77,7 +84,7 @@ def test_a_fingerprint_is_small_and_holds_no_level_or_scale():
 def test_the_marks_that_saved_models_hold_still_match():
     values = np.sin(np.arange(200.0) ** 2 * np.sqrt(np.arange(200.0)))
     marks = take_fingerprint({"eda": Signal("eda", values, 4)}).marks
-    assert find_match(decode_marks("uhOb7UGOG8laBJaKj5sqWg=="), marks) is not None
+    assert [*find_matches(decode_marks("uhOb7UGOG8laBJaKj5sqWg=="), [marks])] == [[0]]
 
 
 @pytest.mark.parametrize("seconds", [15, 600])
@@ -87,6 +94,31 @@ def test_an_exact_copy_of_any_length_is_refused(seconds):
     with pytest.raises(InputError, match=r"under subject ann .* and subject bob"):
         refuse_copies([ann, bob])
     refuse_copies([ann, replace(ann, name="again")])
+
+
+@given(st.integers(0, 2**32))
+def test_the_keys_that_match_are_all_those_within_twelve_bits(seed):
+    rng = np.random.default_rng(seed)
+    bits = rng.integers(0, 2, (2000, 128), np.uint8)
+    counts = rng.choice([0, 11, 12, 12, 12, 13, 20], len(bits))
+    flips = rng.permuted(np.arange(128) < counts[:, None], axis=1)
+    keys, marks = (np.packbits(each, axis=1).view("<u8") for each in (bits, bits ^ flips))
+    found = [*find_matches(keys, [marks[::-1], marks[:0]])]
+    assert found == [np.flatnonzero(counts <= 12).tolist(), []]
+    assert [*find_matches(keys[:0], [marks])] == [[]]
+
+
+def test_a_copy_among_a_thousand_people_is_found_with_few_comparisons(monkeypatch):
+    marks = np.random.default_rng(0).integers(0, 2**64, (1000, 100, 2), np.uint64)
+    marks[999, 50] = marks[998, 3]
+    prints = (Fingerprint(each, each[:20], each[:20]) for each in marks)
+    monkeypatch.setattr(copies, "take_fingerprint", lambda _: next(prints))
+    sizes, count_bits = [], np.bitwise_count
+    monkeypatch.setattr(np, "bitwise_count", lambda a: sizes.append(len(a)) or count_bits(a))
+    signals = {"eda": Signal("eda", np.ones(4), 4)}
+    with pytest.raises(InputError, match=r"under subject 998 .* and subject 999"):
+        refuse_copies(Recording(str(n), "visit", signals) for n in range(1000))
+    assert 0 < sum(sizes) < 20 * marks[..., 0].size
 
 
 def test_flat_flickering_regular_or_jointly_moved_sensors_are_no_copies():
