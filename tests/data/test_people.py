@@ -99,3 +99,10 @@ def test_no_recording_is_lost_or_given_to_another(tmp_path_factory, counts, form
     counts = {"NX/1594213322.zip": "NX", "NX/1594299999.zip": "NX"} | whose
     study = read_study(write(tmp_path_factory.mktemp("field"), build(counts)))
     assert {each.name: each.subject for each in study} == counts
+
+
+@pytest.mark.parametrize("cell", [".8", "0.800", "8e-1", "+0.8"])
+def test_a_table_counts_however_its_numbers_are_written(cell, tmp_path):
+    table = "ibi [s]\n" + f"{cell}\n" * 20
+    study = read_study(write(tmp_path, {"P1/a.csv": table, "P2/a.csv": table}))
+    assert [each.subject for each in study] == ["P1", "P2"]

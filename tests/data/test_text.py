@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from jaxstress.data.formats.files import entry_at
-from jaxstress.data.formats.text import read_delimited
+from jaxstress.data.formats.text import read_delimited, split_numbers
 from jaxstress.data.read import read_study
 from jaxstress.errors import InputError, InputWarning
 from jaxstress.features.details import tabulate_details
@@ -113,3 +113,8 @@ def test_a_mark_for_an_empty_cell_means_the_same_in_every_table(tmp_path, mark):
     np.testing.assert_array_equal(recording.signals["eda"].values[:, 0], [1, np.nan, 3, 4, 5])
     ages = tabulate_details([recording.details, {"age": "31"}])["age"]
     np.testing.assert_array_equal(ages, [np.nan, 31])
+
+
+def test_a_column_is_split_into_numbers_and_words():
+    cells = ["3", "-1,5", "2e3", "", "NA", "007", "high", "4?"]
+    assert split_numbers(cells) == (["3", "-1,5", "2e3"], ["007", "high", "4?"])

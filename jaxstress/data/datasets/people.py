@@ -16,6 +16,7 @@ from functools import partial
 from itertools import zip_longest
 
 from jaxstress.data.columns.channels import Hints
+from jaxstress.data.columns.header import has_numbers
 from jaxstress.data.columns.names import interpret
 from jaxstress.data.devices import bids
 from jaxstress.data.formats import text
@@ -32,7 +33,6 @@ _WHEN = re.compile(
     r"|(mon|tues|wednes|thurs|fri|satur|sun)day|morning|afternoon|evening)(?![a-z\d])"
 )
 _CODE = re.compile(r"(?i)(s|p|sub|subject|participant)[-_ ]?\d+")
-_NUMBER = re.compile(r"[-+]?\d[-+.,eE\d]*")
 # Beside `subject`, any of these heads a table of results or of self-reports.
 _LISTING = {"recording", "start", "rating", "p_stress"}
 
@@ -102,7 +102,7 @@ def _walk(folder: Entry, hints: Hints, depth: int = _DEEPEST) -> Iterator[tuple[
 def _names_sensor(file: Entry, hints: Hints) -> bool:
     """Whether a file is a table of signals, by its header."""
     rows = text.read_first_rows(file) if file.find_files(".csv", ".tsv", ".txt") else []
-    worded = [row.cells for row in rows if not any(map(_NUMBER.fullmatch, row.cells))]
+    worded = [row.cells for row in rows if not has_numbers(row)]
     if 2 * len(worded) >= len(rows):
         return False
     for cells in worded:

@@ -50,6 +50,8 @@ _SKIPPED_LINE = re.compile(rf"(?im)^(?: *(?!{_ANY_ERROR})#.*| *)\n|({_QUOTED})".
 _REMARK = re.compile(rf"(?i) *(?!{_ANY_ERROR})#(?!\d)")
 _BLANK_LINES = re.compile(rb"\n(?: *\n)+")
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)")
+# In a user's own column, 007 is a code.
+_PLAIN_NUMBER = re.compile(r"[+-]?(0|[1-9]\d*)([.,]\d+)?([eE][+-]?\d+)?")
 # Among all code pages, a lone µ or ° would fit many.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _LINES_TO_SNIFF = 50
@@ -299,6 +301,13 @@ def parse_number(cell: str) -> float:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
+
+
+def split_numbers(cells: Iterable[str]) -> tuple[list[str], list[str]]:
+    """The numbers and the words in a user's own column. Missing ones are neither."""
+    filled = [cell for cell in cells if not is_missing(cell)]
+    words = [cell for cell in filled if not _PLAIN_NUMBER.fullmatch(cell)]
+    return [*filter(_PLAIN_NUMBER.fullmatch, filled)], words
 
 
 def _drop_skipped_lines(body: bytes, first_line: int) -> tuple[bytes, pd.Index]:

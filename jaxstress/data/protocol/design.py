@@ -29,7 +29,6 @@ _RESPELLED = (ORDER, "rating")
 _EXCLUDE = ("exclude", "excluded", "exclusion", "exclusion reason", "reason for exclusion")
 _SUBJECT = ("subject", "subject id", "participant", "participant id", "id")
 
-_NUMBER = re.compile(r"[+-]?(0|[1-9]\d*)([.,]\d+)?([eE][+-]?\d+)?")
 _CODE = re.compile(r"[^\W\d]*\d+[^\W\d]?")  # such as B12, 2a or 007
 _RATE = r"\d{1,9}([.,]\d+)?(e[+-]?\d\d?)?"
 
@@ -132,12 +131,12 @@ def _clear_missing(rows: Sequence[Row], column: str) -> list[Row]:
 def _clear_stray_words(rows: list[Row], column: str) -> list[Row]:
     """The rows without the few words in a user's column of numbers, which would make it text."""
     cells = [row.details.get(column, "") for row in rows]
-    words = [each for each in cells if not (text.is_missing(each) or _NUMBER.fullmatch(each))]
-    numbers, is_rating = sum(bool(_NUMBER.fullmatch(each)) for each in cells), column == "rating"
+    numbers, words = text.split_numbers(cells)
+    is_rating = column == "rating"
     has_codes = not is_rating and any(map(_CODE.fullmatch, words))
     # Outside `rating`, a word that recurs may be a category, as `pilot` is among sessions.
     least = len(words) if is_rating else 3 if len(words) == 1 else 9 * len(words)
-    if not words or has_codes or numbers < least:
+    if not words or has_codes or len(numbers) < least:
         return rows
     warn(
         f"The column {column} holds numbers, so {words[0][:40]!r} in "
