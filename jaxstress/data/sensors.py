@@ -1,6 +1,5 @@
 """The kinds of sensor that can be read, and choosing sensors by name, kind or group."""
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import inf
@@ -101,28 +100,20 @@ def select_sensors(available: Mapping[str, str], wanted: Sequence[str]) -> tuple
     A term is a name (`wrist_bvp`), a kind (`eda`) or a group (`wrist`, `chest`, `physiological`).
     Several terms are a union, `wrist+physiological` is an intersection, and no term means all.
     """
-    if not wanted:
-        return tuple(sorted(available))
-    choices = _list_choices(available)
-    selected: set[str] = set()
-    for term in [wanted] if isinstance(wanted, str) else wanted:
-        matches = set(available)
-        for part in term.split("+"):
-            matches &= choices.get(part.strip().lower(), set())
-        if not matches:
-            raise InputError(
-                f"No sensor in this data matches {term!r}. Choose from: {', '.join(choices)}."
-            )
-        selected |= matches
-    return tuple(sorted(selected))
+    terms = [wanted] if wanted and isinstance(wanted, str) else wanted or ()
+    for term in terms:
+        if not sensors_among(available, [term]):
+            choices = ", ".join(_list_choices(available))
+            raise InputError(f"No sensor in this data matches {term!r}. Choose from: {choices}.")
+    return tuple(sensors_among(available, terms))
 
 
 def sensors_among(kinds: Mapping[str, str], terms: Sequence[str]) -> list[str]:
     """`select_sensors` for one recording of a study, which may lack what a term names."""
-    names = set() if terms else set(kinds)
+    choices, names = _list_choices(kinds), set() if terms else set(kinds)
     for term in terms:
-        with contextlib.suppress(InputError):
-            names.update(select_sensors(kinds, [term]))
+        parts = (choices.get(part.strip().lower(), ()) for part in term.split("+"))
+        names |= set(kinds).intersection(*parts)
     return sorted(names)
 
 

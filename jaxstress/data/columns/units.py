@@ -18,8 +18,7 @@ from functools import cache
 import numpy as np
 from scipy.ndimage import median_filter
 
-from jaxstress.data import sensors
-from jaxstress.data.sensors import SENSOR_TYPES, SensorType, Values
+from jaxstress.data.sensors import SENSOR_TYPES, Conversion, Range, SensorType, Values
 from jaxstress.errors import InputError, warn
 
 # A larger share of the level in half a second is a jolt, and counts as this much.
@@ -79,9 +78,9 @@ def convert(
     source, conversions = unit, _list_conversions(sensor)
     if unit not in conversions:
         is_resistance = unit == RESISTANCE or (kind == "eda" and _point_down(values, span_s, name))
-        source = judged_unit(values, kind, is_resistance)
-        if span_s and not source:
-            source = tidy_unit(_look_up(size_of(values, kind), sensor.suspect_sizes))
+        size = size_of(values, kind)
+        suspected = _look_up(size, sensor.suspect_sizes) if span_s else ""
+        source = tidy_unit(_judge_size(size, sensor, is_resistance) or suspected)
         if is_resistance and unit != RESISTANCE:
             warn(
                 f"{name} has responses that point down, so it is read as skin resistance. If it is "
@@ -102,9 +101,9 @@ def convert(
     return values, notes
 
 
-def judged_unit(values: Values, kind: str, is_resistance: bool = False) -> str:
+def judged_unit(values: Values, kind: str) -> str:
     """The unit that the size of the values settles, or "" if it settles none."""
-    return tidy_unit(_judge_size(size_of(values, kind), SENSOR_TYPES[kind], is_resistance))
+    return tidy_unit(_look_up(size_of(values, kind), SENSOR_TYPES[kind].sizes))
 
 
 def size_of(values: Values, kind: str) -> float:
@@ -126,7 +125,7 @@ def suspected_unit(size: float, kind: str) -> str:
 
 
 @cache
-def _list_conversions(sensor: SensorType) -> dict[str, sensors.Conversion]:
+def _list_conversions(sensor: SensorType) -> dict[str, Conversion]:
     """The conversion from each unit of a kind, its own too, by the unit's tidy spelling."""
     stated = {sensor.unit: 1.0, **sensor.conversions}
     return {tidy_unit(unit): conversion for unit, conversion in stated.items() if unit}
@@ -139,7 +138,7 @@ def _judge_size(size: float, sensor: SensorType, is_resistance: bool) -> str:
     return _look_up(size, sensor.sizes)
 
 
-def _look_up(size: float, sizes: Mapping[str, sensors.Range]) -> str:
+def _look_up(size: float, sizes: Mapping[str, Range]) -> str:
     return next((unit for unit, (low, high) in sizes.items() if low < size < high), "")
 
 

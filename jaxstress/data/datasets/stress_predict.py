@@ -49,9 +49,7 @@ def _find_exports(root: Entry) -> list[Entry]:
 def _read_labels(root: Entry) -> Float[np.ndarray, "row 3"]:
     """Participant, Unix time and label, from the first table that has those columns."""
     processed = root.child("processed_data")
-    for file in processed.children() if processed else []:
-        if not file.name.lower().endswith(".csv"):
-            continue
+    for file in processed.find_files(".csv") if processed else []:
         table = read_delimited(file, max_cells=_MAX_CELLS)
         for header in table.rows():
             names = [cell.lower().replace(" ", "") for cell in header.cells]

@@ -66,7 +66,7 @@ _MARGIN_S = 10.0
 
 _PICKLE_LAYOUT = "Use the original, with 'label', and 'signal' with 'chest' or 'wrist'."
 _SCHEDULE_LAYOUT = "Use the original, with rows ORDER, START and END, in minutes.seconds."
-_SUBJECT_FILE = r"(s\d+)(\.pkl|_e4_data|_quest\.csv)"
+_find_files = partial(readers.find_subject_files, pattern=r"(s\d+)(\.pkl|_e4_data|_quest\.csv)")
 
 # Unpickling takes several times the memory of its result and holds the interpreter lock, so
 # threads that did it together would only raise the peak.
@@ -90,18 +90,12 @@ def read(root: Entry) -> Study:
 
 
 def _list_subjects(root: Entry) -> dict[str, dict[str, Entry]]:
-    files = _find_files(root)
     # A subject's folder without its files is a fault to report, not a subject to skip.
     folders = readers.find_subject_folders(root.children())
-    subjects = {*files, *(folder.name.upper() for folder in folders)}
-    return {subject: files.get(subject, {}) for subject in sorted(subjects, key=order_naturally)}
-
-
-def _find_files(root: Entry) -> dict[str, dict[str, Entry]]:
-    files: dict[str, dict[str, Entry]] = {}
-    for match, entry in readers.find_subject_files(root, _SUBJECT_FILE):
+    files: dict[str, dict[str, Entry]] = {folder.name.upper(): {} for folder in folders}
+    for match, entry in _find_files(root):
         files.setdefault(match[1].upper(), {}).setdefault(match[2], entry)
-    return files
+    return {subject: files[subject] for subject in sorted(files, key=order_naturally)}
 
 
 def _choose_loader(root: Entry, subject: str, files: dict[str, Entry]) -> Callable[[], Recording]:

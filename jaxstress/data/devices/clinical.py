@@ -18,7 +18,7 @@ import re
 from contextlib import suppress
 from datetime import datetime
 from pathlib import PureWindowsPath
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -28,8 +28,8 @@ from jaxstress.data.columns.clock import MAX_SAMPLES
 from jaxstress.data.columns.names import IGNORE, TAG, plain_name
 from jaxstress.data.devices import bids
 from jaxstress.data.devices.assembly import Channel, Contents, Run, find_code_onsets, read_contents
-from jaxstress.data.devices.pauses import Pauses, insert_pauses, measure_pauses
-from jaxstress.data.formats import text
+from jaxstress.data.devices.pauses import Pauses, Starts, insert_pauses, measure_pauses
+from jaxstress.data.formats import dates, text
 from jaxstress.data.formats.files import MEGABYTE, Entry, entry_at, get_folder
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording, Tag
@@ -48,6 +48,7 @@ _FAULTS = (ValueError, LookupError, TypeError, OSError, ArithmeticError, Attribu
 
 _VHDR_TYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
 _VHDR_MAX_CELLS = 5_000_000
+_Settings = dict[str, str]
 
 
 def find(root: Entry) -> list[Entry]:
@@ -172,13 +173,6 @@ def _mask_triggers(status: Int[np.ndarray, " sample"]) -> Int[np.ndarray, " samp
     return status & (0xFF if are_unconnected else 0xFFFF)
 
 
-class _Marker(NamedTuple):
-    name: str
-    sample: int
-    is_segment: bool
-    date: datetime | None
-
-
 def _find_vhdr(root: Entry) -> list[Entry]:
     """The headers at a path. A file of samples or markers stands for the header beside it."""
     if not root.is_folder and root.find_files(".eeg", ".vmrk"):
@@ -193,19 +187,17 @@ def _load_vhdr(file: Entry, hints: Hints) -> Recording:
         count = int(header["numberofchannels"])
         described = [_split_fields(header[f"ch{number + 1}"], 4) for number in range(count)]
         samples = _read_samples(file, header, count)
-        markers = _read_markers(file, header)
+        tags, starts = _read_markers(file, header, rate_hz)
         channels = [
             Channel(label, unit or "µV", [Run(counts * text.parse_number(step or "1"), rate_hz)])
             for (label, _, step, unit), counts in zip(described, samples, strict=True)
         ]
-        tags = [Tag(m.sample / rate_hz, m.name) for m in markers if m.sample or not m.is_segment]
-        starts = {each.sample / rate_hz: each.date for each in markers if each.is_segment}
         pauses = measure_pauses(starts, rate_hz)
         contents = insert_pauses(Contents(channels, starts.get(0), tags), pauses)
     return read_contents(contents, bids.name_subject(file), stem, hints)
 
 
-def _read_settings(file: Entry) -> dict[str, str]:
+def _read_settings(file: Entry) -> _Settings:
     """A file's values by lower-case key. Later sections repeat `Ch1=`, so the first counts."""
     content = text.read_delimited(file, max_cells=_VHDR_MAX_CELLS).content.decode()
     pairs = re.findall(r"(?m)^ *(\w+) *=(.*)", content)
@@ -224,7 +216,7 @@ def _find_beside(file: Entry, *names: str) -> Entry | None:
     return next(filter(None, found), None)
 
 
-def _read_samples(file: Entry, header: dict[str, str], count: int) -> np.ndarray:
+def _read_samples(file: Entry, header: _Settings, count: int) -> np.ndarray:
     """The counts, with a row for each channel."""
     stated = {key: value.upper() for key, value in header.items()}
     if (
@@ -248,22 +240,21 @@ def _read_samples(file: Entry, header: dict[str, str], count: int) -> np.ndarray
     return values.reshape(count, length) if is_by_channel else values.reshape(length, count).T
 
 
-def _read_markers(file: Entry, header: dict[str, str]) -> list[_Marker]:
+def _read_markers(file: Entry, header: _Settings, rate_hz: float) -> tuple[list[Tag], Starts]:
+    """The markers as tags, and the starts of the segments."""
     named = header.get("markerfile", "")
-    if not (found := _find_beside(file, named, f"{file.path.stem}.vmrk")):
-        if named:
-            warn(f"{file.path}: its markers, {named}, are not beside it, so it has no tags.")
-        return []
-    markers = []
-    for key, value in reversed(_read_settings(found).items()):
+    if not (found := _find_beside(file, named, f"{file.path.stem}.vmrk")) and named:
+        warn(f"{file.path}: its markers, {named}, are not beside it, so it has no tags.")
+    tags, starts = [], Starts()
+    for key, value in reversed(_read_settings(found).items()) if found else ():
         if re.fullmatch(r"mk\d+", key):
             kind, description, position, _, _, stamp = _split_fields(value, 6)
-            date = None
-            with suppress(ValueError):  # None, or only zeros.
-                date = datetime.strptime(stamp[:20], "%Y%m%d%H%M%S%f")
-            sample = max(int(position) - 1, 0)
-            markers.append(_Marker(description or kind, sample, kind == "New Segment", date))
-    return sorted(markers, key=lambda marker: marker.sample)
+            time_s = max(int(position) - 1, 0) / rate_hz
+            if time_s or kind != "New Segment":
+                tags.append(Tag(time_s, description or kind))
+            if kind == "New Segment":
+                starts[time_s] = dates.parse_if_valid(stamp[:20], "%Y%m%d%H%M%S%f")
+    return tags, starts
 
 
 READER = device_reader("a WFDB record, or an EDF or BDF file", find, load)

@@ -82,7 +82,7 @@ def load(export: Entry, name: str) -> Recording:
 
 def _read_tags(export: Entry, first_s: float) -> list[Tag]:
     """The presses of the button. A damaged file gives none, since a part would be miscounted."""
-    folder = export if _find_files(export, nested=False) else export.unwrap()
+    folder = export if _list_files(export) else export.unwrap()
     if not (file := folder.child("tags.csv")):
         return []
     times_s: list[float] = []
@@ -100,27 +100,24 @@ def _read_tags(export: Entry, first_s: float) -> list[Tag]:
 
 
 def _find_exports(root: Entry) -> list[Entry]:
-    if _find_files(root, nested=False):
+    if _list_files(root):
         return [root]
     return [child for child in root.children() if child.is_folder and _find_files(child)]
 
 
-def _find_files(export: Entry, nested: bool = True) -> dict[str, Entry]:
+def _find_files(export: Entry) -> dict[str, Entry]:
+    return _list_files(export) or _list_files(export.unwrap())
+
+
+def _list_files(export: Entry) -> dict[str, Entry]:
     files: dict[str, Entry] = {}
     for file in export.children() if export.is_folder else [export]:
         kind, _, suffix = file.name.lower().partition(".")
         # Any table may be named so. Its pulse wave, which sorts first, tells more.
-        is_ibi = (
-            kind == "ibi" and "bvp" not in files and _IBI_HEADER.search(text.read_opening(file))
-        )
-        if (
-            (kind in RATES_HZ or is_ibi)
-            and suffix == "csv"
-            and files.setdefault(kind, file) is not file
-        ):
+        may_be_ibi = kind == "ibi" and "bvp" not in files
+        is_known = kind in RATES_HZ or (may_be_ibi and _IBI_HEADER.search(text.read_opening(file)))
+        if is_known and suffix == "csv" and files.setdefault(kind, file) is not file:
             raise InputError(f"{file.path}: {files[kind].name} lies beside it. Remove one of them.")
-    if nested and not files:
-        return _find_files(export.unwrap(), nested=False)
     return files
 
 

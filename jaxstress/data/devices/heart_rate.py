@@ -18,7 +18,7 @@ import re
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from jaxstress.data.columns.names import IGNORE, TIME, interpret
 from jaxstress.data.columns.times import read_date_times
 from jaxstress.data.devices import tables
 from jaxstress.data.devices.assembly import join
-from jaxstress.data.formats import text
+from jaxstress.data.formats import dates, text
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader, load_named
 from jaxstress.data.recording import Recording, Tag
@@ -188,10 +188,9 @@ def _find_kind(file: Entry) -> str:
 def _find_titled_start(file: Entry) -> datetime | None:
     said = _read_title(file)
     for pattern, form in _TITLED_STARTS:
-        if found := pattern.search(said):
-            with suppress(ValueError):
-                started = datetime.strptime(found[0].replace(" ", ""), form)
-                return started.astimezone(UTC) if started.tzinfo else started
+        found = pattern.search(said)
+        if found and (started := dates.parse_if_valid(found[0].replace(" ", ""), form)):
+            return started
     return None
 
 

@@ -143,9 +143,8 @@ def _pick_rate(name: str, rates_hz: Mapping[str, float]) -> dict[str, float]:
     """The rate that is stated for this variable, or else for its kind of sensor."""
     words, kind = set(plain_name(name).split()), interpret([name], {})[0].role
     keys = [key for key in rates_hz if key and set(key.split()) <= words]
-    keys = keys or [
-        key for key in rates_hz if kind in KINDS and interpret([key], {})[0].role == kind
-    ]
+    if not keys and kind in KINDS:
+        keys = [key for key in rates_hz if interpret([key], {})[0].role == kind]
     return {"": rates_hz[max(keys, key=len)]} if keys else {}
 
 

@@ -14,10 +14,10 @@ It has been tested on one real BITalino ECG, and otherwise on generated files.
 import json
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -85,8 +85,7 @@ _SENSORS = {"NTC": _PLUX, "EDABITREV": _BITALINO, "EMGBITREV": _BITALINO}
 _ACC_RANGES = [_PLUX["acc"], *map(_centre, (4, 8, 16, 32))]
 
 
-@dataclass(frozen=True)
-class _Column:
+class _Column(NamedTuple):
     """A column of the file. Only an analogue channel has a sensor."""
 
     name: str
@@ -206,7 +205,7 @@ def _fit_acc_range(frame: pd.DataFrame, named: dict[str, _Column]) -> dict[str, 
         return named
     shares = [text.parse_numbers(frame[header]) / 2**each.bits for header, each in axes.items()]
     best = min(_ACC_RANGES, key=lambda to_g: abs(size_of(np.c_[*map(to_g, shares[:3])], "acc") - 1))
-    return named | {h: replace(each, transfers=_PLUX | {"acc": best}) for h, each in axes.items()}
+    return named | {h: each._replace(transfers=_PLUX | {"acc": best}) for h, each in axes.items()}
 
 
 def _place_rows(sequence: Column, rate_hz: float, name: str) -> Int[np.ndarray, " row"]:

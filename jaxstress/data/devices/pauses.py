@@ -18,12 +18,14 @@ _MOST_SAMPLES_OF_GAP = 30_000_000
 
 # The length of each pause, or NaN if it is unknown, by the seconds of samples before it.
 Pauses = Mapping[float, float]
+# The date of each segment, if it has one, by the seconds of samples before it.
+Starts = dict[float, datetime | None]
 
 
-def measure_pauses(starts: Mapping[float, datetime | None], rate_hz: float) -> Pauses:
-    """The pauses between segments, from the date of each by the seconds of samples before it."""
+def measure_pauses(starts: Starts, rate_hz: float) -> Pauses:
+    """The pauses between segments, from the date of each."""
     pauses = {}
-    for (before_s, before), (at_s, date) in pairwise(sorted(({0.0: None} | {**starts}).items())):
+    for (before_s, before), (at_s, date) in pairwise(sorted({0.0: None, **starts}.items())):
         pause_s = (date - before).total_seconds() - (at_s - before_s) if date and before else np.nan
         if not -_MOST_DRIFT_S < pause_s < _MOST_SAMPLES_OF_GAP / rate_hz:
             pauses[at_s] = np.nan

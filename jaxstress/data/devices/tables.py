@@ -95,11 +95,8 @@ def read_frame(file: Entry, hints: Hints) -> tuple[pd.DataFrame, str]:
     if titled and _BLOCK.search(table.content):
         return _read_blocks(table), above
     samples = [row for row in rows if row.line > last_line]
-    if (
-        table.separator == ","
-        and headers == ["1", "2"]
-        and _has_decimal_commas(samples, file, hints)
-    ):
+    may_be_split = table.separator == "," and headers == ["1", "2"]
+    if may_be_split and _has_decimal_commas(samples, file, hints):
         headers = ["1"]
     if table.separator == "," and len(headers) == 1:
         table = text.read_delimited(file, single_column=True)
@@ -221,8 +218,7 @@ def _load_workbook(file: Entry, hints: Hints) -> Recording:
         )
     name, recordings = file.path.stem, list(parts.values())
     joined = join(recordings, [None] * len(parts), name, hints.zone, share_count=True)
-    labelled = next((part.stretches for part in recordings if part.stretches), ())
-    if len(parts) > 1 and labelled:
+    if len(parts) > 1 and any(part.stretches for part in recordings):
         warn(f"{file.path}: labels are not read from several sheets. List them in a study.csv.")
     return replace(joined, subject=name, name=name)
 

@@ -13,12 +13,11 @@ import io
 import re
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -31,6 +30,7 @@ from jaxstress.data.columns.units import convert
 from jaxstress.data.devices import assembly, bids
 from jaxstress.data.devices.assembly import Channel, Contents, Run, Samples, find_code_onsets
 from jaxstress.data.devices.xdf_chunks import take_whole_chunks
+from jaxstress.data.formats import dates
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
 from jaxstress.data.recording import Recording, Tag
@@ -47,10 +47,10 @@ _SHORTEST_LOSS_S = 0.2
 _MOST_STRAY_S = 2.0
 # pyxdf parses through a buffer that all threads share.
 _PARSER = threading.Lock()
-_Timer = Callable[[], tuple[list[int], list[float], float]]
 
 
-class _Stream(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Stream:
     type: str
     name: str
     labels: Sequence[str]
@@ -63,6 +63,34 @@ class _Stream(NamedTuple):
     def is_markers(self) -> bool:
         words = self.type if self.nominal_hz else f"{self.type} {self.name}"
         return self.values.dtype.kind not in "iuf" or bool(_MARKERS.search(words))
+
+    @cached_property
+    def timing(self) -> tuple[list[int], list[float], float]:
+        """The samples that follow a loss, the time of each run's first sample, and the true rate.
+
+        Stamps tell when samples arrived. A loss is a delay from which they never catch up.
+        """
+        stamps_s = self.stamps_s
+        rate_hz = nominal_hz = self.nominal_hz
+        width = min(len(stamps_s), max(3, round(_CATCH_UP_S * rate_hz)))
+        delays_s = stamps_s - np.arange(len(stamps_s)) / rate_hz
+        lasting_s = minimum_filter1d(delays_s, width, mode="nearest", origin=-(width // 2))
+        step_s = np.median(np.diff(stamps_s)) if len(stamps_s) > 1 else 0.0
+        firsts = np.flatnonzero(np.diff(lasting_s) > max(_SHORTEST_LOSS_S, 1.5 * step_s)) + 1
+        runs_s = np.split(stamps_s, firsts)
+        places = np.concatenate([np.arange(len(run)) - (len(run) - 1) / 2 for run in runs_s])
+        times_s = np.concatenate([run - run.mean() for run in runs_s])
+        # The stated rate stands if the stamps cannot tell it from the true one.
+        if places @ times_s > 0 and np.abs(places).max() > 1:
+            fitted_hz = float(places @ places / (places @ times_s))
+            if len(stamps_s) * abs(1 / fitted_hz - 1 / rate_hz) > 0.02:
+                rate_hz = fitted_hz
+        if np.quantile(np.abs(times_s - places / rate_hz), 0.9) > _MOST_STRAY_S:
+            raise InputError(f"the stamps of {self.name} fit no steady rate. Map it to ignore.")
+        if abs(rate_hz / nominal_hz - 1) > 0.02:
+            warn(f"{self.name} states {nominal_hz:g} Hz, but its stamps give {rate_hz:.5g} Hz.")
+        starts_s = [float(np.median(run - np.arange(len(run)) / rate_hz)) for run in runs_s]
+        return firsts.tolist(), starts_s, rate_hz
 
 
 def load(file: Entry, hints: Hints) -> Recording:
@@ -131,9 +159,7 @@ def _align_streams(
     firsts_s = [float(stream.stamps_s[0]) for stream in streams]
     lsl_s = min((first for first in firsts_s if first < _FIRST_UNIX_S), default=None)
     unix_s = min((first for first in firsts_s if first >= _FIRST_UNIX_S), default=None)
-    started = None
-    with suppress(ValueError):
-        started = datetime.fromisoformat(created)
+    started = dates.parse_if_valid(created)
     if unix_s is not None:
         if lsl_s is not None:
             warn(
@@ -143,7 +169,7 @@ def _align_streams(
         started = datetime.fromtimestamp(unix_s, UTC)
     zeros_s = [(lsl_s if first < _FIRST_UNIX_S else unix_s) or 0.0 for first in firsts_s]
     pairs = zip(streams, zeros_s, strict=True)
-    return [each._replace(stamps_s=each.stamps_s - zero_s) for each, zero_s in pairs], started
+    return [replace(each, stamps_s=each.stamps_s - zero_s) for each, zero_s in pairs], started
 
 
 def _read_tags(stream: _Stream) -> Iterator[Tag]:
@@ -165,7 +191,6 @@ def _make_channels(
     """
     channels, answered, seen = [], set[str](), Counter[str]()
     for stream in streams:
-        timing = cache(partial(_fit_timing, stream))
         for index, guess in enumerate(_guess_headers(stream)):
             label = f"{stream.name} {stream.labels[index] or index + 1}"
             names = (label, f"{stream.name} {index + 1}", stream.labels[index], stream.name)
@@ -175,11 +200,11 @@ def _make_channels(
                 seen[key := plain_name(guess)] += 1
                 label = guess if seen[key] == 1 else f"{guess} {seen[key]}"
             channel = Channel(label, stream.units[index], [], means or ("" if guess else IGNORE))
-            channels.append(_add_samples(channel, stream, stream.values[:, index], timing))
+            channels.append(_add_samples(channel, stream, stream.values[:, index]))
     return channels, answered
 
 
-def _add_samples(channel: Channel, stream: _Stream, values: Samples, timing: _Timer) -> Channel:
+def _add_samples(channel: Channel, stream: _Stream, values: Samples) -> Channel:
     """The channel with its samples, unless it is ignored."""
     header = channel.header
     (meaning,) = interpret([header], {header: channel.means} if channel.means else {})
@@ -193,7 +218,7 @@ def _add_samples(channel: Channel, stream: _Stream, values: Samples, timing: _Ti
         column = convert(column, "ibi", meaning.unit, stream.name)[0]
         channel = channel._replace(unit="s", means=channel.means.partition("[")[0])
     elif stream.nominal_hz:
-        firsts, starts_s, rate_hz = timing()
+        firsts, starts_s, rate_hz = stream.timing
         runs = map(Run, np.split(values, firsts), [rate_hz] * len(starts_s), starts_s)
         return channel._replace(runs=list(runs))
     signal = frames.space_by_stamps(meaning.role, column, stamps_s - stamps_s[0])
@@ -228,34 +253,6 @@ def _guess_headers(stream: _Stream) -> list[str]:
         return [""] * len(labels)
     axes = axes if sorted(axes) == _AXES else _AXES
     return [f"{place} {whole.role} {axis}".strip() for axis in axes]
-
-
-def _fit_timing(stream: _Stream) -> tuple[list[int], list[float], float]:
-    """The samples that follow a loss, the time of each run's first sample, and the true rate.
-
-    Stamps tell when samples arrived. A loss is a delay from which they never catch up.
-    """
-    stamps_s = stream.stamps_s
-    rate_hz = nominal_hz = stream.nominal_hz
-    width = min(len(stamps_s), max(3, round(_CATCH_UP_S * rate_hz)))
-    delays_s = stamps_s - np.arange(len(stamps_s)) / rate_hz
-    lasting_s = minimum_filter1d(delays_s, width, mode="nearest", origin=-(width // 2))
-    step_s = np.median(np.diff(stamps_s)) if len(stamps_s) > 1 else 0.0
-    firsts = np.flatnonzero(np.diff(lasting_s) > max(_SHORTEST_LOSS_S, 1.5 * step_s)) + 1
-    runs_s = np.split(stamps_s, firsts)
-    places = np.concatenate([np.arange(len(run)) - (len(run) - 1) / 2 for run in runs_s])
-    times_s = np.concatenate([run - run.mean() for run in runs_s])
-    # The stated rate stands if the stamps cannot tell it from the true one.
-    if places @ times_s > 0 and np.abs(places).max() > 1:
-        fitted_hz = float(places @ places / (places @ times_s))
-        if len(stamps_s) * abs(1 / fitted_hz - 1 / rate_hz) > 0.02:
-            rate_hz = fitted_hz
-    if np.quantile(np.abs(times_s - places / rate_hz), 0.9) > _MOST_STRAY_S:
-        raise InputError(f"the stamps of {stream.name} fit no steady rate. Map it to ignore.")
-    if abs(rate_hz / nominal_hz - 1) > 0.02:
-        warn(f"{stream.name} states {nominal_hz:g} Hz, but its stamps give {rate_hz:.5g} Hz.")
-    starts_s = [float(np.median(run - np.arange(len(run)) / rate_hz)) for run in runs_s]
-    return firsts.tolist(), starts_s, rate_hz
 
 
 READER = device_reader("an XDF file", lambda root: bids.find_in_tree(root, ".xdf"), load)

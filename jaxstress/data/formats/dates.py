@@ -45,6 +45,14 @@ def parse_date_time(cell: str, title: str = "") -> datetime:
     return datetime.fromisoformat(to_iso([cell], title)[0])
 
 
+def parse_if_valid(text: str, form: str = "") -> datetime | None:
+    """A device's date-time in that `strptime` form, or else in ISO 8601. None if it is not one."""
+    try:
+        return datetime.strptime(text, form) if form else datetime.fromisoformat(text)
+    except ValueError:
+        return None
+
+
 def to_iso(cells: Collection[str], title: str = "") -> list[str]:
     """A column's date-times respelled as ISO 8601. Other cells stay as they are.
 

@@ -163,9 +163,7 @@ def _check_pauses(stage: Stage, recording: Recording) -> None:
 def _find_counted_s(time: Time, recording: Recording) -> tuple[float, float]:
     """Where a time is counted from, and to. A date-time could lie anywhere."""
     if isinstance(time, str):
-        moved = None if _find_tag(time, recording) else _OFFSET.fullmatch(time)
-        to_s = _locate_tag_s(time, recording)
-        return _locate_tag_s(moved[1], recording) if moved else to_s, to_s
+        return _locate_tag_s(time, recording)
     return 0.0, float("inf") if isinstance(time, datetime) else time or 0.0
 
 
@@ -242,7 +240,7 @@ def _read_length_s(cell: str, column: str) -> float:
 def resolve_time(time: Time, recording: Recording, zone: tzinfo | None) -> list[float]:
     """A time's seconds from the first sample: none if empty, and two in a repeated hour."""
     if isinstance(time, str):
-        return [_locate_tag_s(time, recording)]
+        return [_locate_tag_s(time, recording)[1]]
     if not isinstance(time, datetime):
         return [] if time is None else [time]
     if (started := recording.started) is None:
@@ -259,11 +257,12 @@ def _parse_seconds(cell: str) -> float:
     return seconds
 
 
-def _locate_tag_s(written: str, recording: Recording) -> float:
+def _locate_tag_s(written: str, recording: Recording) -> tuple[float, float]:
+    """The time of the tag that is named, and that time with any offset."""
     if tag := _find_tag(written, recording):
-        return tag.time_s
+        return tag.time_s, tag.time_s
     if (moved := _OFFSET.fullmatch(written)) and (tag := _find_tag(moved[1], recording)):
-        return tag.time_s + _parse_seconds(moved[3]) * (1 if moved[2] == "+" else -1)
+        return tag.time_s, tag.time_s + _parse_seconds(moved[3]) * (1 if moved[2] == "+" else -1)
     tags, names = recording.tags, list(dict.fromkeys(t.name for t in recording.tags if t.name))
     listed = ", ".join(names[:_NAMES_LISTED]) + "..." * (len(names) > _NAMES_LISTED)
     raise InputError(
