@@ -16,12 +16,9 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 from numpy.typing import ArrayLike
 
-from jaxstress.data.columns import clock, intervals, names
+from jaxstress.data.columns import clock, intervals, names, times, units
 from jaxstress.data.columns.channels import Hints, Layout, check_waveform, lay_out
 from jaxstress.data.columns.intervals import Flags
-from jaxstress.data.columns.names import LABEL, TAG, TIME, interpret, plain_name
-from jaxstress.data.columns.times import read_clock
-from jaxstress.data.columns.units import convert
 from jaxstress.data.formats.spellings import merge_spellings, spelling_key
 from jaxstress.data.formats.text import parse_numbers
 from jaxstress.data.recording import Recording, Signal, Stretch, Tag, split_stretches
@@ -42,7 +39,7 @@ def read_arrays(
     """A signal for each array, under its name, and notes on how they were read."""
     signals, notes = {}, []
     for header, array in arrays.items():
-        (meaning,) = interpret([header], {})
+        (meaning,) = names.interpret([header], {})
         if meaning.role not in KINDS:
             raise InputError(f"{header!r} names no sensor. Put one of {', '.join(KINDS)} in it.")
         rate = rate_hz.get(header) if isinstance(rate_hz, Mapping) else rate_hz
@@ -54,7 +51,7 @@ def read_arrays(
         name = re.sub(r"\s*[\[(].*", "", header)
         values = np.where(np.isfinite(values), values, np.nan)
         span_s = len(values) / (rate or np.inf)
-        values, converted = convert(values, meaning.role, meaning.unit, name, span_s)
+        values, converted = units.convert(values, meaning.role, meaning.unit, name, span_s)
         signals[name] = _space_by_rate(meaning.role, values, rate, may_be_list=True)
         check_waveform(name, signals[name])
         notes += converted
@@ -65,13 +62,13 @@ def read_table(frame: pd.DataFrame, name: str, hints: Hints) -> Recording:
     """A table as a recording. Messages cite rows by the frame's index."""
     if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex):
         frame = frame.reset_index(names="time", allow_duplicates=True)
-    elif interpret([str(frame.index.name)], hints.columns)[0].role == TIME:
+    elif names.interpret([str(frame.index.name)], hints.columns)[0].role == names.TIME:
         frame = frame.reset_index(allow_duplicates=True)
     layout = lay_out([str(header) for header in frame.columns], hints)
     if len(frame) < 2:
         raise InputError("has fewer than two rows of samples. Export it again.")
     _check_one_person(frame, layout)
-    frame, (times_s, started, first_stamp, assumed) = read_clock(frame, layout, hints, name)
+    frame, (times_s, started, first_stamp, assumed) = times.read_clock(frame, layout, hints, name)
     signals, notes = _read_signals(frame, times_s, layout, hints.rate_hz, name)
     notes += assumed
     rates_hz = sorted({signal.rate_hz for signal in signals.values() if signal.kind != "ibi"})
@@ -106,7 +103,7 @@ def space_by_stamps(kind: str, values: Values, times_s: Column, blocked: Flags =
 
 def _check_one_person(frame: pd.DataFrame, layout: Layout) -> None:
     for index, (header, meaning) in enumerate(zip(frame.columns, layout.meanings, strict=True)):
-        if meaning.is_mapped or not _PERSON.fullmatch(name := plain_name(str(header))):
+        if meaning.is_mapped or not _PERSON.fullmatch(name := names.plain_name(str(header))):
             continue
         # An id that changes every few rows counts rows or packets.
         codes, texts = _factorize(frame.iloc[:, index].dropna())
@@ -136,7 +133,7 @@ def _read_signals(
             warn(f"{name}: {sensor} holds no samples, so it is left out.")
             continue
         span_s = len(values) / (rate_hz or np.inf) if times_s is None else times_s[-1] - times_s[0]
-        values, converted = convert(values, kind, unit, sensor, span_s)
+        values, converted = units.convert(values, kind, unit, sensor, span_s)
         is_blocked = kind == "ibi" and _find_blocked(frame, layout)[rows]
         if times_s is None:
             is_alone = len(layout.sensors) == 1
@@ -173,7 +170,7 @@ def _read_stretches(
     frame: pd.DataFrame, layout: Layout, times_s: Column, name: str
 ) -> tuple[list[Stretch], list[str]]:
     """The runs of the label column, and notes on the spellings that were merged."""
-    if not (columns := layout.with_role(LABEL)):
+    if not (columns := layout.with_role(names.LABEL)):
         return [], []
     codes, texts = _factorize(frame.iloc[:, columns[0]])
     keys = Counter(map(spelling_key, set(texts) - {""}))
@@ -187,7 +184,7 @@ def _read_stretches(
 def _read_tags(frame: pd.DataFrame, layout: Layout, times_s: Column) -> list[Tag]:
     """A tag wherever a marker column takes on a new mark."""
     found: list[Tag] = []
-    for column in (frame.iloc[:, index] for index in layout.with_role(TAG)):
+    for column in (frame.iloc[:, index] for index in layout.with_role(names.TAG)):
         codes, texts = _factorize(column)
         marks = texts[codes]
         is_new = np.r_[True, marks[1:] != marks[:-1]] & _is_marked(column)

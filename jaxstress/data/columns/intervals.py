@@ -21,7 +21,6 @@ from jaxtyping import Bool, Int
 from scipy.ndimage import minimum_filter1d
 
 from jaxstress.data.columns import clock
-from jaxstress.data.columns.clock import INTERVAL_RATE_HZ, LONGEST_BEAT_S, STAMPS_TO_CATCH_UP
 from jaxstress.data.formats.text import parse_numbers
 from jaxstress.data.recording import Signal
 from jaxstress.data.sensors import Column, Values
@@ -93,10 +92,10 @@ def time_packets(intervals_s: Column, stamps_s: Column) -> Column:
     sums_s, firsts = np.cumsum(intervals_s), _find_packets(stamps_s)
     late_s = np.repeat((stamps_s - sums_s)[firsts], np.diff(firsts, append=len(sums_s)))
     lost_s = minimum_filter1d(
-        late_s, STAMPS_TO_CATCH_UP, mode="nearest", origin=-(STAMPS_TO_CATCH_UP // 2)
+        late_s, clock.STAMPS_TO_CATCH_UP, mode="nearest", origin=-(clock.STAMPS_TO_CATCH_UP // 2)
     )
     lost_s[0] = late_s[0]
-    latest_s = sums_s + late_s + LONGEST_BEAT_S
+    latest_s = sums_s + late_s + clock.LONGEST_BEAT_S
     return np.maximum.accumulate(clock.chain_beats(sums_s + lost_s, intervals_s, latest_s=latest_s))
 
 
@@ -110,10 +109,10 @@ def hold_beats(beats_s: Column, intervals_s: Column, is_blocked: Flags = False) 
             "Write them all alike, as 1015."
         )
     due_s = beats_s[:-1] + intervals_s[1:]
-    missed = np.flatnonzero(beats_s[1:] - due_s > 2 / INTERVAL_RATE_HZ)
+    missed = np.flatnonzero(beats_s[1:] - due_s > 2 / clock.INTERVAL_RATE_HZ)
     beats_s = np.insert(beats_s, missed + 1, due_s[missed])
     held = clock.hold_intervals(beats_s, np.insert(valid_s, missed + 1, np.nan)[:, None])
-    return Signal("ibi", held, INTERVAL_RATE_HZ)
+    return Signal("ibi", held, clock.INTERVAL_RATE_HZ)
 
 
 def are_repeated(intervals_s: Column) -> bool:
@@ -123,7 +122,7 @@ def are_repeated(intervals_s: Column) -> bool:
 
 def fit_beats(values: Column) -> bool:
     """Whether nearly all numbers could be beat intervals, in seconds or in milliseconds."""
-    low, high = _SHORTEST_BEAT_S, LONGEST_BEAT_S
+    low, high = _SHORTEST_BEAT_S, clock.LONGEST_BEAT_S
     return any(np.mean((low * per <= values) & (values <= high * per)) > 0.9 for per in (1, 1000))
 
 

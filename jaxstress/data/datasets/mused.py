@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxstress.data.columns.clock import INTERVAL_RATE_HZ, hold_intervals
-from jaxstress.data.columns.units import convert, judged_unit
+from jaxstress.data.columns.units import convert
 from jaxstress.data.formats import pickles
 from jaxstress.data.formats.files import Entry, order_naturally
 from jaxstress.data.readers import Reader, find_subject_files, find_subject_folders, ignore_hints
@@ -167,8 +167,7 @@ def _find_track(content: Any, sensor: _Sensor) -> _Track | None:
         values = np.stack([columns[name] for name in names], axis=1, dtype=np.float32)
         codes = columns["label"]
         if sensor.kind == "acc":  # Powell gives both 1/64 g and mg. Gravity tells which.
-            unit = judged_unit(values[values.any(axis=1)], "acc")
-            values, _ = convert(values, "acc", unit, sensor.name)
+            values, _ = convert(values, "acc", "", sensor.name)
         if sensor.kind == "ibi":
             values, codes = _time_by_sum(values[:, 0], codes)
         return _Track(sensor, Signal(sensor.kind, values, sensor.rates_hz[0]), codes)

@@ -14,10 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int, Real
 
-from jaxstress.data.columns import clock, zones
+from jaxstress.data.columns import clock, units, zones
 from jaxstress.data.columns.channels import Hints, check_waveform, lay_out, with_preset
 from jaxstress.data.columns.names import LABEL, TAG, find_free_name, plain_name
-from jaxstress.data.columns.units import convert
 from jaxstress.data.recording import Recording, Signal, Stretch, Tag, split_stretches
 from jaxstress.errors import InputError, warn
 
@@ -84,7 +83,7 @@ def read_contents(contents: Contents, subject: str, name: str, hints: Hints) -> 
             warn(f"{name}: {sensor} holds no samples, so it is left out.")
             continue
         span_s = signal.end_s - signal.start_s
-        values, converted = convert(signal.values, meaning.role, meaning.unit, sensor, span_s)
+        values, converted = units.convert(signal.values, meaning.role, meaning.unit, sensor, span_s)
         signals[sensor] = replace(signal, values=values)
         check_waveform(sensor, signals[sensor])
         notes += converted

@@ -243,10 +243,12 @@ def _read_samples(file: Entry, header: _Settings, count: int) -> np.ndarray:
 def _read_markers(file: Entry, header: _Settings, rate_hz: float) -> tuple[list[Tag], Starts]:
     """The markers as tags, and the starts of the segments."""
     named = header.get("markerfile", "")
-    if not (found := _find_beside(file, named, f"{file.path.stem}.vmrk")) and named:
-        warn(f"{file.path}: its markers, {named}, are not beside it, so it has no tags.")
+    if not (found := _find_beside(file, named, f"{file.path.stem}.vmrk")):
+        if named:
+            warn(f"{file.path}: its markers, {named}, are not beside it, so it has no tags.")
+        return [], {}
     tags, starts = [], Starts()
-    for key, value in reversed(_read_settings(found).items()) if found else ():
+    for key, value in reversed(_read_settings(found).items()):
         if re.fullmatch(r"mk\d+", key):
             kind, description, position, _, _, stamp = _split_fields(value, 6)
             time_s = max(int(position) - 1, 0) / rate_hz

@@ -19,9 +19,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxstress.data.columns import channels, frames, zones
+from jaxstress.data.columns import channels, frames, units, zones
 from jaxstress.data.columns.channels import Hints, number_repeats, pick, with_preset
-from jaxstress.data.columns.units import convert
 from jaxstress.data.devices.tables import find_text_files
 from jaxstress.data.formats import dates, text
 from jaxstress.data.formats.files import Entry
@@ -85,7 +84,7 @@ def load(entry: Entry, hints: Hints) -> Recording:
     for sensor, streams in wanted.items():
         meaning, stamps_s = layout.meanings[layout.sensors[sensor][0]], streams[0].stamps_s
         values = np.column_stack([_sample_at(stamps_s, stream) for stream in streams])
-        values, converted = convert(values, meaning.role, meaning.unit, sensor)
+        values, converted = units.convert(values, meaning.role, meaning.unit, sensor)
         signals[sensor] = frames.space_by_stamps(meaning.role, values, stamps_s - first_s)
         channels.check_waveform(sensor, signals[sensor])
         notes += converted

@@ -27,8 +27,7 @@ from jaxstress.data.columns import clock, frames, zones
 from jaxstress.data.columns.channels import Hints, number_repeats, pick, with_preset
 from jaxstress.data.columns.names import IGNORE, TIME, interpret
 from jaxstress.data.columns.times import read_date_times
-from jaxstress.data.devices import tables
-from jaxstress.data.devices.assembly import join
+from jaxstress.data.devices import assembly, tables
 from jaxstress.data.formats import dates, text
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader, load_named
@@ -83,7 +82,7 @@ def _load_polar(entry: Entry, hints: Hints) -> Recording:
     parts = [load_named(_load_polar_file, file, replace(hints, shared=True)) for file in filled]
     if len({name for part in parts for name in part.signals}) < len(parts):
         raise InputError("holds a Polar stream twice. Keep one session in each folder.")
-    session = join(parts, [None] * len(parts), entry.name, hints.zone)
+    session = assembly.join(parts, [None] * len(parts), entry.name, hints.zone)
     markers = tables.find_text_files(_POLAR_MARKERS, entry)
     tags = [tag for file in markers for tag in _read_tags(file, session, hints)]
     return replace(session, tags=[*session.tags, *tags])
@@ -142,7 +141,7 @@ def _load_movesense(entry: Entry, hints: Hints) -> Recording:
     starts = [_find_titled_start(file) for file in files]
     if all(starts) and "ibi" in map(_find_kind, files):
         parts = [replace(part, started=start) for part, start in zip(parts, starts, strict=True)]
-    return _drop_displaced(join(parts, [None] * len(parts), entry.name, hints.zone))
+    return _drop_displaced(assembly.join(parts, [None] * len(parts), entry.name, hints.zone))
 
 
 def _drop_displaced(session: Recording) -> Recording:

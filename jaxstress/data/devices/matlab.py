@@ -19,9 +19,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Real
 
-from jaxstress.data.columns import names
+from jaxstress.data.columns import frames, names
 from jaxstress.data.columns.channels import Hints, lay_out, number_repeats, with_preset
-from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, LABEL, TAG, TIME, interpret, plain_name
 from jaxstress.data.devices.assembly import join
 from jaxstress.data.formats import text
@@ -80,7 +79,7 @@ def load(file: Entry, hints: Hints) -> Recording:
         chosen = {header: columns[header].values for header in (*sensors, *beside)}
         frame = pd.DataFrame({key: each for key, each in chosen.items() if len(each) == length})
         own = replace(hints.prefer_rate(rate_hz, file.path), columns=sensors | mapped, shared=True)
-        parts.append(read_table(frame, name, own))
+        parts.append(frames.read_table(frame, name, own))
     _check_durations(parts)
     are_timed = all(part.first_stamp for part in parts)
     offsets_s = [None if part.started or are_timed else 0.0 for part in parts]

@@ -23,9 +23,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxstress.data.columns import clock, zones
+from jaxstress.data.columns import clock, frames, zones
 from jaxstress.data.columns.channels import Hints, number_repeats, with_preset
-from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, TAG, find_free_name, interpret, plain_name
 from jaxstress.data.columns.units import size_of
 from jaxstress.data.devices.tables import find_text_files
@@ -121,7 +120,7 @@ def load(file: Entry, hints: Hints) -> Recording:
         places = _place_rows(text.parse_numbers(frame["nSeq"]), rate_hz, name)
         frame = frame.set_axis(places).reindex(range(places[-1] + 1))
     started = zones.settle_start(_read_start(devices[0]), hints.zone, name)
-    return replace(read_table(frame, name, hints), started=started)
+    return replace(frames.read_table(frame, name, hints), started=started)
 
 
 def _read_header(table: text.Delimited) -> tuple[list[dict[str, Any]], int]:

@@ -29,7 +29,7 @@ from jaxstress.data.columns.channels import Hints, number_repeats, pick, with_pr
 from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, TAG, interpret, plain_name
 from jaxstress.data.columns.units import is_unit
-from jaxstress.data.devices.assembly import join
+from jaxstress.data.devices import assembly
 from jaxstress.data.devices.tables import find_text_files, read_frame
 from jaxstress.data.formats import dates, text
 from jaxstress.data.formats.files import Entry
@@ -63,7 +63,7 @@ def load(file: Entry, hints: Hints) -> Recording:
         mapping = _map_channels(headers, _PATTERNS["clocks"])
         mapped = with_preset(hints, headers, mapping, list(zip(headers, own, strict=True)))
         parts.append(read_table(own.set_axis(headers, axis="columns"), file.path.stem, mapped))
-    return join(parts, [None] * len(parts), file.path.stem, hints.zone)
+    return assembly.join(parts, [None] * len(parts), file.path.stem, hints.zone)
 
 
 def _map_channels(headers: Sequence[str], clocks: Sequence[str]) -> dict[str, str]:

@@ -27,9 +27,8 @@ from jaxstress.data.columns import frames
 from jaxstress.data.columns.channels import Hints
 from jaxstress.data.columns.names import IGNORE, interpret, match_targets, plain_name
 from jaxstress.data.columns.units import convert
-from jaxstress.data.devices import assembly, bids
+from jaxstress.data.devices import assembly, bids, xdf_chunks
 from jaxstress.data.devices.assembly import Channel, Contents, Run, Samples, find_code_onsets
-from jaxstress.data.devices.xdf_chunks import take_whole_chunks
 from jaxstress.data.formats import dates
 from jaxstress.data.formats.files import Entry
 from jaxstress.data.readers import device_reader
@@ -96,7 +95,7 @@ class _Stream:
 def load(file: Entry, hints: Hints) -> Recording:
     pyxdf = import_optional("pyxdf", "formats", "reading it needs the package")
     with parsing("XDF file"):
-        content = io.BytesIO(take_whole_chunks(file.read_bytes(), file.path))
+        content = io.BytesIO(xdf_chunks.take_whole_chunks(file.read_bytes(), file.path))
         with _PARSER:
             # pyxdf's own smoothing spreads a loss of under 500 samples over the whole stream.
             parsed, header = pyxdf.load_xdf(content, dejitter_timestamps=False)
