@@ -19,9 +19,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Real
 
-from jaxstress.data.columns import names
+from jaxstress.data.columns import frames, names
 from jaxstress.data.columns.channels import Hints, lay_out, number_repeats, with_preset
-from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, LABEL, TAG, TIME, interpret, plain_name
 from jaxstress.data.devices.assembly import join
 from jaxstress.data.formats import text
@@ -80,7 +79,7 @@ def load(file: Entry, hints: Hints) -> Recording:
         chosen = {header: columns[header].values for header in (*sensors, *beside)}
         frame = pd.DataFrame({key: each for key, each in chosen.items() if len(each) == length})
         own = replace(hints.prefer_rate(rate_hz, file.path), columns=sensors | mapped, shared=True)
-        parts.append(read_table(frame, name, own))
+        parts.append(frames.read_table(frame, name, own))
     _check_durations(parts)
     are_timed = all(part.first_stamp for part in parts)
     offsets_s = [None if part.started or are_timed else 0.0 for part in parts]
@@ -143,9 +142,8 @@ def _pick_rate(name: str, rates_hz: Mapping[str, float]) -> dict[str, float]:
     """The rate that is stated for this variable, or else for its kind of sensor."""
     words, kind = set(plain_name(name).split()), interpret([name], {})[0].role
     keys = [key for key in rates_hz if key and set(key.split()) <= words]
-    keys = keys or [
-        key for key in rates_hz if kind in KINDS and interpret([key], {})[0].role == kind
-    ]
+    if not keys and kind in KINDS:
+        keys = [key for key in rates_hz if interpret([key], {})[0].role == kind]
     return {"": rates_hz[max(keys, key=len)]} if keys else {}
 
 

@@ -14,18 +14,17 @@ It has been tested on one real BITalino ECG, and otherwise on generated files.
 import json
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxstress.data.columns import clock, zones
+from jaxstress.data.columns import clock, frames, zones
 from jaxstress.data.columns.channels import Hints, number_repeats, with_preset
-from jaxstress.data.columns.frames import read_table
 from jaxstress.data.columns.names import IGNORE, TAG, find_free_name, interpret, plain_name
 from jaxstress.data.columns.units import size_of
 from jaxstress.data.devices.tables import find_text_files
@@ -85,8 +84,7 @@ _SENSORS = {"NTC": _PLUX, "EDABITREV": _BITALINO, "EMGBITREV": _BITALINO}
 _ACC_RANGES = [_PLUX["acc"], *map(_centre, (4, 8, 16, 32))]
 
 
-@dataclass(frozen=True)
-class _Column:
+class _Column(NamedTuple):
     """A column of the file. Only an analogue channel has a sensor."""
 
     name: str
@@ -122,7 +120,7 @@ def load(file: Entry, hints: Hints) -> Recording:
         places = _place_rows(text.parse_numbers(frame["nSeq"]), rate_hz, name)
         frame = frame.set_axis(places).reindex(range(places[-1] + 1))
     started = zones.settle_start(_read_start(devices[0]), hints.zone, name)
-    return replace(read_table(frame, name, hints), started=started)
+    return replace(frames.read_table(frame, name, hints), started=started)
 
 
 def _read_header(table: text.Delimited) -> tuple[list[dict[str, Any]], int]:
@@ -206,7 +204,7 @@ def _fit_acc_range(frame: pd.DataFrame, named: dict[str, _Column]) -> dict[str, 
         return named
     shares = [text.parse_numbers(frame[header]) / 2**each.bits for header, each in axes.items()]
     best = min(_ACC_RANGES, key=lambda to_g: abs(size_of(np.c_[*map(to_g, shares[:3])], "acc") - 1))
-    return named | {h: replace(each, transfers=_PLUX | {"acc": best}) for h, each in axes.items()}
+    return named | {h: each._replace(transfers=_PLUX | {"acc": best}) for h, each in axes.items()}
 
 
 def _place_rows(sequence: Column, rate_hz: float, name: str) -> Int[np.ndarray, " row"]:
