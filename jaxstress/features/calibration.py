@@ -18,7 +18,7 @@ from jaxstress.errors import InputError, warn
 from jaxstress.features.schema import SLICE_S, Sensor, count_by_sensor, spread_over_columns
 from jaxstress.features.states import Present, are_usable
 from jaxstress.features.table import FeatureTable
-from jaxstress.features.transform import Baseline, compress
+from jaxstress.features.transform import Baseline, check_flat, compress
 
 REST_LABELS = ("baseline", "rest", "sitting", "non-stress")
 # Features of overlapping windows barely move in a minute, and a tiny SD would magnify noise.
@@ -72,12 +72,8 @@ class Calibration:
 
     def check(self, baseline: ArrayLike, columns: int) -> Float[np.ndarray, " statistic"]:
         """Refuse numbers that cannot be a flat baseline of so many columns."""
-        values, size = np.asarray(baseline), self.size(columns)
-        if values.shape != (size,) or values.dtype.kind not in "iuf":
-            raise InputError(
-                f"The baseline has shape {values.shape} and type {values.dtype}, but the model "
-                f"needs {size} numbers. Take them from measure_baseline."
-            )
+        values = np.asarray(baseline)
+        check_flat(values, self.size(columns))
         if (values[columns:] <= 0).any() or np.isnan(values).all():
             raise InputError(
                 "The baseline is empty, or its SDs are not positive. Take it from measure_baseline."

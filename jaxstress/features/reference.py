@@ -34,12 +34,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxstress.backend.xla import host_device, jit_on_host, scan_in_chunks
 from jaxstress.data.sittings import Sitting, order_recordings
-from jaxstress.errors import InputError
 from jaxstress.features import states
 from jaxstress.features.schema import SLICE_S, Sensor, count_by_sensor, spread_over_columns
 from jaxstress.features.states import Reasons, are_usable, choose_sensors
 from jaxstress.features.table import FeatureTable, RecordingFeatures
-from jaxstress.features.transform import Baseline, compress
+from jaxstress.features.transform import Baseline, check_flat, compress
 
 # Stored models were trained with all of these numbers, so none may change.
 MINUTE = 60 / SLICE_S
@@ -130,11 +129,7 @@ def init(sensors: Sequence[Sensor], baseline: Float[Any, " statistic"] | None = 
         return state
     flat, unflatten = ravel_pytree(state)
     given = baseline if isinstance(baseline, jax.Array) else np.asarray(baseline)
-    if given.shape != flat.shape or given.dtype.kind not in "iuf":
-        raise InputError(
-            f"The baseline has shape {given.shape} and type {given.dtype}, but the model needs "
-            f"{len(flat)} numbers. Take them from measure_baseline."
-        )
+    check_flat(given, len(flat))
     return unflatten(jnp.where(jnp.isfinite(given), jnp.float32(given), flat))
 
 

@@ -100,11 +100,11 @@ class FeatureTable(WithSensors):
         """Columns are those of `sensors`: by default, every sensor that any recording has."""
         sensors = tuple(sensors or _list_sensors(recordings))
         edges = np.cumsum([0, *(len(sensor.features) for sensor in sensors)])
-        rows = np.cumsum([0, *map(len, recordings)])
-        values = np.full((rows[-1], edges[-1]), np.nan, np.float32)
-        present = np.zeros((rows[-1], len(sensors)), bool)
+        firsts = _find_firsts(recordings)
+        values = np.full((firsts[-1], edges[-1]), np.nan, np.float32)
+        present = np.zeros((firsts[-1], len(sensors)), bool)
         reasons = np.full(present.shape, LACKING, np.int8)
-        for recording, start, end in zip(recordings, rows, rows[1:], strict=False):
+        for recording, start, end in zip(recordings, firsts, firsts[1:], strict=False):
             for index, sensor in enumerate(sensors):
                 if (found := recording.sensors.get(sensor.name)) is not None:
                     values[start:end, edges[index] : edges[index + 1]] = found.values
@@ -128,13 +128,12 @@ class FeatureTable(WithSensors):
     @cached_property
     def recording(self) -> Int[np.ndarray, " slice"]:
         """Index into `recordings`."""
-        lengths = [len(recording) for recording in self.recordings]
-        return np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+        return np.repeat(np.arange(len(self.recordings), dtype=np.int32), np.diff(self.firsts))
 
     @property
     def firsts(self) -> Int[np.ndarray, " edge"]:
         """Each recording's first row, and then the number of rows."""
-        return np.cumsum([0, *map(len, self.recordings)])
+        return _find_firsts(self.recordings)
 
     @cached_property
     def subject(self) -> Int[np.ndarray, " slice"]:
@@ -323,6 +322,10 @@ class FeatureTable(WithSensors):
         if any(each.started for each in self.recordings):
             frame.insert(5, "time", times)
         return frame
+
+
+def _find_firsts(recordings: Sequence[RecordingFeatures]) -> Int[np.ndarray, " edge"]:
+    return np.cumsum([0, *map(len, recordings)])
 
 
 def _list_sensors(recordings: Sequence[RecordingFeatures]) -> list[Sensor]:

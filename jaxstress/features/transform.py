@@ -7,6 +7,7 @@ import chex
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxstress.errors import InputError
 from jaxstress.features.schema import Sensor
 
 Values = Float[ArrayLike, "*batch column"]
@@ -43,6 +44,15 @@ class Signals(NamedTuple):
 
     features: Any
     samples: dict[str, Any]
+
+
+def check_flat(baseline: Any, size: int) -> None:
+    """Refuse an array that is not a flat baseline of so many numbers, in NumPy or JAX."""
+    if baseline.shape != (size,) or baseline.dtype.kind not in "iuf":
+        raise InputError(
+            f"The baseline has shape {baseline.shape} and type {baseline.dtype}, but the model "
+            f"needs {size} numbers. Take them from measure_baseline."
+        )
 
 
 def to_model_inputs(
