@@ -22,7 +22,6 @@ THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 FALSE_ALARMS_PER_HOUR, MOST_ALARMED = 5.0, 0.25
 # An alarm ends below this share of its threshold, which puts the default alarm on the curve.
 RELEASE_SHARE = Thresholds.alarm_off / Thresholds.alarm_on
-USUAL = Thresholds()
 
 
 class AlarmState(NamedTuple):
@@ -55,16 +54,16 @@ class Alarm:
     warm_up_s: float = Thresholds.alarm_warm_up_s
 
     @classmethod
-    def of(cls, usual: Thresholds, on: float | None = None, off: float | None = None) -> "Alarm":
-        """At a model's `usual` levels, but for those that are given."""
-        on = float(usual.alarm_on if on is None else on)
-        off = float(usual.alarm_off if off is None else off)
+    def of(cls, limits: Thresholds, on: float | None = None, off: float | None = None) -> "Alarm":
+        """The alarm of a model's `limits`, but for the levels that are given."""
+        on = float(limits.alarm_on if on is None else on)
+        off = float(limits.alarm_off if off is None else off)
         if not 0 < off <= on <= 1:
             raise InputError(
                 f"An alarm cannot go on at {on} and off below {off}. Give probabilities with "
                 "0 < off <= on <= 1."
             )
-        return cls(on, off, usual.alarm_hold_s, usual.alarm_warm_up_s)
+        return cls(on, off, limits.alarm_hold_s, limits.alarm_warm_up_s)
 
     def step(self, before: AlarmState, probability: Any, state: Any) -> AlarmState:
         """Take one slice, in JAX's arrays or in plain numbers. NaN is no answer."""
@@ -103,7 +102,16 @@ class Watch(NamedTuple):
     calm: Mask
     episodes_s: Sequence[tuple[float, float]]
     states: States | None = None  # all OK
-    usual: Thresholds = USUAL  # how long the alarm waits
+    limits: Thresholds = Thresholds()  # the model's, which say how long an alarm waits
+
+    def mark_alarms(self, threshold: float) -> Mask:
+        """Mark the episodes of an alarm at this threshold."""
+        alarm = Alarm.of(self.limits, threshold, threshold * RELEASE_SHARE)
+        on = np.zeros(len(self.stress), bool)
+        states = np.full(len(on), OK) if self.states is None else self.states
+        for episode in alarm.episodes(self.stress, states):
+            on[episode] = True
+        return on
 
 
 @dataclass(frozen=True)
@@ -147,16 +155,6 @@ class Onset:
         return lowest
 
 
-def alarms(
-    stress: Levels, threshold: float, states: States | None = None, usual: Thresholds = USUAL
-) -> Mask:
-    """Mark the episodes of an alarm at this threshold, which waits as the `usual` one does."""
-    on, states = np.zeros(len(stress), bool), np.full(len(stress), OK) if states is None else states
-    for episode in Alarm.of(usual, threshold, threshold * RELEASE_SHARE).episodes(stress, states):
-        on[episode] = True
-    return on
-
-
 def measure_onset(watches: Sequence[Watch]) -> Onset | None:
     """The alarm's delays and false alarms at each threshold, or None without calm time."""
     calm_hours = sum(int(watch.calm.sum()) for watch in watches) * SLICE_S / 3600
@@ -170,7 +168,7 @@ def _measure_point(watches: Sequence[Watch], threshold: float, calm_hours: float
     episodes = sum(len(watch.episodes_s) for watch in watches)
     delays_s, false_alarms, alarmed = [], 0, 0
     for watch in watches:
-        on = alarms(watch.stress, threshold, watch.states, watch.usual)
+        on = watch.mark_alarms(threshold)
         # A slice's verdict is known only once the slice has ended.
         known_s = (np.arange(len(on)) + 1) * SLICE_S
         false_alarms += int((np.diff(on, prepend=False) & on & watch.calm).sum())

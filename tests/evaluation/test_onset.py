@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxstress.evaluation.alarms import THRESHOLDS, Watch, alarms, measure_onset
+from jaxstress.evaluation.alarms import THRESHOLDS, Watch, measure_onset
 
 
 def watch(stress, *episodes_s):
@@ -27,12 +27,12 @@ def at_half(*watches):
 def test_alarms_equal_a_plain_loop(stress, threshold):
     on = False
     expected = [on := each >= threshold * (3 / 7 if on else 1) for each in stress]
-    assert alarms(np.array(stress, float), threshold).tolist() == expected
+    assert watch(stress).mark_alarms(threshold).tolist() == expected
 
 
 def test_an_alarm_holds_until_well_below_its_threshold_and_across_a_gap():
     stress = np.array([0.4, 0.5, 0.4, 0.22, 0.21, 0.4, 0.9, np.nan, 0.4])
-    assert np.flatnonzero(alarms(stress, 0.5)).tolist() == [1, 2, 3, 6, 7, 8]
+    assert np.flatnonzero(watch(stress).mark_alarms(0.5)).tolist() == [1, 2, 3, 6, 7, 8]
 
 
 def test_three_episodes_by_hand():
