@@ -71,14 +71,12 @@ def scan_conditions(
     helpers = find_helpers({name: each.kind for name, each in sensors.items()})
     found = []
     for condition, start_s, end_s in find_spans(recording.stretches):
-        if (slices := math.ceil((end_s - start_s) / SLICE_S - 1e-9)) > PADDED_SLICES[-1]:
+        if (slices := max(math.ceil((end_s - start_s) / SLICE_S - 1e-9), 1)) > PADDED_SLICES[-1]:
             raise _too_long(recording.subject, condition)
         cuts = {n: _cut(recording.signals[n], each, start_s, end_s) for n, each in sensors.items()}
         for name, signal in cuts.items():
-            helper = cuts.get(helpers.get(name, ""))
-            found.append(
-                (condition, name, _scan_span(signal, helper, end_s - start_s, max(slices, 1)))
-            )
+            span = _scan_span(signal, cuts.get(helpers.get(name, "")), end_s - start_s, slices)
+            found.append((condition, name, span))
     return found
 
 

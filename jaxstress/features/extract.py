@@ -55,8 +55,10 @@ class Extractor:
         return replace(self, kind=kind, features=features)
 
     def read(self, table: Masked) -> Float[Any, "*slice feature"]:
-        """Take the features from the table of `stream.step`."""
-        return stream.pick_features(self.kind, self.look_back_s, self.features, table)
+        """Take the features from the table of `stream.step`, NaN where missing, in NumPy or JAX."""
+        places = stream.place_features(self.kind, self.look_back_s)
+        values = table.value.__array_namespace__().where(table.valid, table.value, np.nan)
+        return values[..., np.array([places[each] for each in self.features], int)]
 
     def extract(self, table: Masked, chunks: Chunks, present: Worn) -> Rows:
         """Give a whole recording's features, from its tables or from its samples."""

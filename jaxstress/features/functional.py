@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxstress.data.recording import Signal
 from jaxstress.errors import InputError, choose
 from jaxstress.features import stream
-from jaxstress.features.extract import count_slices, cut_chunks, find_fault
+from jaxstress.features.extract import Extractor, count_slices, cut_chunks, find_fault
 from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import Sensor, WithSensors
 from jaxstress.features.sets import Streamed
@@ -76,7 +76,7 @@ def step(
     chex.assert_equal(sorted(slices), [*kinds])
     streams, outputs = stream.step_sensors(kinds, state.streams, slices)
     values = [
-        stream.pick_features(kinds[name], state.look_back_s, features, outputs[name].table)
+        Extractor(kinds[name], features, state.look_back_s).read(outputs[name].table)
         for name, _, features in state.sensors
     ]
     present = jnp.stack([each.present for each in outputs.values()])

@@ -138,10 +138,8 @@ def seed(
 ) -> Float[np.ndarray, " statistic"]:
     """Make a baseline of a person's features at rest, on their log scales and NaN where missing."""
     state, known = init(sensors), np.isfinite(rest := np.append(rest, np.nan))
-    start, count = (
-        jnp.where(known, rest, state.start),
-        jnp.where(known, BASELINE_SLICES, state.start_slices),
-    )
+    start = jnp.where(known, rest, state.start)
+    count = jnp.where(known, BASELINE_SLICES, state.start_slices)
     return flatten(state._replace(start=start, start_slices=count))
 
 

@@ -12,7 +12,7 @@ low-pass, at 1.8 Hz or for acceleration 14.4 Hz, takes their place. It is narrow
 while spreads and extremes leave out faster noise.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import chex
@@ -44,7 +44,7 @@ class State(NamedTuple):
 class Output(NamedTuple):
     """What `step` finds in a slice.
 
-    `table` holds every measure at every look-back, flattened; `pick_features` reads it.
+    `table` holds every measure at every look-back, flattened; `place_features` says where.
     `signs` are named by the kind's `all_signs`.
     """
 
@@ -93,10 +93,7 @@ def step(
         return state._replace(detectors=detectors), output
     history, gaps = remember(state.history, seen.record), state.gaps.after(valid)
     rows = _measure_look_backs(kind, history, state.recent, gaps)
-    table = Masked(
-        jnp.concatenate([row.value for row in rows]),
-        jnp.concatenate([row.valid for row in rows]) & seen.usable,
-    )
+    table = jax.tree.map(lambda *each: jnp.concatenate(each), *rows).only_if(seen.usable)
     return State(detectors, history, state.recent, gaps), output._replace(table=table)
 
 
@@ -112,14 +109,6 @@ def step_sensors(
         helper = slices.get(helpers.get(name, ""))
         stepped[name], outputs[name] = step(kind, states[name], slices.get(name, kind.gap), helper)
     return stepped, outputs
-
-
-def pick_features(
-    kind: Kind, look_back_s: float, features: Sequence[Feature], table: Masked
-) -> Float[Any, "*slice feature"]:
-    """Read those features from an `Output.table`, NaN where missing, in NumPy or JAX."""
-    places = np.array([*map(place_features(kind, look_back_s).get, features)], int)
-    return table.value.__array_namespace__().where(table.valid, table.value, np.nan)[..., places]
 
 
 def measure(kind: Kind, history: Any, recent: Recent, gaps: Gaps) -> list[Masked]:

@@ -7,16 +7,15 @@ from scipy import signal
 
 from jaxstress.features.papers import conductance, heart
 from jaxstress.features.papers import statistics as stats
-from jaxstress.features.papers.pipeline import COLUMNS, Piped, Pipeline, as_recorded
+from jaxstress.features.papers.pipeline import COLUMNS, Piped, Pipeline
 from jaxstress.features.papers.statistics import Known, Named, Series, Signals
 
 EDA_LOW_PASS_HZ = 0.5
 # A skin response outlasts a gap this long, and shows in the bridge across it.
 BRIDGED_RESPONSE_S = 3
 
-_SCALED_EDA = tuple(
-    (names, unit.replace("µS", "range"), scale) for names, unit, scale in COLUMNS["ninh_eda"]
-)
+_EDA = COLUMNS["ninh_eda"]
+_SCALED_EDA = [(names, unit.replace("µS", "range"), scale) for names, unit, scale in _EDA]
 
 
 def _clean_eda(raw_us: Signals, rate_hz: int) -> Signals:
@@ -76,9 +75,9 @@ def _measure_pulse(cleaned: Series, rate_hz: int, known: Known) -> Named:
 
 class Ninh(Piped):
     pipelines: ClassVar = {
-        "eda": Pipeline(COLUMNS["ninh_eda"], _clean_eda, _measure_eda),
-        "bvp": Pipeline(COLUMNS["ninh_bvp"], heart.clean_pulse, _measure_pulse),
-        "temp": Pipeline(COLUMNS["ninh_temp"], as_recorded, _measure_level),
+        "eda": Pipeline(_EDA, _measure_eda, _clean_eda),
+        "bvp": Pipeline(COLUMNS["ninh_bvp"], _measure_pulse, heart.clean_pulse),
+        "temp": Pipeline(COLUMNS["ninh_temp"], _measure_level),
     }
     kinds = tuple(pipelines)
 
@@ -86,4 +85,4 @@ class Ninh(Piped):
 class ScaledNinh(Ninh):
     """The same with each window's EDA scaled from 0 to 1, as in the paper. It hides the level."""
 
-    pipelines: ClassVar = Ninh.pipelines | {"eda": Pipeline(_SCALED_EDA, _scale_eda, _measure_eda)}
+    pipelines: ClassVar = Ninh.pipelines | {"eda": Pipeline(_SCALED_EDA, _measure_eda, _scale_eda)}

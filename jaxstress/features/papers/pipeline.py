@@ -2,7 +2,7 @@
 
 import math
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
@@ -15,23 +15,19 @@ from jaxstress.features.sets import FeatureSet, Rows, Windows
 
 MIN_SIGNAL_S = 3
 
-Columns = tuple[tuple[str, str, float | None], ...]  # names, their unit, their `log_scale`
-_TABLES = tomllib.loads(Path(__file__).with_name("columns.toml").read_text("utf-8"))
-COLUMNS: Mapping[str, Columns] = {
-    table: tuple((names, unit, log_scale or None) for names, unit, log_scale in rows)
-    for table, rows in _TABLES.items()
-}
+Columns = Sequence[tuple[str, str, float]]  # names, their unit, and their `log_scale` or 0
+COLUMNS = tomllib.loads(Path(__file__).with_name("columns.toml").read_text("utf-8"))
 
 
 class Pipeline(NamedTuple):
-    """A kind's columns, and how to clean and measure a window for them.
+    """A kind's columns, and how to measure a window for them, after any cleaning.
 
     `measure` gives every column, or nothing. It is told which samples are not bridges.
     """
 
     columns: Columns
-    clean: Callable[[Signals, int], Signals]
     measure: Callable[[Series, int, Known], Named]
+    clean: Callable[[Signals, int], Signals] | None = None
 
 
 class Piped(FeatureSet):
@@ -41,14 +37,14 @@ class Piped(FeatureSet):
 
     def features(self, kind: str) -> tuple[Feature, ...]:
         return tuple(
-            Feature(name, unit, float(self.window), log_scale)
+            Feature(name, unit, float(self.window), log_scale or None)
             for names, unit, log_scale in self.pipelines[kind].columns
             for name in names.split()
         )
 
     def measure(self, kind: str, windows: Windows, rate_hz: int) -> Rows:
         """Measure the windows, cleaning those of one length together. Mostly gaps give nothing."""
-        columns, clean, measure = self.pipelines[kind]
+        columns, measure, clean = self.pipelines[kind]
         names = [name for names, _, _ in columns for name in names.split()]
         by_length: dict[int, dict[int, Series]] = {}
         for index, window in enumerate(windows):
@@ -57,13 +53,9 @@ class Piped(FeatureSet):
                 by_length.setdefault(len(whole), {})[index] = whole[:, 0]
         rows = np.full((len(windows), len(names)), math.nan)
         for alike in by_length.values():
-            cleaned = clean(np.stack(list(alike.values())), rate_hz)
-            for index, series in zip(alike, cleaned, strict=True):
+            raw = np.stack(list(alike.values()))
+            for index, series in zip(alike, clean(raw, rate_hz) if clean else raw, strict=True):
                 real = ~np.isnan(windows[index, -len(series) :, 0])
                 if found := measure(series, rate_hz, real):
                     rows[index] = [found[name] for name in names]
         return rows
-
-
-def as_recorded(raw: Signals, rate_hz: int) -> Signals:
-    return raw

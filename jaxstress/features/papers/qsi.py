@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 from scipy import fft, ndimage, signal
 
 from jaxstress.features.papers import conductance, heart
-from jaxstress.features.papers.pipeline import COLUMNS, Columns, Piped, Pipeline, as_recorded
-from jaxstress.features.papers.statistics import Known, Named, Series, Signals, slope
+from jaxstress.features.papers.pipeline import COLUMNS, Piped, Pipeline
+from jaxstress.features.papers.statistics import Known, Named, Series, Signals, find_breaks, slope
 
 PULSE_BAND_HZ = (0.5, 9.0)
 ENVELOPE_S = 1.0
@@ -34,7 +34,7 @@ BEAT_AGES = tuple(f"beat_age_{number}" for number in range(128))
 FindBeats = Callable[[Series, int], Series]
 
 _HEART = COLUMNS["qsi_heart"]
-_PULSE: Columns = (("hr", "bpm", None), (" ".join(BEAT_AGES), "s", None))
+_PULSE = [("hr", "bpm", 0), (" ".join(BEAT_AGES), "s", 0)]
 _ECG = COLUMNS["terms_ecg"] + _PULSE
 
 
@@ -68,11 +68,11 @@ def _peaks_s(energy: Series, rate_hz: int, peak_s: float, beat_s: float, offset:
     """Find peaks by Elgendi's two moving averages. NeuroKit2's would more than double the time."""
     width = round(peak_s * rate_hz)
     peak, beat = (ndimage.uniform_filter1d(energy, n) for n in (width, round(beat_s * rate_hz)))
-    inside = peak > beat + offset * energy.mean()
+    outside = peak <= beat + offset * energy.mean()
     peaks: list[int] = []
-    for start, end in np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2):
+    for start, end in find_breaks(outside, width - 1):
         top = start + energy[start:end].argmax()
-        if end - start >= width and (not peaks or top - peaks[-1] > REFRACTORY_S * rate_hz):
+        if not peaks or top - peaks[-1] > REFRACTORY_S * rate_hz:
             peaks.append(top)
     times_s = _refine_peaks(energy, np.array(peaks, int)) / rate_hz
     return times_s[(times_s > EDGE_S) & (times_s < len(energy) / rate_hz - EDGE_S)]
@@ -93,15 +93,14 @@ def correct_intervals_ms(beats_s: Series) -> heart.Intervals:
     return heart.interpolate(lengths, normal)
 
 
-def _measure_intervals(nn_ms: heart.Intervals) -> Named:
-    if not (found := heart.measure_variability(nn_ms, nn_ms.sum() / 60_000)):
-        return {}
-    return found | {"hr": 60_000 / found["nn_mean"], "sdnn": found["nn_sd"]}
-
-
 def _measure_heart(beats_s: FindBeats, cleaned: Series, rate_hz: int, known: Known) -> Named:
     times_s = heart.mark_gaps(beats_s(cleaned, rate_hz), known, rate_hz)
     return _measure_intervals(correct_intervals_ms(times_s))
+
+
+def _measure_intervals(nn_ms: heart.Intervals) -> Named:
+    found = heart.measure_variability(nn_ms, nn_ms.sum() / 60_000)
+    return found | {"hr": 60_000 / found["nn_mean"], "sdnn": found["nn_sd"]} if found else {}
 
 
 def _measure_eda(level_us: Series, rate_hz: int, known: Known) -> Named:
@@ -148,9 +147,9 @@ def _band_pass(band_hz: tuple[float, float], rate_hz: int) -> Float[np.ndarray, 
 class Qsi(Piped):
     window = 50.0
     pipelines: ClassVar = {
-        "ecg": Pipeline(_HEART, qrs_energy, partial(_measure_heart, r_peaks_s)),
-        "bvp": Pipeline(_HEART, demodulate, partial(_measure_heart, systolic_peaks_s)),
-        "eda": Pipeline(COLUMNS["qsi_eda"], as_recorded, _measure_eda),
+        "ecg": Pipeline(_HEART, partial(_measure_heart, r_peaks_s), qrs_energy),
+        "bvp": Pipeline(_HEART, partial(_measure_heart, systolic_peaks_s), demodulate),
+        "eda": Pipeline(COLUMNS["qsi_eda"], _measure_eda),
     }
     kinds = tuple(pipelines)
 
@@ -183,9 +182,9 @@ class Terms(Piped):
 
     window = Qsi.window
     pipelines: ClassVar = {
-        "ecg": Pipeline(_ECG, qrs_energy, partial(_measure_heart_terms, r_peaks_s)),
-        "bvp": Pipeline(_PULSE, demodulate, partial(_measure_heart_terms, systolic_peaks_s)),
-        "eda": Pipeline((("phasic_sd", "µS", 0.002),), as_recorded, _measure_eda_terms),
-        "temp": Pipeline((("gradient", "°C/s", 0.002),), as_recorded, _measure_gradient),
+        "ecg": Pipeline(_ECG, partial(_measure_heart_terms, r_peaks_s), qrs_energy),
+        "bvp": Pipeline(_PULSE, partial(_measure_heart_terms, systolic_peaks_s), demodulate),
+        "eda": Pipeline([("phasic_sd", "µS", 0.002)], _measure_eda_terms),
+        "temp": Pipeline([("gradient", "°C/s", 0.002)], _measure_gradient),
     }
     kinds = tuple(pipelines)
