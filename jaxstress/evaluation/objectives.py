@@ -128,15 +128,12 @@ class Index(_Named):
     names: tuple[str, ...] = ("qsi",)
 
     kind, estimates_are, top, watched = "index", "index", 100.0, "qsi"
+    title = "the stress index, 0 to 100"
     main_metrics = metrics.INDEX_METRICS
     judged_by = ("mae",)
     controls = ("mean", "ridge")
     # Points of the index per unit of output, which keeps outputs near the size of logits.
     unit, middle = 25.0, 50.0
-
-    @property
-    def title(self) -> str:
-        return "the stress index, 0 to 100"
 
     def estimate(self, logits: Logits) -> Logits:
         return jnp.clip(self.middle + self.unit * logits, 0, self.top)

@@ -103,16 +103,13 @@ def verdict(gains: Mapping[str, Paired], subjects: int, controls: int = 1) -> st
     else:
         words = f"{lead}, but not consistently over subjects"
 
-    def p(test: Paired) -> str:
-        return (
-            f" ({'corrected ' * (controls > 1)}p = {test.p:.3g})"
-            if subjects >= ENOUGH_SUBJECTS
-            else ""
-        )
+    def quote_p(test: Paired) -> str:
+        corrected = "corrected " if controls > 1 else ""
+        return f" ({corrected}p = {test.p:.3g})" if subjects >= ENOUGH_SUBJECTS else ""
 
-    return f"The model {words}{p(gain)}." + "".join(
+    return f"The model {words}{quote_p(gain)}." + "".join(
         f" {METRICS[other].title} differs by "
-        f"{METRICS[other].points * test.difference:+z.1f} points{p(test)}."
+        f"{METRICS[other].points * test.difference:+z.1f} points{quote_p(test)}."
         for other, test in others
     )
 

@@ -20,6 +20,7 @@ _CLEAR_LOADING = 0.3
 
 Answers = Float[np.ndarray, "row item"]
 Between = Float[np.ndarray, "factor factor"]
+Scores = Float[np.ndarray, "row factor"]
 ByItem = Float[np.ndarray, " item"]
 ByFactor = Float[np.ndarray, " factor"]
 
@@ -53,7 +54,7 @@ class Index:
         score = _combine(self.factor_scores(questionnaire), self.weights, self.linear)
         return np.clip(100 * ((score - self.low) / (self.high - self.low)), 0, 100)
 
-    def factor_scores(self, questionnaire: Questionnaire) -> Float[np.ndarray, "row factor"]:
+    def factor_scores(self, questionnaire: Questionnaire) -> Scores:
         """Factor scores by regression. A missing answer counts as the fitted mean."""
         answers = questionnaire.keyed(self.items)
         scores = np.nan_to_num((answers - self.means) / self.deviations) @ self.coefficients
@@ -179,9 +180,7 @@ def _variance_shares(pattern: Loadings, structure: Loadings) -> ByFactor:
     return variances / variances.sum()
 
 
-def _combine(
-    scores: Float[np.ndarray, "row factor"], weights: ByFactor, linear: bool
-) -> Float[np.ndarray, " row"]:
+def _combine(scores: Scores, weights: ByFactor, linear: bool) -> Float[np.ndarray, " row"]:
     # A factor of rarely endorsed items can put one person seven deviations out. Unbounded, that
     # one row would set the top of the scale, and move it from fold to fold.
     return (scores if linear else ndtr(scores)) @ weights
