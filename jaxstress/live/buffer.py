@@ -102,9 +102,8 @@ class Buffer:
             raw = np.concatenate([np.full((-low, self.kind.channels), np.nan), raw])
         size, history = self.kind.slice_samples, self._history
         if self.rate_hz == self.kind.rate_hz:  # Each output is the latest input.
-            first = (
-                math.floor(number * size - self._resampler.start_s * self.rate_hz + _SLACK) - low
-            )
+            start = self._resampler.start_s * self.rate_hz
+            first = math.floor(number * size - start + _SLACK) - low
             resampled = raw[first : first + size]
         else:
             state = ResamplerState(raw[:history], low + history, number * size)

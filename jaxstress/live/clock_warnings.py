@@ -19,6 +19,15 @@ from jaxstress.features.schema import SLICE_S
 
 # A clock that keeps jumping must not fill a log.
 MAX_JUMP_WARNINGS = 10
+_DOUBTS = {
+    "stray": "A chunk of {sensor} is dropped: its time stamp was {off_s:+,.0f} s off, and the next "
+    "one did not bear that out. If that goes on, check the device's clock.",
+    "other clock": "The clock of {sensor} did not jump with another sensor's, so its times are "
+    "moved by {off_s:+,.0f} s until it does. Give all sensors' times on one clock.",
+    "repeats": "Samples of {sensor} repeat earlier times, and are dropped.",
+    "lateness": "Samples of {sensor} came after their slice had closed, and are dropped. If that "
+    "goes on, raise the lag.",
+}
 
 
 class ClockWarnings:
@@ -52,14 +61,6 @@ class ClockWarnings:
             message = f"{sensor} seems to be in {unit} (median: {size:.4g})."
             self._tell(sensor, f"in {unit}", f"{message} Convert it to {known.unit} first.")
 
-    def of_stray(self, sensor: str, jump_s: float) -> None:
-        self._tell(
-            sensor,
-            "stray",
-            f"A chunk of {sensor} is dropped: its time stamp was {jump_s:+,.0f} s off, and the "
-            "next one did not bear that out. If that goes on, check the device's clock.",
-        )
-
     def of_jump(self, sensor: str, jump_s: float, is_reset: bool) -> None:
         way, result = "forwards" if jump_s > 0 else "back", "The time between is a gap."
         if is_reset:
@@ -67,24 +68,9 @@ class ClockWarnings:
         message = f"The clock of {sensor} jumped {way} by {abs(jump_s):,.0f} s. {result}"
         self._tell(sensor, f"jump {way}", message, MAX_JUMP_WARNINGS)
 
-    def of_other_clock(self, sensor: str, offset_s: float) -> None:
-        self._tell(
-            sensor,
-            "other clock",
-            f"The clock of {sensor} did not jump with another sensor's, so its times are moved by "
-            f"{offset_s:+,.0f} s until it does. Give all sensors' times on one clock.",
-        )
-
-    def of_repeats(self, sensor: str) -> None:
-        self._tell(sensor, "repeats", f"Samples of {sensor} repeat earlier times, and are dropped.")
-
-    def of_lateness(self, sensor: str) -> None:
-        self._tell(
-            sensor,
-            "late",
-            f"Samples of {sensor} came after their slice had closed, and are dropped. If that "
-            "goes on, raise the lag.",
-        )
+    def of(self, doubt: str, sensor: str, off_s: float = 0.0) -> None:
+        """Warn of one of the `_DOUBTS` about a sensor's stamps, which are so far off."""
+        self._tell(sensor, doubt, _DOUBTS[doubt].format(sensor=sensor, off_s=off_s))
 
     def _tell(self, sensor: str, doubt: str, message: str, times: int = 1) -> None:
         self._told[sensor, doubt] += 1

@@ -208,10 +208,9 @@ def _check_shapes(state: Any, like: State) -> None:
     """Refuse a state that does not fit. Only held chunks may have another length."""
     if len({*map(jax.tree.structure, (state, like))}) > 1:
         raise InputError("The state is not that of a detector with this model and these sensors.")
-    for (name, own), leaf in zip(
-        snapshot.name_leaves(like).items(), jax.tree.leaves(state), strict=True
-    ):
-        leaf, free = np.asarray(leaf), int(name.endswith("held"))
+    leaves = map(np.asarray, jax.tree.leaves(state))
+    for (name, own), leaf in zip(snapshot.name_leaves(like).items(), leaves, strict=True):
+        free = int(name.endswith("held"))
         if (leaf.dtype, leaf.ndim, leaf.shape[free:]) != (own.dtype, own.ndim, own.shape[free:]):
             raise InputError(f"The state's {name} has the wrong type or shape.")
 

@@ -122,9 +122,8 @@ class Listener:
                 newest_s, heard = self._detector.time_s, time.monotonic()
             elif newest_s is not None:
                 # Silence is timed here, since a sender's stamps need not follow LSL's clock.
-                yield from self._detector.flush(
-                    newest_s + time.monotonic() - heard - self._detector.lag_s
-                )
+                silent_s = time.monotonic() - heard
+                yield from self._detector.flush(newest_s + silent_s - self._detector.lag_s)
             time.sleep(POLL_S)
 
     def _pull(self) -> list[list[Packet]]:
@@ -141,9 +140,8 @@ class Listener:
         return found
 
     def _discover(self) -> None:
-        for info in sorted(
-            self._resolver.results(), key=lambda each: (each.name(), each.source_id())
-        ):
+        listed = self._resolver.results()
+        for info in sorted(listed, key=lambda each: (each.name(), each.source_id())):
             uid, source = info.uid(), Source(info.name(), info.type(), info.source_id())
             wanted = not self._names or source.name in self._names
             # A restarted stream waits until the one before it is known to be lost.

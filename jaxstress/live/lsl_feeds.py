@@ -13,6 +13,7 @@ from jaxstress.data.columns import clock
 from jaxstress.data.columns.units import convert, judged_unit, tidy_unit
 from jaxstress.data.recording import Signal
 from jaxstress.data.sensors import SENSOR_TYPES
+from jaxstress.dsp.resample import Samples
 from jaxstress.errors import InputError, warn
 from jaxstress.live.lsl_names import AXES, Channels
 from jaxstress.live.timeline import TRUSTED_S
@@ -27,10 +28,12 @@ _AXES_WAIT_S = 60.0
 _BEAT_SLACK_S = 1.5
 _BEAT_SILENCE_S = 10.0
 
+Times = Float[np.ndarray, " sample"]
+
 
 class Chunk(NamedTuple):
-    times_s: Float[np.ndarray, " sample"]
-    values: Float[np.ndarray, "sample channel"]
+    times_s: Times
+    values: Samples
 
     def then(self, later: "Chunk") -> "Chunk":
         return Chunk(np.r_[self.times_s, later.times_s], np.r_[self.values, later.values])
@@ -50,9 +53,7 @@ class Clocks:
     now_s: Callable[[], float]
     _unix_s: dict[str, float] = field(default_factory=dict)
 
-    def shift_s(
-        self, stamps_s: Float[np.ndarray, " sample"], correction_s: float, host: str
-    ) -> float:
+    def shift_s(self, stamps_s: Times, correction_s: float, host: str) -> float:
         """What to add to a stream's stamps, from its first ones. Zero if it is on LSL's clock."""
         now_s, first_s, last_s = self.now_s(), float(stamps_s[0]), float(stamps_s[-1])
         if abs(first_s + correction_s - now_s) < FAR_S:
@@ -98,9 +99,7 @@ class Feed:
             for run, at_s in zip(np.split(values, breaks), np.split(times_s, breaks), strict=True)
         ]
 
-    def _in_own_unit(
-        self, values: Float[np.ndarray, "sample channel"]
-    ) -> Float[np.ndarray, "sample channel"]:
+    def _in_own_unit(self, values: Samples) -> Samples:
         """An unstated unit is judged from all of the first seconds. Doubts are voiced once."""
         if self._is_judged:
             self._first = np.r_[self._first, values[values.any(axis=1)]]

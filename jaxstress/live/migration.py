@@ -70,10 +70,8 @@ def read(file: BinaryIO) -> tuple[dict[str, Any], Arrays]:
     for number, entry in enumerate(header["layout"]):  # as in <f4(10, 24)
         dtype, _, axes = entry.partition("(")
         shape = [*map(int, re.findall(r"\d+", axes))]
-        arrays[str(number)] = array = np.frombuffer(body, dtype, math.prod(shape), start).reshape(
-            shape
-        )
-        start += array.nbytes
+        array = np.frombuffer(body, dtype, math.prod(shape), start)
+        arrays[str(number)], start = array.reshape(shape), start + array.nbytes
     return header, arrays
 
 
@@ -91,12 +89,10 @@ def name_arrays(
             calibration = _seed_reference(model, retired, old["baseline"])
             old = {name: old[name] for name in old if not name.startswith("pipeline/cache")}
         wear = _convert_wear(model, sensors, old["judged"], fresh) if version == 3 else {}
-        slices = {"pipeline/slices": old["timeline/slices"]}
     except (ValueError, IndexError, TypeError):
         raise InputError("Its arrays are not those of its format.") from None
-    changed = (
-        calibration | wear | slices | {n: old[n] for n in old if n.startswith("pipeline/alarm")}
-    )
+    alarm = {name: each for name, each in old.items() if name.startswith("pipeline/alarm")}
+    changed = calibration | wear | alarm | {"pipeline/slices": old["timeline/slices"]}
     kept = {name: each for name, each in old.items() if name in fresh}
     return fresh | kept | {n: np.asarray(each, fresh[n].dtype) for n, each in changed.items()}
 
@@ -104,17 +100,12 @@ def name_arrays(
 def _list_names(sensors: Sequence[Sensor], fresh: Arrays) -> list[str]:
     """Name a file's arrays in their order. Those without a slash are in another form today."""
     by_kind = json.loads(Path(__file__).with_suffix(".json").read_bytes())
-    pushed = sorted(
-        m[1] for name in fresh if (m := re.fullmatch("timeline/buffers/(.*)/base", name))
-    )
+    found = (re.fullmatch("timeline/buffers/(.*)/base", name) for name in fresh)
+    pushed, buffered = sorted(m[1] for m in found if m), ("values", "first_s", "base", "arrived")
     return [
         "timeline/origin_s",
         "timeline/slices",
-        *(
-            f"timeline/buffers/{n}/{f}"
-            for n in pushed
-            for f in ("values", "first_s", "base", "arrived")
-        ),
+        *(f"timeline/buffers/{n}/{f}" for n in pushed for f in buffered),
         *(f"pipeline/features/{n}/{path}" for n, kind, _ in sensors for path in by_kind[kind]),
         *(name for each in sensors if (name := f"windows/{each.name}") in fresh),
         *("baseline", "rest", "missing"),
@@ -133,10 +124,8 @@ def _convert_calibration(
         return {}
     rest = reduce(Rest.add, rows[: len(rows) - int(missing)], Rest.empty(len(model.columns)))
     baseline = Baseline.from_flat(flat, len(model.columns))
-    named = {
-        f"baseline/{name}": each for name, each in baseline._asdict().items() if each is not None
-    }
-    named |= {f"rest/{name}": each for name, each in rest._asdict().items()} | {"missing": missing}
+    named = {f"baseline/{n}": each for n, each in baseline._asdict().items() if each is not None}
+    named |= {f"rest/{n}": each for n, each in rest._asdict().items()} | {"missing": missing}
     return {f"pipeline/calibration/{name}": each for name, each in named.items()}
 
 

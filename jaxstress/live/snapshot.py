@@ -23,7 +23,6 @@ from jaxstress.pipeline.model import Model
 from jaxstress.storage.outputs import write_output
 
 FORMAT = 4
-_DAMAGED = "It is damaged or cut short, or is no saved Detector."
 
 Tree = TypeVar("Tree")
 
@@ -112,7 +111,7 @@ def _read(file: BinaryIO) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             arrays = {name: np.asarray(each) for name, each in archive.items()}
         return {**json.loads(arrays.pop("header").item())}, arrays
     except Exception:  # Archives, arrays and JSON each fail in many ways of their own.
-        raise InputError(_DAMAGED) from None
+        raise InputError("It is damaged or cut short, or is no saved Detector.") from None
 
 
 def _check_options(stored: Any, arrays: Mapping[str, np.ndarray]) -> Options:

@@ -99,7 +99,6 @@ class Timeline:
         self.finds_origin = origin_s is None
         self.origin_s, self._slices = math.nan if origin_s is None else float(origin_s), 0
         self.buffers: dict[str, Buffer] = {}
-        self._kinds: dict[str, str] = {}
         self._offsets_s: dict[str, float] = {}
         self._held: dict[str, list[_Chunk]] = {}
         self._delays: dict[str, Delay] = {}
@@ -108,8 +107,7 @@ class Timeline:
     def connect(self, sensor: str, kind: str, rate_hz: float) -> None:
         if sensor not in self.buffers or self.buffers[sensor].rate_hz != rate_hz:
             self.buffers[sensor] = Buffer(KINDS[kind], rate_hz, self._lag_s)
-            self._kinds[sensor], self._offsets_s[sensor] = kind, 0.0
-            self._held[sensor], self._delays[sensor] = [], Delay()
+            self._offsets_s[sensor], self._held[sensor], self._delays[sensor] = 0.0, [], Delay()
 
     @property
     def now_s(self) -> float:
@@ -125,7 +123,7 @@ class Timeline:
         elif self._slices and not buffer.started:
             raise InputError(f"{sensor} joins after the first slice. Give its first push a time_s.")
         length_s = len(values) / buffer.rate_hz
-        self._warn.of_unit(sensor, self._kinds[sensor], values, length_s, self._slices)
+        self._warn.of_unit(sensor, buffer.kind.name, values, length_s, self._slices)
         if time_s is None:
             self._write(sensor, values, None)
             yield from self._close_due()
@@ -215,7 +213,7 @@ class Timeline:
         # The next stamp must be nearer to this one than to the time before the jump. Other sensors
         # have no say, since one bad packet of a device stamps them all alike.
         if later and (later[0].time_s - chunk.time_s - chunk.length_s) / jump_s <= -0.5:
-            self._warn.of_stray(sensor, jump_s)
+            self._warn.of("stray", sensor, jump_s)
         else:
             self._follow(sensor, chunk, jump_s)
         return True
@@ -278,11 +276,11 @@ class Timeline:
         buffer.write(first, values[first - index :])
         buffer.arrived = max(arrived, index + len(values))
         if index < arrived:
-            self._warn.of_repeats(sensor)
+            self._warn.of("repeats", sensor)
         if max(index, arrived) < min(first_open, buffer.arrived):
-            self._warn.of_lateness(sensor)
+            self._warn.of("lateness", sensor)
         if self._offsets_s[sensor]:
-            self._warn.of_other_clock(sensor, self._offsets_s[sensor])
+            self._warn.of("other clock", sensor, self._offsets_s[sensor])
 
     def _locate(self, buffer: Buffer, time_s: float | None) -> int:
         """The index of a chunk's first sample. A sensor's first chunk starts its count."""
