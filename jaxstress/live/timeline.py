@@ -23,6 +23,8 @@ over 30 s plus the lag before that. The same sensor's next stamp decides what be
 - If it bears out a jump back, or one of over a day, the samples follow the last ones, with a
   warning. `origin_s` moves too, so that `start_s` runs on. The same goes for a jump from the very
   first stamp that is over 30 s, and over 30 times that chunk's length.
+- Once a slice has closed, a jump forwards of a day to ten years is a pause. A gap of two minutes
+  stands for it before the origin moves, so that an alarm lapses and look-backs start afresh.
 
 A sensor whose clock does not jump with another's is moved along by the same time until it does,
 with a warning. A waiting chunk is also taken when the other sensors reach its time, or at
@@ -39,6 +41,7 @@ from jaxtyping import Float, Int
 
 from jaxstress.dsp.resample import Samples
 from jaxstress.errors import InputError
+from jaxstress.evaluation.alarms import LAPSE_S
 from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import SLICE_S
 from jaxstress.live.buffer import Buffer, BufferState
@@ -51,6 +54,8 @@ TRUSTED_S = SLICE_S / 2
 JUMP_S = 30.0
 # Every slice of a gap is stepped through, so this bounds the work of one call.
 MAX_JUMP_S = 86_400.0
+# A longer jump is no pause, but a clock that is set from a default such as 1970.
+MAX_PAUSE_S = 3650 * 86_400.0
 # Unix time in ms is over this, and in seconds it is under for 3,000 years.
 MAX_TIME_S = 1e11
 
@@ -132,6 +137,8 @@ class Timeline:
             steps_s = np.diff([buffer.first_s, held[0].time_s, time_s])
             _check_seconds(sensor, steps_s / [buffer.arrived / buffer.rate_hz, held[0].length_s])
         held.append(_Chunk(values.astype(float), time_s, length_s))
+        if len(held) > 1:
+            yield from self._close_pause(sensor)
         while held and self._release(sensor, waits=True):
             yield from self._close_due()
 
@@ -143,6 +150,7 @@ class Timeline:
             while held and (
                 held[0].length_s >= SLICE_S or abs(self._jump_s(sensor, held[0])) <= JUMP_S
             ):
+                yield from self._close_pause(sensor)
                 self._release(sensor, waits=False)
                 yield from self._close_due()
         until_s = self.now_s if time_s is None else _check_time(time_s) - self.origin_s
@@ -210,9 +218,7 @@ class Timeline:
         if waits and not later:
             return False
         del held[0]
-        # The next stamp must be nearer to this one than to the time before the jump. Other sensors
-        # have no say, since one bad packet of a device stamps them all alike.
-        if later and (later[0].time_s - chunk.time_s - chunk.length_s) / jump_s <= -0.5:
+        if _is_stray(chunk, later, jump_s):
             self._warn.of("stray", sensor, jump_s)
         else:
             self._follow(sensor, chunk, jump_s)
@@ -250,6 +256,7 @@ class Timeline:
         """Takes a chunk that jumped at its word. The time between is a gap, or the origin moves."""
         time_s = self._on_stream_clock(sensor, chunk.time_s)
         is_first = self.finds_origin and max(each.stamps for each in self._delays.values()) == 1
+        is_first &= not self._is_pause(jump_s)
         if was_early := is_first and jump_s > JUMP_S * max(self.now_s, 1):
             jump_s = time_s - self.origin_s - max(self.buffers[sensor].end_s, 0.0)
         if is_reset := was_early or not 0 < jump_s <= MAX_JUMP_S:
@@ -310,6 +317,17 @@ class Timeline:
             self._slices += 1
             yield Slice(self._slices - 1, samples)
 
+    def _is_pause(self, jump_s: float) -> bool:
+        """Whether a jump is a pause that is too long to step through."""
+        return self._slices > 0 and MAX_JUMP_S < jump_s < MAX_PAUSE_S
+
+    def _close_pause(self, sensor: str) -> Iterator[Slice]:
+        """Closes the empty slices that stand for a pause before the first held chunk, if any."""
+        chunk, *later = self._held[sensor]
+        jump_s = self._jump_s(sensor, chunk)
+        if self._is_pause(jump_s) and not _is_stray(chunk, later, jump_s):
+            yield from self._close_due(math.ceil((self.now_s + LAPSE_S) / SLICE_S))
+
     def _is_reached(self, sensor: str, chunk: _Chunk) -> bool:
         """Whether a held chunk may belong to the slice that is closing."""
         if not (jump_s := self._jump_s(sensor, chunk)):
@@ -322,6 +340,14 @@ class Timeline:
         if any(b.end_s >= last_s and not self._is_unconfirmed(n) for n, b in self.buffers.items()):
             return True
         return bool(self.buffers) and all(b.covers(self._slices) for b in self.buffers.values())
+
+
+def _is_stray(chunk: _Chunk, later: list[_Chunk], jump_s: float) -> bool:
+    """Whether the next stamp is nearer to the time before a chunk's jump than to the chunk.
+
+    Other sensors have no say, since one bad packet of a device stamps them all alike.
+    """
+    return bool(later) and (later[0].time_s - chunk.time_s - chunk.length_s) / jump_s <= -0.5
 
 
 def _check_time(time_s: float) -> float:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 
 import jax
@@ -19,6 +20,7 @@ from tests.live.builders import assert_same, detector_for, recording, signal, sm
 
 EDA, TEMP = "wrist_eda", "wrist_temp"
 UNIX_S = 1_700_000_000.123
+ALWAYS_ON_ONCE_WARM = {"alarm_on": 1e-9, "alarm_off": 1e-9, "thresholds": {"alarm_warm_up_s": 30}}
 
 
 def pushes_of(worn, shift_s=lambda name, time_s: 0):
@@ -101,6 +103,34 @@ def test_a_jump_forwards_is_a_gap_even_across_a_save(tmp_path):
     after, told = run(Detector.restore(model, tmp_path / "state"), pushes[82:])
     assert_same(before + after, predict(model, worn))
     assert len(told) == 1 and "jumped forwards by 150 s" in told[0]
+
+
+@pytest.mark.parametrize("pause_s", [3600, 25 * 3600, 3 * 86_400, 400 * 86_400])
+def test_an_alarm_lapses_in_a_pause_of_any_length(pause_s, tmp_path):
+    model = small_model()
+    worn = recording(**{name: signal(name, end_s=240, gaps=[(60, 120)]) for name in (EDA, TEMP)})
+    pushes = pushes_of(worn, lambda _, time_s: (pause_s - 120) * (time_s >= 180))
+    detector = detector_for(model, worn, **ALWAYS_ON_ONCE_WARM)
+    before = [each for push in pushes[:120] for each in detector.push(*push)]
+    detector.save(tmp_path / "state")
+    after, _ = run(Detector.restore(model, tmp_path / "state"), pushes[120:])
+    assert before[-1].alarm
+    assert [each.alarm for each in after[-10:]] == [False] * 4 + [True] * 6
+    stamps_s = [datetime.fromisoformat(each.time).timestamp() - UNIX_S for each in after]
+    assert (stamps_s[0], stamps_s[-10]) == pytest.approx((60, 60 + pause_s), abs=6)
+    if pause_s > 86_400:
+        assert_same(before + after, predict(model, worn))
+
+
+@pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
+def test_an_alarm_lapses_in_a_pause_of_days_between_two_long_chunks():
+    detector, minute = (
+        Detector(small_model(), {EDA: 4}, **ALWAYS_ON_ONCE_WARM),
+        signal(EDA).values[:240],
+    )
+    assert detector.push(EDA, minute, UNIX_S)[-1].alarm
+    after = detector.push(EDA, minute, UNIX_S + 3 * 86_400) + detector.flush()
+    assert [each.alarm for each in after if each.sensors] == [False] * 4 + [True] * 6
 
 
 @pytest.mark.parametrize("from_s", [{EDA: 41, TEMP: 41}, {EDA: 41, TEMP: 70}, {TEMP: 41}])
