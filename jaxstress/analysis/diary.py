@@ -44,8 +44,8 @@ HOUR_S, DAY_S = 3600, 86_400
 UNMEASURED = "not measured"
 
 
-class Shown(NamedTuple):
-    """A sensor's sign as a diary shows it."""
+class SignColumn(NamedTuple):
+    """A diary's column for one of a sensor's signs, with its title and the form of its numbers."""
 
     sign: str
     title: str
@@ -54,10 +54,10 @@ class Shown(NamedTuple):
 
 
 SHOWN = {
-    "heart_rate_bpm": Shown("rate_bpm", "Heart rate", "bpm", ".0f"),
-    "conductance_us": Shown("level_us", "Conductance", "µS", ".2f"),
-    "temperature_c": Shown("level_c", "Skin", "°C", ".1f"),
-    "movement_g": Shown("movement_g", "Movement", "g", ".3f"),
+    "heart_rate_bpm": SignColumn("rate_bpm", "Heart rate", "bpm", ".0f"),
+    "conductance_us": SignColumn("level_us", "Conductance", "µS", ".2f"),
+    "temperature_c": SignColumn("level_c", "Skin", "°C", ".1f"),
+    "movement_g": SignColumn("movement_g", "Movement", "g", ".3f"),
 }
 PREDICTED = ("subject", "recording", "start_s", "time", "state", "alarm")
 SPAN = ("subject", "recording", "start_s", "end_s", "duration_s", "start", "end", "date", "model")

@@ -1,7 +1,9 @@
 """The figure of one recording: its signals, and what was made of their beats and responses."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,13 +29,21 @@ MIN_SPAN_S = 1e-6
 Span = tuple[float, float]
 
 
-class Shown(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Excerpt:
     """A sensor's signal, of so many slices, and its events within the span that is drawn."""
 
     signal: Signal
     slices: int
     events: pd.DataFrame
     span_s: Span
+
+    @cached_property
+    def conductance_us(self) -> np.ndarray:
+        """The smoothed and the tonic level, as the features saw them, with NaN where masked."""
+        parts = scan_signal(KINDS["eda"], float(max(LOOK_BACKS_S)), self.signal, self.slices, None)
+        seen = join_slices([record for _, record, _ in parts], self.slices)
+        return np.where(seen.valid, [seen.level_us, seen.tonic_us], np.nan).reshape(2, -1, 1)
 
 
 @apply_style()
@@ -51,7 +61,7 @@ def signals_figure(recording: Recording, found: RecordingFeatures, span_s: Span 
     for name, sensor in found.sensors.items():
         events = tabulate_events(sensor)
         events = events[events["time_s"].between(start_s, end_s)]
-        shown = Shown(recording.signals[name], len(found), events, (start_s, end_s))
+        shown = Excerpt(recording.signals[name], len(found), events, (start_s, end_s))
         derived = (each for event in sensor.events for each in _DERIVED.get(event, {}).items())
         panels += [(escape_text(name), _draw_signal, shown), *((*each, shown) for each in derived)]
 
@@ -73,7 +83,7 @@ def signals_figure(recording: Recording, found: RecordingFeatures, span_s: Span 
     return figure
 
 
-def _draw_signal(axes: Axes, shown: Shown) -> None:
+def _draw_signal(axes: Axes, shown: Excerpt) -> None:
     """Draw the plausible samples, under a tick for each event."""
     signal = shown.signal
     axes.set_prop_cycle(color=[INK, COLOURS[0], COLOURS[2]])
@@ -84,7 +94,7 @@ def _draw_signal(axes: Axes, shown: Shown) -> None:
         axes.plot(times_s, np.full(len(times_s), 0.96), "|", label=event, **look)
 
 
-def _draw_tachogram(axes: Axes, shown: Shown) -> None:
+def _draw_tachogram(axes: Axes, shown: Excerpt) -> None:
     """Draw the normal intervals as a line, and mark the others by their reason."""
     beats = shown.events
     normal_ms = beats["interval_ms"].where(beats["rejected"] == "")
@@ -95,27 +105,20 @@ def _draw_tachogram(axes: Axes, shown: Shown) -> None:
         axes.plot(own["time_s"], own["interval_ms"], MARKERS[number], **look)
 
 
-def _draw_tonic(axes: Axes, shown: Shown) -> None:
+def _draw_tonic(axes: Axes, shown: Excerpt) -> None:
     """Draw the smoothed conductance, which breaks where it is masked, and its tonic level."""
-    parts = zip(_split_conductance(shown), ("smoothed", "tonic"), (INK, COLOURS[0]), strict=True)
+    parts = zip(shown.conductance_us, ("smoothed", "tonic"), (INK, COLOURS[0]), strict=True)
     for values, label, colour in parts:
         _trace(axes, values, -eda.SMOOTH_DELAY_S, eda.RATE_HZ, shown.span_s, label=label, c=colour)
 
 
-def _draw_phasic(axes: Axes, shown: Shown) -> None:
+def _draw_phasic(axes: Axes, shown: Excerpt) -> None:
     """Draw the phasic part, and each response as a line from its onset up to its amplitude."""
-    level_us, tonic_us = _split_conductance(shown)
+    level_us, tonic_us = shown.conductance_us
     _trace(axes, level_us - tonic_us, -eda.SMOOTH_DELAY_S, eda.RATE_HZ, shown.span_s, c=INK)
     points = shown.events.assign(zero=0, end=np.nan)
     across, up = points[["onset_s", "time_s", "end"]], points[["zero", "amplitude_us", "end"]]
     axes.plot(np.ravel(across), np.ravel(up), ".-", color=COLOURS[1], label="response")
-
-
-def _split_conductance(shown: Shown) -> np.ndarray:
-    """The smoothed and the tonic conductance, as the features saw them, with NaN where masked."""
-    parts = scan_signal(KINDS["eda"], float(max(LOOK_BACKS_S)), shown.signal, shown.slices, None)
-    seen = join_slices([record for _, record, _ in parts], shown.slices)
-    return np.where(seen.valid, [seen.level_us, seen.tonic_us], np.nan).reshape(2, -1, 1)
 
 
 def _trace(
@@ -132,7 +135,7 @@ def _trace(
 
 
 # The panels under a signal, by its sort of event and their titles.
-_DERIVED: dict[str, dict[str, Callable[[Axes, Shown], None]]] = {
+_DERIVED: dict[str, dict[str, Callable[[Axes, Excerpt], None]]] = {
     "beat": {"interval (ms)": _draw_tachogram},
     "scr": {"level (µS)": _draw_tonic, "phasic (µS)": _draw_phasic},
 }
