@@ -51,6 +51,15 @@ def test_a_replay_writes_what_predict_gives_as_json_lines(files, capsys):
     assert "does not know resp" in err and "\x1b" not in err
 
 
+def test_a_native_replay_runs_through_c_and_gives_the_same(files, capsys, monkeypatch):
+    monkeypatch.setattr("jaxstress.compiler.library.FLAGS", ("-O0",))  # which builds sooner
+    monkeypatch.setattr("jaxstress.live.engines.Stepper", None)  # so that XLA cannot stand in
+    worn = files / "worn.csv"
+    assert call("stream", files / "model", "--replay", worn, "--speed", 0, "--native") == 0
+    decisions = decisions_in(capsys.readouterr().out.splitlines())
+    assert_same(decisions, quietly_predict(small_model(), worn))
+
+
 def test_a_baseline_comes_from_a_file_or_from_the_persons_first_recording(files, capsys):
     expected = quietly_predict(small_model(30.0), files / "study.csv")
     command = ("stream", files / "calibrated", "--speed", 0, "--replay")
