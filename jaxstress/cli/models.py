@@ -3,7 +3,7 @@
 import json
 import math
 import sys
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import asdict, dataclass, fields
 from datetime import timedelta
 from pathlib import Path
@@ -18,7 +18,7 @@ from jaxstress.cli.printing import live_view, print_run, print_table
 from jaxstress.errors import InputError, choose
 from jaxstress.report.tables import TEXT, Column
 from jaxstress.settings.flat import InputSettings, Reading, fill_group
-from jaxstress.storage.outputs import check_files
+from jaxstress.storage.outputs import at_home, check_files
 from jaxstress.storage.text_files import write_table
 from jaxstress.terminal import say
 
@@ -142,6 +142,47 @@ def _print_episodes(found: pd.DataFrame, watched: str) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Report(Applying):
+    """Make one page about recordings that need no labels, with its tables beside it."""
+
+    out: Path
+    """The page to write, in HTML."""
+    model: Path | None = None  # type: ignore[assignment]
+    """A saved or a shipped model. Default: for each recording, the shipped one that fits it."""
+    baseline: Path | None = None
+    """A recording of this person at rest."""
+    reports: Path | None = None
+    """Self-reports to join: a table with subject,start,end or subject,time, and your columns."""
+    before_min: float = 30.0
+    """The minutes before its time that a report covers, if it has no start and end."""
+    windows: tuple[str, ...] = ()
+    """Times of day to sum up, as NAME=HH:MM-HH:MM joined by commas."""
+    least_coverage: float = 0.25
+    """The share of an hour, a window or a report that must lie behind a figure."""
+
+    def run(self) -> None:
+        from jaxstress.pipeline.featurise import as_study
+        from jaxstress.workflows.reports import choose_shipped, table_paths
+
+        reading, baseline = self.reading(), None
+        inputs = InputSettings(**reading)
+        study, model = as_study(self.data, inputs), self.load() if self.model else None
+        if self.baseline:
+            own = model or choose_shipped(study, inputs.sensors)
+            baseline = jaxstress.measure_baseline(own, self.baseline, **reading)
+        names = ("reports", "before_min", "windows", "least_coverage", "thresholds")
+        options = reading | pick(self, *names)
+        tables = jaxstress.overview(study, self.out, model=model, baseline=baseline, **options)
+        hours = tables["daily"][["recorded_min", "worn_min", "scorable_min"]].sum() / 60
+        say("{:.1f} hours, of which {:.1f} worn and {:.1f} scorable.".format(*hours))
+        if (joined := tables.get("by-report")) is not None:
+            inside, scored = (joined["recording"] != "").sum(), joined["p_stress"].count()
+            say(f"Reports: {len(joined)}, of which {inside} in a recording and {scored} scored.")
+        paths = table_paths(at_home(self.out), joined is not None).values()
+        say(f"The page is {self.out}, and beside it are {', '.join(each.name for each in paths)}.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Evaluate(Applying):
     """Score a saved model on another study."""
 
@@ -214,16 +255,15 @@ class Stream(Reading, Opening):
         if self.state and not self.lsl:
             raise InputError("--state is for --lsl. Replay a person's recordings together.")
         options = {"lag_s": self.lag, "jitter_s": self.jitter} | pick(self, *_ALARM, "native")
-        with live_view() as show, ExitStack() as stack:
-            reading = fill_group(InputSettings, self)
-            source = Streaming(self.load(), reading, self.baseline, self.lsl, **options)
-            if self.replay:
-                decisions = source.replay(self.replay, self.speed)
-            else:
-                decisions = source.listen(
-                    [*filter(None, map(str.strip, self.streams.split(",")))], self.state
-                )
-            for names, decision in stack.enter_context(closing(decisions)):
+        reading = fill_group(InputSettings, self)
+        source = Streaming(self.load(), reading, self.baseline, self.lsl, **options)
+        if self.replay:
+            decisions = source.replay(self.replay, self.speed)
+        else:
+            streams = filter(None, map(str.strip, self.streams.split(",")))
+            decisions = source.listen([*streams], self.state)
+        with live_view() as show, closing(decisions):
+            for names, decision in decisions:
                 p = {name: None if math.isnan(each) else each for name, each in decision.p.items()}
                 line = json.dumps(names | asdict(decision) | {"p": p}, allow_nan=False)
                 # One write, so that Ctrl-C never leaves half a line.

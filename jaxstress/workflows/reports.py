@@ -2,12 +2,11 @@
 
 import math
 from collections import ChainMap
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -21,12 +20,12 @@ from jaxstress.data.recording import Recording, Study
 from jaxstress.data.sensors import select_sensors, sensors_among
 from jaxstress.errors import InputError, choose, warn
 from jaxstress.features.schema import SLICE_S
-from jaxstress.pipeline.featurise import Data, as_study
+from jaxstress.features.table import FeatureTable, RecordingFeatures
+from jaxstress.pipeline.featurise import Data, as_study, map_recordings
 from jaxstress.pipeline.loading import as_model
-from jaxstress.pipeline.matching import measure_study
+from jaxstress.pipeline.matching import Matcher
 from jaxstress.pipeline.model import Model
-from jaxstress.pipeline.stages import init_deciding
-from jaxstress.progress import track
+from jaxstress.pipeline.stages import State, init_deciding
 from jaxstress.report.levels import read_output
 from jaxstress.settings.flat import SHIPPED_PREFIX, InputSettings
 from jaxstress.storage.outputs import at_home, check_files, read_manifest, write_files
@@ -38,14 +37,6 @@ OF_REPORTS = ("by-report", "association")
 # The kinds of sensor that call for each shipped model. The first that a recording has decides.
 FITTING = {("bvp", "eda"): "wrist", ("ecg",): "heart", ("ibi",): "heart"}
 FITTING |= {(kind,): "wrist" for kind in ("bvp", "eda", "temp", "acc")}
-
-
-class Share(NamedTuple):
-    """The recordings that one model scores, and the terms of `--sensors` that they meet."""
-
-    model: Model
-    study: Study
-    terms: Sequence[str]
 
 
 @job_log.open_log()
@@ -93,8 +84,12 @@ def overview(
     study, page = as_study(data, reading), None if out is None else at_home(out)
     if page:
         check_files(page, *table_paths(page, bool(told)).values(), owner=page.name)
-    shares = share_out(study, reading.sensors, model, baseline is not None)
-    scored = [_score(each, baseline, thresholds) for each in shares]
+    # The first recording is looked at before the pass over all, so it is kept.
+    study = replace(study, loaders=[*map(cache, study.loaders[:1]), *study.loaders[1:]])
+    first = as_model(model) if model else choose_shipped(study, reading.sensors)
+    _start(first.with_thresholds(thresholds), baseline)  # so that a wrong option fails early
+    shares = _share_out(study, reading.sensors, first, bool(model), baseline is not None)
+    scored = [_score(each.with_thresholds(thresholds), shares[each], baseline) for each in shares]
     people = _gather_people([diary for diaries, _ in scored for diary in diaries], timezone)
     tables = _tabulate(people.values(), named, least_coverage)
     tables["episodes"] = pd.concat([episodes for _, episodes in scored], ignore_index=True)
@@ -105,7 +100,7 @@ def overview(
         if paths["wear"].name != "wear.csv":
             warn(f"Another page has wear.csv, so this one has {paths['wear'].name}, and so on.")
         files = {path.name: csv_bytes(tables[name]) for name, path in paths.items()}
-        models = {_name_model(each.model): each.model for each in shares}
+        models = {_name_model(each): each for each in shares}
         files[page.name] = render_diaries(study, models, people, tables, least_coverage).encode()
         write_files(page.parent, files, page.name)
     return tables
@@ -119,49 +114,76 @@ def table_paths(page: Path, has_reports: bool = False) -> dict[str, Path]:
     return {name: page.parent / f"{prefix}{name}.csv" for name in names}
 
 
-def share_out(
-    study: Study, terms: Sequence[str], model: Model | str | Path | None, has_baseline: bool
-) -> list[Share]:
-    """All recordings for the given model, or else each for the shipped one that fits it."""
-    kinds = dict(_list_kinds(study))
-    if model:
-        return [Share(as_model(model), replace(study, loaders=[*kinds]), terms)]
-    select_sensors(ChainMap(*kinds.values()), terms)
-    shipped = cache(lambda name: as_model(SHIPPED_PREFIX + name))
-    names = {load: _find_fitting(own, terms, shipped) for load, own in kinds.items()}
-    if not (used := [*dict.fromkeys(filter(None, names.values()))]):
-        raise InputError(
-            f"No shipped model fits {study.name}. They take a wrist's BVP, EDA, temperature and "
-            "acceleration, an ECG, or beat intervals. Name its sensors with --columns, or give "
-            "your own --model."
-        )
-    if has_baseline and len(used) > 1:
-        raise InputError("A baseline is one model's, but these recordings need two. Give --model.")
-    shares = []
-    for name in used:  # A recording that no model fits keeps its rows, with the first.
-        own = [load for load in kinds if (names[load] or used[0]) == name]
-        met = [term for term in terms if any(sensors_among(kinds[load], [term]) for load in own)]
-        shares.append(Share(shipped(name), replace(study, loaders=own), met))
-    return shares
+def choose_shipped(study: Study, terms: Sequence[str]) -> Model:
+    """Choose the shipped model of the first recording that one fits."""
+    kinds: dict[str, str] = {}
+    for recording in study:
+        kinds |= {name: each.kind for name, each in recording.signals.items()}
+        if not _is_false_start(recording, study) and (model := _find_fitting(recording, terms)):
+            return model
+    select_sensors(kinds, terms)
+    raise InputError(
+        f"No shipped model fits {study.name}. They take a wrist's BVP, EDA, temperature and "
+        "acceleration, an ECG, or beat intervals. Name its sensors with --columns, or give "
+        "your own --model."
+    )
 
 
-def _list_kinds(study: Study) -> Iterator[tuple[Callable[[], Recording], dict[str, str]]]:
-    """Each recording's loader with its sensors' kinds. A false start among several is left out."""
-    loaders = [cache(study.loaders[0])] if len(study) == 1 else study.loaders
-    for load in track(loaders, "Sensors", len(study)):
-        if (found := load()).duration_s < SLICE_S and len(study) > 1:
-            warn(f"{found.name} of {found.subject} is shorter than one slice, and is left out.")
-        else:
-            yield load, {name: each.kind for name, each in found.signals.items()}
+def _share_out(
+    study: Study, terms: Sequence[str], first: Model, is_given: bool, has_baseline: bool
+) -> dict[Model, FeatureTable]:
+    """Measure each recording for its model, in one pass, since the shipped ones share features.
+
+    The `first` model takes those that no other fits, or all if it `is_given` by the user.
+    """
+    models = [first] if is_given else _load_shipped().values()
+    matchers = {each: Matcher(each, terms) for each in models}
+    if is_given:
+        matchers[first].check_study(study)
+
+    def pick(recording: Recording) -> Model:
+        return first if is_given else _find_fitting(recording, terms) or first
+
+    def map_names(whole: Recording) -> dict[str, str] | None:
+        if _is_false_start(whole, study):
+            warn(f"{whole.name} of {whole.subject} is shorter than one slice, and is left out.")
+            return None
+        if has_baseline and pick(whole) is not first:
+            raise InputError(
+                "A baseline is one model's, but these recordings need two. Give --model."
+            )
+        return matchers[pick(whole)].map_names(whole)
+
+    def keep(whole: Recording, found: RecordingFeatures) -> tuple[Model, RecordingFeatures]:
+        return pick(whole), matchers[pick(whole)].trim(found)
+
+    shares: dict[Model, list[RecordingFeatures]] = {}
+    for model, found in map_recordings(study, first.feature_set, map_names, keep):
+        shares.setdefault(model, []).append(found)
+    select_sensors(ChainMap(*(each.available for each in matchers.values())), terms)
+    return {model: matchers[model].join(own, study) for model, own in shares.items()}
 
 
-def _find_fitting(kinds: dict[str, str], terms: Sequence[str], load: Callable[[str], Model]) -> str:
-    """The name of the shipped model for a recording with these sensors, if there is one."""
+def _is_false_start(recording: Recording, study: Study) -> bool:
+    """Whether this is one of several recordings, and shorter than a slice."""
+    return recording.duration_s < SLICE_S and len(study) > 1
+
+
+@cache
+def _load_shipped() -> dict[str, Model]:
+    """Open the shipped models, by their names in `FITTING`."""
+    return {name: as_model(SHIPPED_PREFIX + name) for name in {*FITTING.values()}}
+
+
+def _find_fitting(recording: Recording, terms: Sequence[str]) -> Model | None:
+    """The shipped model for those of a recording's sensors that the terms ask for, if any."""
+    kinds = {name: each.kind for name, each in recording.signals.items()}
     chosen = {name: kinds[name] for name in sensors_among(kinds, terms)}
     for needed, name in FITTING.items():
-        if {*needed} <= {kinds[each] for each in load(name).match(chosen, partly=True)}:
-            return name
-    return ""
+        model = _load_shipped()[name]
+        if {*needed} <= {kinds[each] for each in model.match(chosen, partly=True)}:
+            return model
+    return None
 
 
 def _name_model(model: Model) -> str:
@@ -169,18 +191,21 @@ def _name_model(model: Model) -> str:
     return model.provenance.get("shipped", "a saved model")
 
 
-def _score(
-    share: Share, baseline: ArrayLike | None, thresholds: Sequence[str] | Mapping[str, float]
-) -> tuple[list[Diary], pd.DataFrame]:
-    """The diaries and the episodes of one model's recordings, which it is given together."""
-    model = share.model.with_thresholds(thresholds)
+def _start(model: Model, baseline: ArrayLike | None) -> tuple[str, State]:
+    """The model's class of stress, and its first state, in which the alarm follows that class."""
     classes = {name: name for name in model.classes}
     watched = choose("class", model.objective.stress or model.watched, classes)
-    start = init_deciding(model, baseline=baseline, watch=watched)
-    table = measure_study(model, share.study, share.terms)
+    return watched, init_deciding(model, baseline=baseline, watch=watched)
+
+
+def _score(
+    model: Model, table: FeatureTable, baseline: ArrayLike | None
+) -> tuple[list[Diary], pd.DataFrame]:
+    """The diaries and the episodes of one model's recordings, which it is given together."""
+    watched, start = _start(model, baseline)
     frame, name = predict_table(model, start, table), _name_model(model)
     values, top = read_output(frame, watched)
-    is_stress = frame["predicted"] == watched if len(classes) > 1 else values >= top / 2
+    is_stress = frame["predicted"] == watched if len(model.classes) > 1 else values >= top / 2
     kept = frame.reindex(columns=PREDICTED, fill_value="")
     marked, diaries = kept.assign(level=values / top, is_stress=is_stress), []
     for place, each in enumerate(table.recordings):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import UTC, datetime
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,14 @@ from jaxstress import (
     Signal,
     Study,
     extract_features,
+    load_model,
+    measure_baseline,
     overview,
     predict,
     simulate,
 )
 from jaxstress.analysis.diary import Window
-from jaxstress.workflows.reports import share_out
+from jaxstress.workflows.reports import choose_shipped
 from tests.cli.builders import call, e4_files
 from tests.data.builders import write
 from tests.live.builders import recording
@@ -53,8 +56,7 @@ def strap(bpm=70):
 )
 def test_the_model_that_fits_is_picked(kinds, name):
     worn = recording(**{kind: Signal(kind, np.ones(60), 4) for kind in kinds.split()})
-    (share,) = share_out(Study.of([worn]), (), None, False)
-    assert share.model.provenance["shipped"] == f"pretrained:{name}"
+    assert choose_shipped(Study.of([worn]), ()).provenance["shipped"] == f"pretrained:{name}"
 
 
 def test_a_study_that_no_model_fits_is_refused():
@@ -79,6 +81,27 @@ def test_bands_and_straps_each_get_their_model_and_a_row_says_which(tmp_path):
     assert "scored by pretrained:heart" in page and "<details open" not in page
     assert page.index("By person and day") < page.index("<details") < page.index("<img")
     assert len(overview(study, sensors=["eda", "ibi"])["daily"]) == 3
+
+
+@pytest.mark.parametrize("model", [None, "pretrained:wrist"])
+def test_each_recording_is_read_once(model):
+    worn = {"ann": BAND, "bob": strap(), "cy": BAND}
+    loaders = [Mock(return_value=at(each, n, n, 2025, 3, 1, 9)) for n, each in worn.items()]
+    assert overview(Study("three", loaders), model=model)["daily"].subject.nunique() == 3
+    assert [each.call_count for each in loaders] == [1, 1, 1]
+
+
+def test_the_shipped_models_share_the_features_that_one_pass_measures():
+    assert load_model("pretrained:wrist").feature_set == load_model("pretrained:heart").feature_set
+
+
+def test_a_baseline_for_two_models_and_a_sensor_that_nobody_has_are_refused():
+    study = Study.of([at(BAND, "ann", "band", 2025, 3, 1), at(strap(), "ann", "strap", 2025, 3, 2)])
+    with pytest.raises(InputError, match="need two"):
+        overview(study, baseline=measure_baseline("pretrained:wrist", BAND))
+    for sensors in (["nose"], ["eda", "nose"]):
+        with pytest.raises(InputError, match="matches 'nose'"):
+            overview(study, sensors=sensors)
 
 
 def test_a_day_is_local_and_sums_its_recordings_but_counts_shared_time_once():
@@ -173,3 +196,12 @@ def test_a_page_keeps_a_users_table(tmp_path):
     with pytest.raises(InputError, match=r"windows\.csv is not an unchanged file"):
         overview(person, tmp_path / "monday.html")
     assert [*tmp_path.iterdir()] == [own] and own.read_text() == "exam,09:00,10:30\n"
+
+
+def test_the_command_measures_a_baseline_for_the_shipped_model_that_fits(tmp_path):
+    export = write(tmp_path / "e4", e4_files(BAND))
+    assert call("report", export, "--baseline", export, "--out", tmp_path / "day.html") == 0
+    baseline = measure_baseline("pretrained:wrist", export)
+    rows = predict("pretrained:wrist", export, baseline=baseline)
+    expected = rows.p_stress[rows.state == "ok"].mean()
+    assert pd.read_csv(tmp_path / "daily.csv").p_stress[0] == pytest.approx(expected, abs=1e-5)
