@@ -41,9 +41,8 @@ def read_table(path: Path) -> pd.DataFrame:
     """A CSV from `write_table`, with every cell as text: `007` and `NA` stay as they are."""
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
-            rows = [
-                [cell.removeprefix("'") for cell in row] for row in csv.reader(file, strict=True)
-            ]
+            written = csv.reader(file, strict=True)
+            rows = [[cell.removeprefix("'") for cell in row] for row in written]
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except (UnicodeError, csv.Error):

@@ -34,9 +34,7 @@ def inspect(data: Data, settings: InputSettings | None = None) -> dict[str, Any]
     settings = settings or InputSettings()
     study, faults = _skip_faulty_rows(as_study(data, settings))
     ledger = Ledger()
-    recordings, courses = zip(
-        *_map_recordings(ledger.watch(study), settings, _describe), strict=True
-    )
+    recordings, courses = zip(*_map_study(ledger.watch(study), settings, _describe), strict=True)
     try:
         ledger.refuse_copies()
     except InputError as fault:
@@ -64,7 +62,7 @@ def draw_recording(
     for recording in _skip_faulty_rows(as_study(data, settings))[0]:
         names = (recording.subject, recording.name, f"{recording.subject}/{recording.name}")
         if name is None or name in names:
-            (figure,) = _map_recordings(recording, settings, partial(signals_figure, span_s=span_s))
+            (figure,) = _map_study(recording, settings, partial(signals_figure, span_s=span_s))
             return save(figure, path)
         seen[names[2]] = None
     choose("recording", str(name), seen)
@@ -84,7 +82,7 @@ def _skip_faulty_rows(study: Study) -> tuple[Study, dict[tuple[str, str], list[s
     return replace(study, loaders=[partial(load_rest, load) for load in study.loaders]), faults
 
 
-def _map_recordings(data: Data, settings: InputSettings, keep: Keep) -> list[Any]:
+def _map_study(data: Data, settings: InputSettings, keep: Keep) -> list[Any]:
     study = as_study(data, settings)
     return map_chosen(study, feature_set(settings), settings.sensors, keep, skip_unfit=True)
 

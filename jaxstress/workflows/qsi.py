@@ -14,12 +14,7 @@ from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.read import read_questionnaire
 from jaxstress.data.recording import Study
 from jaxstress.errors import InputError, warn
-from jaxstress.psychometrics.diagnostics import (
-    compare_scales,
-    list_warnings,
-    refuse_unfit,
-    retention_table,
-)
+from jaxstress.psychometrics import diagnostics
 from jaxstress.psychometrics.factors import bartlett, cronbach_alpha, eigenvalues, kmo
 from jaxstress.psychometrics.index import Index, fit_index
 from jaxstress.storage.outputs import FOLDER, claim, out_folder, write_files
@@ -84,13 +79,13 @@ def qsi(
     """
     if factors is not None and (not isinstance(factors, int) or factors < 1):
         raise InputError(f"There cannot be {factors!r} factors. Give a whole number from 1.")
-    questionnaire = _questionnaire_of(data).choose(
+    questionnaire = _find_questionnaire(data).choose(
         _split_names(items), _split_names(drop), _split_names(reverse), factors
     )
     index = fit_index(questionnaire, linear=linear)
-    refuse_unfit(questionnaire, index)
+    diagnostics.refuse_unfit(questionnaire, index)
     found = [*job_log.current().warnings]
-    for doubt in list_warnings(questionnaire, index):
+    for doubt in diagnostics.list_warnings(questionnaire, index):
         found.append(doubt)
         warn(f"{questionnaire.source}: {doubt}")
 
@@ -100,6 +95,7 @@ def qsi(
         scores["repeat"] = reports.occurrence + 1
     groups = scores.groupby("condition", sort=False).qsi
     summary = groups.agg(rows="count", mean="mean", sd="std", min="min", max="max")
+    anova = diagnostics.compare_scales(questionnaire, scores.qsi.to_numpy())
     settings = {
         "items": index.items,
         "reversed": [name for name in index.items if name in questionnaire.reverse],
@@ -111,9 +107,9 @@ def qsi(
         "data": questionnaire.source,
         "simulated": isinstance(data, Study) and data.simulated,
         **settings,
-        **_statistics(index),
+        **_compute_statistics(index),
         "conditions": summary.to_dict("index"),
-        "anova": [row._asdict() for row in compare_scales(questionnaire, scores.qsi.to_numpy())],
+        "anova": [row._asdict() for row in anova],
         "notes": questionnaire.notes,
         "warnings": found,
     }
@@ -127,7 +123,7 @@ def qsi(
     return result
 
 
-def _questionnaire_of(data: Study | str | Path) -> Questionnaire:
+def _find_questionnaire(data: Study | str | Path) -> Questionnaire:
     if not isinstance(data, Study):
         return read_questionnaire(data)
     if data.questionnaire is None:
@@ -143,8 +139,8 @@ def _split_names(names: Sequence[str]) -> Sequence[str]:
     return [name for name in names.split(",") if name.strip()] if isinstance(names, str) else names
 
 
-def _statistics(index: Index) -> dict[str, Any]:
-    correlation, retention = index.correlation, retention_table(index)
+def _compute_statistics(index: Index) -> dict[str, Any]:
+    correlation, retention = index.correlation, diagnostics.retention_table(index)
     fit = retention[len(index.weights) - 1]
     sphericity = bartlett(correlation, index.rows)
     return {

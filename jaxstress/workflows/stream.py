@@ -66,17 +66,14 @@ class Streaming:
             names = matcher.map_names(recording)
             matcher.warn_of_unknown(study)
             signals = {own: recording.signals[given] for given, own in names.items()}
-            if (
-                model.calibration
-                and baseline is None
-                and isinstance(past := pasts[before], np.ndarray)
-            ):
+            past = pasts[before]
+            if model.calibration and baseline is None and isinstance(past, np.ndarray):
                 lacks = find_lacking(Baseline.from_flat(past, len(model.columns)), model.widths)
                 unknown = {each.name for each in compress(model.sensors, lacks) if each.features}
                 signals = {name: signal for name, signal in signals.items() if name not in unknown}
             rates_hz = {name: signal.rate_hz for name, signal in signals.items()}
             witnessed = model.with_witnesses({name: each.kind for name, each in signals.items()})
-            detector = self.make_detector(witnessed, rates_hz, origin_s=0.0, baseline=pasts[before])
+            detector = self.make_detector(witnessed, rates_hz, origin_s=0.0, baseline=past)
             whose = {"subject": recording.subject, "recording": recording.name} if several else {}
             for decision in replay(detector, signals, speed, recording.duration_s):
                 yield whose, add_time(decision, in_zone(recording.started, recording.timezone))

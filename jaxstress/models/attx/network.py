@@ -146,9 +146,8 @@ class AttX(Memoryless):
             values = waves[signal].reshape(len(worn), -1)
             for layer, units in enumerate(DENSE_UNITS):
                 dense = _dense(scale_units(units, self.width), f"signal{signal}_dense{layer + 1}")
-                values = drop_units(
-                    nn.relu(dense(values)), noise, len(DENSE_UNITS) * signal + layer
-                )
+                site = len(DENSE_UNITS) * signal + layer
+                values = drop_units(nn.relu(dense(values)), noise, site)
             embeddings.append(jnp.where(worn[:, None], values, 0))
 
         head = partial(_dense, self.classes, gain=HEAD_GAIN)
