@@ -112,10 +112,9 @@ def _read_times(cells: pd.DataFrame) -> Iterator[list[Time]]:
 def _parse_column(cells: pd.Series) -> pd.Series:
     """The cells as numbers if all are, with whole ones kept whole, and else as text."""
     parsed = tabulate_details([{"": each} for each in cells]).get("", cells).convert_dtypes()
-    filled = cells[~cells.map(text.is_missing).astype(bool)]
-    words = filled[~filled.str.fullmatch(r"[-+]?[0-9.,]+")]
-    if parsed.dtype.kind == "O" and 0 < len(words) < len(filled) / 2:
-        warn(f"{cells.name} has no association, as {words.iloc[0]!r} is no number. Correct it.")
+    numbers, words = text.split_numbers(cells)
+    if parsed.dtype.kind == "O" and 0 < len(words) < len(numbers):
+        warn(f"{cells.name} has no association, as {words[0]!r} is no number. Correct it.")
     return parsed
 
 

@@ -38,7 +38,7 @@ COMMANDS = {
     "export": "a saved model's streaming step, to run without jaxstress",
     "qsi": "a stress index from 0 to 100, by factor analysis of questionnaires",
 }
-_MODULES = ("describe", "experiments", "labs", "models", "report", "studies")
+_MODULES = ("experiments", "labs", "models", "studies")
 _WITHOUT_JAX = ("compare", "qsi")
 INTERRUPTED = 130
 GRACE_S = 1.0

@@ -28,6 +28,7 @@ from jaxstress.storage import features as store
 
 Data = Study | Recording | str | Path | Sequence[Study | Recording | str | Path]
 Keep = Callable[[Recording, RecordingFeatures], Any]
+Naming = Callable[[Recording], dict[str, str] | None]
 
 # Each thread holds one whole recording.
 _THREADS = 2
@@ -102,15 +103,12 @@ def map_chosen(
     return kept
 
 
-def map_recordings(
-    study: Study, features: FeatureSet, names_in: Callable[[Recording], dict[str, str]], keep: Keep
-) -> list[Any]:
+def map_recordings(study: Study, features: FeatureSet, names_in: Naming, keep: Keep) -> list[Any]:
     """Load and featurise each recording, and drop all but what `keep` returns.
 
-    `names_in` picks a recording's sensors, and gives each its name in the result.
+    `names_in` picks a recording's sensors, and gives each its name in the result. If it gives
+    None, the recording is left out.
     """
-    if not len(study):
-        raise InputError(f"{study.name} has no recordings.")
     sizes_gb: list[float] = []
 
     def within_limit(
@@ -130,7 +128,8 @@ def map_recordings(
         return store.fetch_features(signal, slices, features, helper)
 
     def featurise(load: Callable[[], Recording]) -> Any:
-        names = names_in(whole := load())
+        if (names := names_in(whole := load())) is None:
+            return None
         found = extract(whole, features, names, within_limit)
         slices = count_slices(whole.duration_s, whole.name)
         result = RecordingFeatures(whole.subject, whole.name, whole.stretches, found, slices)
@@ -146,8 +145,10 @@ def map_recordings(
         done = threads.map(
             lambda context, load: context.run(featurise, load), contexts, study.loaders
         )
-        kept = list(track(done, "Features", len(study)))
+        kept = [each for each in track(done, "Features", len(study)) if each is not None]
     finally:
         threads.shutdown(cancel_futures=True)
+    if not kept:
+        raise InputError(f"{study.name} has no recordings.")
     store.prune()
     return kept

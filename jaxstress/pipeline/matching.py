@@ -8,7 +8,7 @@ from jaxstress.data.recording import Recording, Study
 from jaxstress.data.sensors import select_sensors, sensors_among
 from jaxstress.errors import warn
 from jaxstress.features.extract import find_fault
-from jaxstress.features.schema import Feature, Sensor
+from jaxstress.features.schema import Sensor
 from jaxstress.features.table import FeatureTable, RecordingFeatures
 from jaxstress.pipeline.featurise import map_recordings
 from jaxstress.pipeline.model import Model
@@ -27,6 +27,10 @@ class Matcher:
     available: dict[str, str] = field(default_factory=dict)
     left_out: set[str] = field(default_factory=set)
     witnesses: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # Windows can take long to measure, so a model that cannot use them fails first.
+        self._wanted = {name: each.features for name, each in self.model.extractors.items()}
 
     def check_study(self, study: Study) -> Study:
         """Give the study back, unless none of its recordings has a sensor to use."""
@@ -49,6 +53,22 @@ class Matcher:
                 f"model decides from {', '.join(deciding)}."
             )
         return names
+
+    def trim(self, recording: RecordingFeatures) -> RecordingFeatures:
+        """Keep only the model's features of each sensor, in its order."""
+        sensors = {}
+        for name, found in recording.sensors.items():
+            places = {feature: place for place, feature in enumerate(found.features)}
+            own = self._wanted.get(name, ())
+            values = found.values[:, [places[feature] for feature in own]]
+            sensors[name] = replace(found, features=own, values=values)
+        return replace(recording, sensors=sensors)
+
+    def join(self, recordings: Sequence[RecordingFeatures], study: Study) -> FeatureTable:
+        """Make the table of trimmed recordings, and warn of the sensors that were left out."""
+        self.warn_of_unknown(study)
+        witnesses = (Sensor(*each, ()) for each in sorted(self.witnesses.items()))
+        return FeatureTable.join(recordings, (*self.model.sensors, *witnesses))
 
     def check_terms(self) -> None:
         """Refuse a term that matched in no recording. Call this after the last one."""
@@ -88,29 +108,8 @@ def measure_study(model: Model, study: Study, terms: Sequence[str] = ()) -> Feat
 
     After the model's sensors, the table has any further witnesses.
     """
-    # Windows can take long to measure, so a model that cannot use them fails first.
-    wanted = {name: each.features for name, each in model.extractors.items()}
     matcher = Matcher(model, terms)
-    found = map_recordings(
-        matcher.check_study(study),
-        model.feature_set,
-        matcher.map_names,
-        lambda _, f: _keep(f, wanted),
-    )
+    study = matcher.check_study(study)
+    kept = map_recordings(study, model.feature_set, matcher.map_names, lambda _, f: matcher.trim(f))
     matcher.check_terms()
-    matcher.warn_of_unknown(study)
-    witnesses = (Sensor(*each, ()) for each in sorted(matcher.witnesses.items()))
-    return FeatureTable.join(found, (*model.sensors, *witnesses))
-
-
-def _keep(
-    recording: RecordingFeatures, wanted: Mapping[str, tuple[Feature, ...]]
-) -> RecordingFeatures:
-    """Keep only the `wanted` features of each sensor, in that order."""
-    sensors = {}
-    for name, found in recording.sensors.items():
-        places = {feature: place for place, feature in enumerate(found.features)}
-        own = wanted.get(name, ())
-        values = found.values[:, [places[feature] for feature in own]]
-        sensors[name] = replace(found, features=own, values=values)
-    return replace(recording, sensors=sensors)
+    return matcher.join(kept, study)
