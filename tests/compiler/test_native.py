@@ -3,6 +3,7 @@
 import subprocess
 from functools import partial
 
+import flax.linen
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,14 +21,18 @@ PREDICTORS = ("kalman", "attention-pool", "hard-vote")
 NETWORKS = {
     **{name: Settings(cache=name, **SMALL) for name in VARIANTS.built_in},
     **{name: Settings(predictor=name, cache="none", **SMALL) for name in PREDICTORS},
-    **{name: Settings(model=name) for name in ("fusion-net", "late-fusion", "qsi-mlp")},
+    **{name: Settings(model=name) for name in ("fusion-net", "late-fusion", "qsi-mlp", "qsi-cnn")},
 }
 
 
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_networks_stream_is_that_under_jit(name, monkeypatch):
     monkeypatch.setattr("jaxstress.compiler.library.FLAGS", ("-O0",))  # which builds sooner
-    network, rng = model_of(NETWORKS[name]).network(SENSORS, 2), np.random.default_rng(0)
+    assert_as_under_jit(model_of(NETWORKS[name]).network(SENSORS, 2))
+
+
+def assert_as_under_jit(network):
+    rng = np.random.default_rng(0)
     step = partial(nn.step, network, variables := random_variables(network))
     ours, theirs = native(step), jax.jit(step)
     own = cache = nn.init_cache(network, variables)
@@ -36,6 +41,30 @@ def test_a_networks_stream_is_that_under_jit(name, monkeypatch):
         given = inputs, rng.random(2) < 0.8
         (own, found), (cache, wanted) = ours(own, *given), theirs(cache, *given)
         np.testing.assert_allclose(found.logits, wanted.logits, atol=1e-4)
+
+
+class Recurrent(nn.Network):
+    """A user's own network, of Flax's layers."""
+
+    def init_cache(self):
+        return jnp.zeros(4)
+
+    @flax.linen.compact
+    def step(self, cache, inputs, present):
+        cache, hidden = flax.linen.GRUCell(4)(cache, self.scale(inputs, present))
+        return cache, nn.Output(flax.linen.Dense(self.classes)(jax.nn.gelu(hidden)))
+
+
+def test_a_users_own_network_is_built_by_ziglang_without_a_system_compiler(monkeypatch):
+    pytest.importorskip("ziglang")
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setattr("shutil.which", lambda name: None)
+    assert_as_under_jit(Recurrent(classes=2, widths=(3, 3)))
+
+
+def test_work_that_no_result_needs_is_not_compiled():
+    step = native(lambda x, unused: (jnp.linalg.cholesky(x), x + 1)[1])
+    np.testing.assert_array_equal(step(np.eye(2), np.ones(3)), np.eye(2) + 1)
 
 
 def test_each_shape_is_built_once_and_results_are_not_written_over(monkeypatch, tmp_path):

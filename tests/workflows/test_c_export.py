@@ -1,25 +1,31 @@
 """The detector in C, by the guide's program, and live through `native`."""
 
 import io
-import json
 import re
 import subprocess
 from dataclasses import replace
-from pathlib import Path
+from importlib.util import find_spec
+from shutil import which
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxstress import Detector, InputError, export, features, predict, read_study
+from benchmarks.embedded import (
+    MAIN,
+    Result,
+    pack_slices,
+    run_as_webassembly,
+    run_on_cortex_m4,
+    write_sources,
+)
+from jaxstress import Detector, InputError, export, predict, read_study
 from jaxstress.compiler.library import find_compiler
 from tests.live.builders import assert_same, detector_for, recording, small_model
 from tests.released.stored import eventful_day, open_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxstress.InputWarning")
 
-GUIDE = (Path(__file__).parents[2] / "docs/guide/native.md").read_text()
-MAIN = re.search(r"```c\n(.*?)```", GUIDE, re.S)[1]
 STRICT = ("-std=c11", "-pedantic-errors", "-Wall", "-Werror", "-Wno-unused")
 
 
@@ -32,38 +38,56 @@ def build(folder, main, *flags):
 
 @pytest.fixture(scope="module")
 def wrist(tmp_path_factory):
-    """The program under the sanitisers, and its description."""
+    """The folder of the sources, and their description."""
     folder = tmp_path_factory.mktemp("wrist")
-    about = json.loads(export("pretrained:wrist", folder / "detector.c").read_text())
-    return build(folder, MAIN, "-fsanitize=address,undefined", "-fno-sanitize-recover=all"), about
+    return folder, write_sources("pretrained:wrist", folder)
 
 
-def assert_as_predicted(wrist, worn):
-    (program, about), wanted = wrist, predict("pretrained:wrist", worn)
-    parts = [
-        np.resize(
-            features.cut(worn.signals[each["name"]]),
-            (len(wanted), each["samples"] * each["channels"]),
-        )
-        for each in about["sensors"]
-    ]
-    printed = subprocess.check_output(program, input=np.hstack(parts, dtype="f").tobytes())
+def run_under_sanitisers(folder, slices):
+    if not (folder / "a.out").exists():
+        build(folder, MAIN, "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+    return Result(subprocess.check_output(folder / "a.out", input=slices), {})
+
+
+def assert_as_predicted(wrist, worn, run=run_under_sanitisers):
+    (folder, about), wanted = wrist, predict("pretrained:wrist", worn)
+    printed, facts = run(folder, pack_slices(about, worn))
     found = pd.read_csv(io.BytesIO(printed), names=["state", "p", "alarm"])
+    assert len(wanted) - len(found) in (0, 1)  # a signal may end a slice early
+    wanted = wanted[: len(found)]
     np.testing.assert_allclose(found.p, wanted.p_stress, atol=0.01)
     assert min((found[name] == wanted[name]).mean() for name in ("state", "alarm")) >= 0.99
+    return facts
 
 
-def test_it_gives_predicts_numbers_through_every_state(wrist):
-    assert_as_predicted(wrist, eventful_day(open_model("pretrained:wrist")))
+@pytest.fixture(scope="module")
+def day():
+    return eventful_day(open_model("pretrained:wrist"))
+
+
+def test_it_gives_predicts_numbers_through_every_state(wrist, day):
+    assert_as_predicted(wrist, day)
 
 
 def test_it_gives_predicts_numbers_on_a_real_shift(wrist, real_data):
     assert_as_predicted(wrist, *read_study(real_data / "Nurses/N15/1595334888.zip"))
 
 
+@pytest.mark.skipif(not (which("node") and find_spec("ziglang")), reason="needs Node and ziglang")
+def test_the_same_file_runs_as_webassembly(wrist, day):
+    assert_as_predicted(wrist, day, run_as_webassembly)
+
+
+@pytest.mark.skipif(
+    not (which("qemu-system-arm") and which("arm-none-eabi-gcc")), reason="needs QEMU and Arm's gcc"
+)
+def test_the_same_file_runs_on_a_cortex_m4_within_its_memory(wrist, day):
+    facts = assert_as_predicted(wrist, day, run_on_cortex_m4)
+    assert facts["flash_bytes"] <= 1_000_000 and facts["ram_bytes"] <= 256_000
+
+
 def test_it_needs_only_libm_and_keeps_no_state_of_its_own(wrist):
-    folder = wrist[0].parent
-    text = (folder / "detector.c").read_text()
+    text = (wrist[0] / "detector.c").read_text()
     assert not re.search(
         r"alloc|\bstatic (?!const|inline|void|__attribute__)|/(work|home|tmp)\b", text
     )
