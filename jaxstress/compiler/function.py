@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.tree_util import tree_flatten
 
 from jaxstress.compiler.library import load_step
 from jaxstress.compiler.source import ALIGNMENT, write_source
@@ -82,19 +83,16 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        leaves, tree = jax.tree.flatten((arguments, keywords))
-        key = (
-            tree,
-            *[getattr(each, "dtype", type(each)) for each in leaves],
-            *map(np.shape, leaves),
-        )
+        leaves, tree = tree_flatten((arguments, keywords))
+        arrays = [*map(np.asarray, leaves)]
+        key = (tree, *[(each.shape, each.dtype) for each in arrays])
         with lock:
             if (program := programs.get(key)) is None:
                 program = Compiled(lambda own, named: function(*own, **named), arguments, keywords)
                 programs[key] = program
-            for place, leaf in zip(program.inputs, leaves, strict=True):
-                place[...] = leaf
+            for place, array in zip(program.inputs, arrays, strict=True):
+                place[...] = array
             program.run()
-            return jax.tree.unflatten(program.tree, [each.copy() for each in program.outputs])
+            return program.tree.unflatten([each.copy() for each in program.outputs])
 
     return call

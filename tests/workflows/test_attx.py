@@ -52,10 +52,13 @@ def test_a_saved_model_predicts_as_the_trained_one_with_any_of_its_sensors(tmp_p
     assert not np.allclose(alone["p_stress"], both["p_stress"])
 
 
-def test_live_it_decides_from_samples_as_predict_does():
+@pytest.mark.parametrize("native", [False, True])
+def test_live_it_decides_from_samples_as_predict_does(native):
     model, worn = tiny_model(), next(iter(small_study()))
     worn = replace(worn, signals={name: worn.signals[name] for name in model.kinds})
-    decisions = list(replay(detector_for(model, worn), worn.signals, 0, worn.duration_s))
+    decisions = list(
+        replay(detector_for(model, worn, native=native), worn.signals, 0, worn.duration_s)
+    )
     assert_same(decisions, predict(model, worn))
 
 
