@@ -81,6 +81,7 @@ class Latency:
         rows = jaxstress.latency_lab(*self.variants, out=out, **pick(self, "torch") | lists)
         table = tabulate_latency(rows)
         for (variant, sensors), own in table.rows.groupby(["variant", "sensors"], sort=False):
-            console().print(f"{variant}, with {sensors} sensors", style="bold")
-            print_table(own, table.columns[2:])
+            places = " and ".join(own["device"].unique())
+            console().print(f"{variant}, with {sensors} sensors, on the {places}", style="bold")
+            print_table(own, [table.columns[2], *table.columns[4:]])
         say(f"Results are in {out}")

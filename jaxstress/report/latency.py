@@ -10,7 +10,7 @@ from jaxstress.report.tables import COUNT, TEXT, Column, Table
 from jaxstress.storage.text_files import csv_bytes
 
 CASE = ["variant", "sensors"]
-_TIMES = {"step_us": "Median", "p99_us": "99th percentile", "after_pause_us": "After a pause"}
+_TIMES = {"step_us": "Median", "p99_us": "99th centile", "after_pause_us": "After a pause"}
 
 
 def latency_files(rows: pd.DataFrame) -> dict[str, bytes]:
@@ -31,10 +31,10 @@ def tabulate_latency(rows: pd.DataFrame) -> Table:
         Column("engine", "Engine", TEXT),
         Column("device", "On", TEXT),
         *(Column(name, f"{title} (µs)", ",.1f") for name, title in _TIMES.items()),
-        Column("ratio", "Over the fastest", ".1f"),
+        Column("ratio", "Ratio", ".1f"),
         Column("compile_s", "Compiling (s)", ".1f"),
     ]
-    caption = "One step, from a NumPy slice of features to probabilities on the host."
+    caption = "One step, from NumPy features to probabilities. A ratio is to the lowest median."
     return Table("latency", caption, rows.assign(ratio=ratio), columns)
 
 
