@@ -98,7 +98,7 @@ def case_rows(
 
 def step_flops(network: Network, batch: int) -> int:
     """By the usual count: three times the forward pass, whatever is computed again."""
-    return 3 * count_cost(network).flops * batch * sum(Lengths.of(network))
+    return 3 * count_cost(network).flops * batch * Lengths.of(network).slices
 
 
 def second_run_row() -> Row:

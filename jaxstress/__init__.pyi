@@ -22,6 +22,7 @@ from .data.simulate import simulate as simulate
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .experiment.run import Run as Run
+from .experiment.run_folder import load_run as load_run
 from .live.decision import Decision as Decision
 from .live.detector import Detector as Detector
 from .nn.laws import check_network as check_network
@@ -32,12 +33,8 @@ from .settings.flat import Settings as Settings
 from .workflows.cache_lab import cache_lab as cache_lab
 from .workflows.compare import compare as compare
 from .workflows.describe import describe as describe
-from .workflows.experiments import Arrays as Arrays
-from .workflows.experiments import as_arrays as as_arrays
-from .workflows.experiments import evaluate as evaluate
 from .workflows.experiments import loso as loso
 from .workflows.experiments import sweep as sweep
-from .workflows.experiments import train as train
 from .workflows.inference import attention as attention
 from .workflows.inference import export as export
 from .workflows.inference import measure_baseline as measure_baseline
@@ -46,3 +43,9 @@ from .workflows.inspect import inspect as inspect
 from .workflows.latency_lab import latency_lab as latency_lab
 from .workflows.qsi import qsi as qsi
 from .workflows.reports import overview as overview
+from .workflows.scoring import evaluate as evaluate
+from .workflows.scoring import score as score
+from .workflows.training import Arrays as Arrays
+from .workflows.training import as_arrays as as_arrays
+from .workflows.training import pretrain as pretrain
+from .workflows.training import train as train

@@ -52,6 +52,7 @@ STREAMS = {
 }
 FILES = {
     "A saved model": "pipeline.model",
+    "The models of a run": "pipeline.blueprint",
     "An export": "pipeline.export",
     "An export in C": "pipeline.c_export",
     "A detector's state": "live.snapshot",
@@ -258,6 +259,7 @@ def caches() -> Blocks:
         yield f"## {name}"
         yield prose(doc(definition(variant)), without="Example")
     yield from _sections({"encoder": "nn.bcsa.encoder", "The lab's tasks": "lab.tasks"})
+    yield from _sections({"Forecasting": "lab.forecasts"})
 
 
 def api(package: Any) -> Blocks:

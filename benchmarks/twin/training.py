@@ -20,7 +20,7 @@ from jaxstress.lab.twin.engines import compile_statically, overwrite, record_gra
 from jaxstress.nn.bcsa.module import BCSA
 from jaxstress.training.batches import SCORED_SLICES, Lengths
 from jaxstress.training.learner import Trial
-from jaxstress.training.runner import DECAY_SLICES
+from jaxstress.training.recipe import DECAY_SLICES
 
 EAGER = ("torch-blocks", "torch-stacked")
 # These take folds in turn. `torch-compile` compiles a round of blocks, and the last one all.

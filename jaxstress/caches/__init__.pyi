@@ -11,4 +11,5 @@ from .linear import Linear as Linear
 from .prefix import Prefix as Prefix
 from .protocol import Reach as Reach
 from .protocol import Variant as Variant
+from .scales import TimeScales as TimeScales
 from .score import Score as Score

@@ -24,6 +24,7 @@ VARIANTS: "Registry[type[Variant]]" = Registry(
         "delta": "caches.linear:Delta",
         "evict": "caches.evict:Evict",
         "prefix": "caches.prefix:Prefix",
+        "scales": "caches.scales:TimeScales",
         "none": "caches.controls:NoMemory",
         "mean": "caches.controls:MovingMean",
     },

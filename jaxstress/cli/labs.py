@@ -16,7 +16,11 @@ from jaxstress.terminal import say
 
 Variants = Annotated[tyro.conf.Positional[tuple[str, ...]], tyro.conf.arg(metavar="[VARIANT...]")]
 # The lab's tables that a terminal shows, and the columns that it has no room for.
-_TITLES = {"lab-tasks": "Accuracy on simulated tasks; chance is 0.5", "lab-study": "On the study"}
+_TITLES = {
+    "lab-tasks": "Scores on simulated tasks: 0 is chance, 1 no error",
+    "lab-forecast": "Skill in forecasting: 0 is that of none. p is against mean",
+    "lab-study": "On the study",
+}
 _UNPRINTED = ("flops", "restarted_accuracy")
 
 
@@ -30,12 +34,16 @@ class Caches:
     """Folder for the results."""
     data: Path | None = None
     """A dataset's folder or zip, or a study.csv, to evaluate them on too."""
+    forecast: tuple[tuple[Path, ...], ...] = ()
+    """Long recordings of several people, to rank them by forecasting. They need no labels."""
     config: Path | None = None
-    """TOML file of settings for that study. Its look-back is 6 s by default."""
+    """TOML file of settings for those two. Its look-back is 6 s by default."""
+    tasks: tuple[tuple[str, ...], ...] = ()
+    """Generated tasks by name, or your own as module:Name. Default: all that are built in."""
     seeds: int = 3
     """How many times each variant is trained."""
     steps: int = 300
-    """Steps of training on a generated task."""
+    """Steps of training on a generated task or to forecast."""
     difficulty: float = 1.0
     """Multiplies the lags of those tasks."""
     contexts: str = "20,150"
@@ -50,11 +58,13 @@ class Caches:
             raise InputError(f"contexts must be whole numbers, not {self.contexts!r}.") from None
         settings = read_settings(self.config) if self.config else None
         plan = pick(self, "out", "data", "seeds", "steps", "difficulty")
+        plan |= {"forecast": [*chain(*self.forecast)] or None, "tasks": _split_names(self.tasks)}
         tables = jaxstress.cache_lab(*self.variants, settings=settings, contexts=contexts, **plan)
         for table in lab_tables(tables):
             if title := _TITLES.get(table.name):
                 console().print(title, style="bold")
-                print_table(table.rows, [c for c in table.columns if c.name not in _UNPRINTED])
+                rows = table.rows.filter(regex="(?<!_low)(?<!_high)$")
+                print_table(rows, [c for c in table.columns if c.name not in _UNPRINTED])
         say(f"Results are in {self.out}")
 
 
@@ -77,11 +87,18 @@ class Latency:
         from jaxstress.report.latency import tabulate_latency
 
         out = self.out or name_run_folder("latency")
-        lists = {"sensors": [*chain(*self.sensors)] or [4], "engines": [*chain(*self.engines)]}
-        rows = jaxstress.latency_lab(*self.variants, out=out, **pick(self, "torch") | lists)
+        sensors, engines = [*chain(*self.sensors)] or [4], _split_names(self.engines)
+        rows = jaxstress.latency_lab(
+            *self.variants, out=out, torch=self.torch, sensors=sensors, engines=engines
+        )
         table = tabulate_latency(rows)
         for (variant, sensors), own in table.rows.groupby(["variant", "sensors"], sort=False):
             places = " and ".join(own["device"].unique())
             console().print(f"{variant}, with {sensors} sensors, on the {places}", style="bold")
             print_table(own, [table.columns[2], *table.columns[4:]])
         say(f"Results are in {out}")
+
+
+def _split_names(given: tuple[tuple[str, ...], ...]) -> list[str]:
+    """The names after a flag, which spaces or commas part."""
+    return [name for each in chain(*given) for name in each.split(",") if name]

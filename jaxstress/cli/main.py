@@ -33,6 +33,7 @@ COMMANDS = {
     "inspect": "show what was read: sensors, rates, lengths, labels, gaps, quality",
     "features": "write the features of every 6 s slice",
     "train": "train one model on every subject, and save it",
+    "pretrain": "train a network on recordings without labels, as a start for train or loso",
     "predict": "a saved model's probabilities, timeline and stress episodes for new recordings",
     "evaluate": "score a saved model on another study",
     "export": "a saved model's streaming step, to run without jaxstress",

@@ -73,6 +73,26 @@ class Train(Training):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Pretrain(Training):
+    """Train a network on recordings without their labels, and save it for --start-from."""
+
+    data: DataPaths
+    """Datasets' folders or zips, study.csv files, or recordings. Several are pooled."""
+    out: Path
+    """The model's folder. A model that is there is replaced."""
+    pretext: str = "forecast"
+    """What it learns: forecast the features, or tell those of masked sensors. 2,000 steps."""
+
+    def run(self) -> None:
+        model = jaxstress.pretrain(self.data, self.settings, **pick(self, "pretext", "out"))
+        origin, losses = model.provenance, model.provenance["losses"]
+        say(f"Pretrained {model.settings.model_title} on {origin['data']}, by {self.pretext}.")
+        say(f"Subjects: {len(origin['subjects'])}. Sensors: {', '.join(model.kinds)}.")
+        say(f"The squared error of z-scores went from {losses[0]:.2f} to {losses[-1]:.2f}.")
+        say(f"The model is in {self.out}. Give it to train or loso as --start-from.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Predict(Applying):
     """Write a saved model's predictions for every 6 s slice, and list the stress episodes."""
 

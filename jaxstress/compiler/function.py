@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax.tree_util import tree_flatten
+from jax.tree_util import tree_flatten, tree_unflatten
 
 from jaxstress.compiler.library import load_step
 from jaxstress.compiler.source import ALIGNMENT, write_source
@@ -93,6 +93,6 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
             for place, array in zip(program.inputs, arrays, strict=True):
                 place[...] = array
             program.run()
-            return program.tree.unflatten([each.copy() for each in program.outputs])
+            return tree_unflatten(program.tree, [each.copy() for each in program.outputs])
 
     return call

@@ -1,10 +1,10 @@
 """Refusing the same samples under two people, and those that a model was trained on."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,7 +70,10 @@ class Ledger:
                 "says nothing about new people. Leave them out, or run loso from scratch."
             )
 
-    def gather_keys(self, subjects: Collection[str]) -> Marks:
-        """The keys of these subjects' recordings, and of the auxiliary ones."""
-        own = (e for e in self._entries.values() if e.role == AUXILIARY or e.subject in subjects)
-        return np.concatenate([NO_MARKS, *(each.fingerprint.keys for each in own)])
+    def gather_keys(self) -> dict[Any, Marks]:
+        """The keys of each subject's recordings, and under None those of the auxiliary ones."""
+        found: dict[str | None, list[Marks]] = {None: [NO_MARKS]}
+        for _, entry in sorted(self._entries.items()):
+            whose = entry.subject if entry.role == MAIN else None
+            found.setdefault(whose, []).append(entry.fingerprint.keys)
+        return {whose: np.concatenate(keys) for whose, keys in found.items()}

@@ -17,10 +17,12 @@ from jaxstress.data.formats.spellings import BINARY_CLASSES
 from jaxstress.data.questionnaire import Questionnaire
 from jaxstress.data.sensors import Column
 from jaxstress.data.subjects import Origin, Register
+from jaxstress.display import Displayed
 from jaxstress.errors import InputError, naming
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +115,8 @@ def split_stretches(
     ]
 
 
-@dataclass(frozen=True)
-class Recording:
+@dataclass(frozen=True, repr=False)
+class Recording(Displayed):
     """One sitting of one person: signals by sensor name (`wrist_bvp`), and their labels.
 
     `notes` tell how the files were understood. `started` dates the first sample, if they did.
@@ -131,13 +133,21 @@ class Recording:
     stretches: Sequence[Stretch] = ()
     notes: tuple[str, ...] = ()
     started: datetime | None = None
-    origin: Origin | None = field(default=None, repr=False, compare=False)
+    origin: Origin | None = field(default=None, compare=False)
     tags: Sequence[Tag] = ()
     timezone: tzinfo | None = None
     details: Mapping[str, str] = field(default_factory=dict)
-    first_stamp: FirstStamp | None = field(default=None, repr=False, compare=False)
+    first_stamp: FirstStamp | None = field(default=None, compare=False)
     study: str = ""
     untimed_s: Sequence[float] = ()
+
+    def __repr__(self) -> str:
+        whose, sensors = f"{self.name} of {self.subject}", ", ".join(self.signals)
+        return f"<Recording: {whose}, {self.duration_s / 60:.1f} min of {sensors}>"
+
+    def plot(self, span_s: tuple[float, float] | None = None) -> "Figure":
+        """Draw its signals, the events found in them and its labels, whole or for some seconds."""
+        return self._plot(span_s)
 
     def __hash__(self) -> int:
         return hash((self.subject, self.name))
@@ -229,8 +239,8 @@ class Exclusion(NamedTuple):
     reason: str
 
 
-@dataclass(frozen=True, eq=False)
-class Study:
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Displayed):
     """Recordings of several people, read one at a time so that memory stays bounded.
 
     `tasks` holds a dataset's own tasks by name. Without any, the labels are the classes.
@@ -247,10 +257,10 @@ class Study:
     simulated: bool = False
     label_lag_s: float = 0.0
     questionnaire: Callable[[], Questionnaire] | None = None
-    register: Register = field(default_factory=Register, repr=False)
+    register: Register = field(default_factory=Register)
     excluded: tuple[Exclusion, ...] = ()
-    listed: frozenset[str] = field(default=frozenset(), repr=False)
-    parts: "tuple[Study, ...]" = field(default=(), repr=False)
+    listed: frozenset[str] = frozenset()
+    parts: "tuple[Study, ...]" = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", decode_name(str(self.name)))
@@ -280,6 +290,13 @@ class Study:
             register.enrol(recording.subject, held[place].origin)
         loaders = [partial(held.__getitem__, place) for place in range(len(held))]
         return cls(name, loaders, register=register)
+
+    def __repr__(self) -> str:
+        return f"<Study: {self.name}, {len(self)} {'simulated ' * self.simulated}recordings>"
+
+    def plot(self) -> "Figure":
+        """Draw the labels of its first 40 recordings over time."""
+        return self._plot()
 
     def __iter__(self) -> Iterator[Recording]:
         return (load() for load in self.loaders)

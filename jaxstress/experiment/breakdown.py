@@ -116,7 +116,7 @@ def by_position(problem: Problem, model: ModelSpec, outcomes: Outcomes) -> ByPos
     network = problem.build_network(last.model)
     if network.reach == 1:
         return None
-    trained = sum(choose_lengths(network, last))
+    trained = choose_lengths(network, last).slices
     slices = pd.concat(_mark_correct(problem, each) for each in outcomes)
     doublings = np.ceil(np.log2(slices.pop("position") // trained + 1)).astype(int)
     spans = tuple(

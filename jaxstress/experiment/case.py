@@ -21,13 +21,14 @@ from jaxstress.experiment.embeddings import embeddings_table, identify
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.experiment.explain import explain
 from jaxstress.experiment.folds import run_trials, trials_of
-from jaxstress.experiment.problem import Problem
+from jaxstress.experiment.problem import Outcomes, Problem
 from jaxstress.experiment.run import Run, Usage
 from jaxstress.experiment.scoring import score_run
 from jaxstress.features.schema import Sensor
 from jaxstress.models.spec import NetworkSpec, weights_of
 from jaxstress.nn.feedforward import Windowed
 from jaxstress.nn.network import output_shapes
+from jaxstress.pipeline.blueprint import FoldModels
 from jaxstress.progress import track
 from jaxstress.registry import is_own
 from jaxstress.settings.flat import Settings, resolve_defaults
@@ -113,6 +114,7 @@ def run_case(
             "embeddings": embeddings_table(problem, own, outcomes, devices),
             "parameters": max(map(weights_of, map(problem.build_network, models)), default=None),
             "by_position": by_position(problem, own[0].model, outcomes),
+            "models": _gather_models(problem, settings, outcomes),
             "devices": Usage(
                 devices.platform,
                 tuple(counts[device] for device in range(devices.mesh.size)),
@@ -126,6 +128,13 @@ def run_case(
         controls = runs[0].controls if same else score_controls(problem, job)
         runs.append(score_run(problem, settings, outcomes, controls, dict(spent), **found))
     return runs, scores
+
+
+def _gather_models(problem: Problem, settings: Settings, outcomes: Outcomes) -> FoldModels | None:
+    """The folds' networks. Those of a paper's protocol hold for no new person, and are dropped."""
+    if settings.paper_protocol or any(each.variables is None for each in outcomes):
+        return None
+    return FoldModels(problem.make_blueprint(settings), [*map(problem.record_training, outcomes)])
 
 
 def _train_candidates(

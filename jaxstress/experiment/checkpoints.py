@@ -32,13 +32,12 @@ def _open_store(folder: Path) -> Store:
 class Resuming:
     """A learner that passes on only the trials that have no sound checkpoint in `folder`.
 
-    `data` is a digest of the models' inputs.
+    `data` is a digest of the models' inputs, and of any training of the user's own.
     """
 
     learner: Learner
     folder: Path
     data: str
-    keeps_weights: bool
 
     def __call__(self, table: FeatureTable, trials: Iterable[Trial]) -> Iterator[Outcome]:
         found: Any = (self._read(table, trial) or trial for trial in trials)
@@ -53,7 +52,7 @@ class Resuming:
         """The key of a fold. It covers a user's own code too."""
         names = (getattr(trial.model, setting, "") for setting in REGISTRIES)
         own = [source_of(each) for each in names if is_own(each)]
-        facts = (own, self.data, table.columns, trial.model, trial.fold, self.keeps_weights)
+        facts = (own, self.data, table.columns, trial.model, trial.fold)
         masks = (trial.train, trial.validate, trial.test, trial.others, trial.scaled)
         return key_of(*facts, trial.targets, trial.segment, *masks)
 
@@ -69,7 +68,7 @@ class Resuming:
         if process.is_leader():
             entry = {"estimates": outcome.estimates, "validation": json.dumps(outcome.validation)}
             entry |= {n: each for n in _OPTIONAL if (each := getattr(outcome, n)) is not None}
-            if self.keeps_weights and outcome.variables:
+            if outcome.variables:
                 entry |= nest("weights", flatten_dict(outcome.variables, sep="/"))
             _open_store(self.folder).write(self._key(table, trial), entry)
         return outcome

@@ -72,6 +72,7 @@ def trials_of(problem: Problem, scheme: Scheme, model: ModelSpec) -> Iterator[Tr
             segment=by_role if split.segment is None else np.asarray(split.segment),
             start=problem.start,
             scaled=train | index["scored"].to_numpy() if paper.fits_on_everyone else None,
+            position=position,
         )
         _check(problem, scheme, trial)
         yield trial

@@ -14,12 +14,14 @@ import numpy as np
 import pandas as pd
 
 from jaxstress.data.copies import AUXILIARY, Ledger
+from jaxstress.data.fingerprints import NO_MARKS, encode_marks
 from jaxstress.data.recording import Recording, Study
 from jaxstress.data.sensors import match_sensors
 from jaxstress.data.subjects import match_namesakes
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.experiment.exclusions import apply_rules, exclusions_frame
+from jaxstress.experiment.run import versions
 from jaxstress.experiment.targets import (
     Targets,
     in_order_of,
@@ -33,12 +35,15 @@ from jaxstress.features.schema import SLICE_S
 from jaxstress.features.table import FeatureTable, RecordingFeatures, add_stand_ins
 from jaxstress.models.spec import ModelSpec
 from jaxstress.nn.network import Network
+from jaxstress.pipeline.blueprint import Blueprint, Trained
 from jaxstress.pipeline.featurise import as_study, build_table
+from jaxstress.pipeline.model import Model
 from jaxstress.settings.flat import BINARY, OWN_LABELS, Reading, Settings, resolve_defaults
 from jaxstress.settings.resolve import Preparation
 from jaxstress.training.learner import Outcome
 
 Outcomes = Sequence[Outcome]  # one for each fold
+FindTargets = Callable[[Study, FeatureTable, Preparation], Targets]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,7 @@ class Problem:
     exclusions: pd.DataFrame = field(default_factory=exclusions_frame)
     ledger: Ledger = field(default_factory=Ledger)
     visitors: Sequence[tuple[int, int]] = ()
+    ancestor: Model | None = None  # the model that `start` is from
 
     @cached_property
     def index(self) -> pd.DataFrame:
@@ -91,11 +97,46 @@ class Problem:
 
     def record_settings(self, settings: Settings) -> Settings:
         """The settings with every default fixed, and the task named for what it was."""
-        unasked = settings.task in (None, BINARY) and len(self.targets.objective.names) != 2
+        unasked = settings.task in (None, BINARY) and len(self.targets.objective.names) not in (
+            0,
+            2,
+        )
         return resolve_defaults(replace(settings, task=OWN_LABELS) if unasked else settings)
 
+    def make_blueprint(self, settings: Settings) -> Blueprint:
+        """What all models of this study and these settings share."""
+        table, ancestor = self.table, self.ancestor
+        keys = self.ledger.gather_keys()
+        known = [keys.pop(None), ancestor.fingerprints if ancestor else NO_MARKS]
+        provenance = {
+            "data": self.study.name,
+            "simulated": self.study.simulated,
+            # Whoever the starting model was trained on stays known.
+            "auxiliary": {**(ancestor.trained_on if ancestor else {}), **self.auxiliary},
+            "fingerprints": encode_marks(np.concatenate(known)),
+            "versions": versions(),
+        }
+        classes = self.targets.objective.names
+        bare = Model(self.record_settings(settings), classes, table.sensors, {}, provenance)
+        # The sensors that were only judged become witnesses. A reference always takes movement.
+        kinds = {n: s.kind for each in table.recordings for n, s in each.sensors.items()}
+        kinds |= {"acc": "acc"} if settings.reference and "acc" not in kinds.values() else {}
+        return Blueprint(bare.with_witnesses(kinds), {n: encode_marks(keys[n]) for n in keys})
 
-def prepare(study: Study, how: Preparation) -> Problem:
+    def record_training(self, outcome: Outcome) -> Trained:
+        """What a network's outcome adds to the blueprint."""
+        table, names, own = self.table, self.table.subjects, set(self.targets.subjects)
+        return Trained(
+            outcome.variables,
+            subjects=[names[each] for each in outcome.subjects if each in own],
+            facts={**outcome.summary, "validation": dict(outcome.validation)},
+            untrained=[table.sensors[index].name for index in np.flatnonzero(~outcome.sensors)],
+            chosen=outcome.chosen,
+            tested=[names[each] for each in np.unique(table.subject[outcome.tested])],
+        )
+
+
+def prepare(study: Study, how: Preparation, find_targets: FindTargets = targets_of) -> Problem:
     """The study's features and targets, after its exclusions and calibration."""
     own_task(study, how)  # so that a wrong task fails before the features are computed
     study, ledger = apply_rules(study, how), Ledger()
@@ -108,7 +149,7 @@ def prepare(study: Study, how: Preparation) -> Problem:
     table = calibrate(table, how.calibration)
     if how.paper_protocol.normalises:
         table = how.paper_protocol.normalise(table, how.calibration_method)
-    targets, auxiliary = study.unscore(targets_of(study, table, how), table), {}
+    targets, auxiliary = study.unscore(find_targets(study, table, how), table), {}
     targets, visitors = put_reference_first(targets, table, study), []
     if how.auxiliary:
         # The rate and the columns describe the main study's files alone.

@@ -86,7 +86,8 @@ def score_run(
         exclusions=problem.exclusions,
         curves=_join_curves(outcomes),
         warnings=tuple(job_log.current().warnings),
-        **{"explanation": None} | found,
+        explanation=found.pop("explanation", None),
+        **found,
     )
 
 

@@ -116,6 +116,12 @@ def targets_of(
     return Targets(Classes(task.classes), task.class_of, values, subjects)
 
 
+def leave_unlabelled(study: Study, table: FeatureTable, how: Preparation) -> Targets:
+    """The targets of a study whose labels, if it has any, are not read."""
+    values = np.full(len(table), UNSCORED, np.int32)
+    return Targets(Classes(()), {}, values, [*range(len(table.subjects))])
+
+
 def _find_ignored(study: Study, table: FeatureTable, names: Sequence[str]) -> Mask:
     ignored = np.zeros(len(table), bool)
     for name in names:

@@ -26,11 +26,11 @@ def tabulate_details(rows: Sequence[Mapping[str, str]]) -> pd.DataFrame:
         free = str(name).replace(".", "_")
         while _OURS.fullmatch(free) or free in columns or (free != name and free in given):
             free = _PREFIX + free
-        columns[free] = _parse_column([str(row.get(name, "")) for row in rows])
+        columns[free] = parse_column([str(row.get(name, "")) for row in rows])
     return pd.DataFrame(columns, range(len(rows)))
 
 
-def _parse_column(cells: Sequence[str]) -> np.ndarray:
+def parse_column(cells: Sequence[str]) -> np.ndarray:
     """The cells as numbers if all that are filled are numbers, and else as text."""
     filled = [cell for cell in cells if not is_missing(cell)]
     if not (filled and all(map(_NUMBER.fullmatch, filled))):

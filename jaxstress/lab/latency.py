@@ -50,7 +50,7 @@ def draw_model(variant: Variant, sensors: int) -> tuple[BCSA, Variables]:
     blank, random = network.blank_inputs()[None, None], np.random.default_rng(0)
     with jax.default_device(host_device()):
         fresh = jax.device_get(jit_on_host(network.init)(jax.random.key(0), blank))
-    return network, jax.tree.map(lambda w: random.normal(w, WEIGHT_SD).astype(w.dtype), fresh)
+    return network, jax.tree.map(lambda w: np.float32(random.normal(w, WEIGHT_SD)), fresh)
 
 
 def draw_slices(network: Network, *streams: int) -> Float[np.ndarray, "slice *stream input"]:
@@ -83,9 +83,9 @@ def measure_latency(
 ) -> Iterator[Row]:
     """A row for `jit` and for each of the other engines. PyTorch's run the attention `twin`."""
     (network, variables), device = draw_model(variant, sensors), jax.local_devices()[0]
-    steppers = {"jit": partial(Stepper, device=device), "native": NativeStepper}
+    steppers: Any = {"jit": partial(Stepper, device=device), "native": NativeStepper}
     wanted = dict.fromkeys(["jit", *engines])
-    makers = {n: partial(compile_step, network, variables, s) for n, s in steppers.items()}
+    makers: Any = {n: partial(compile_step, network, variables, s) for n, s in steppers.items()}
     devices = {"jit": device.platform, "native": "cpu"}
     if twin and wanted.keys() - makers.keys():
         of_torch, platform = _list_torch_makers(network, variables, twin, device.platform)

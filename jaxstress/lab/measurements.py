@@ -22,12 +22,13 @@ from jaxstress.caches.protocol import Variant
 from jaxstress.caches.score import Score
 from jaxstress.errors import InputError
 from jaxstress.lab.latency import compile_step, draw_slices
-from jaxstress.lab.tasks import REST_SLICES, TASKS, WIDTHS, Streams
+from jaxstress.lab.tasks import REST_SLICES, WIDTHS, Streams, Task
 from jaxstress.lab.timing import Contender
 from jaxstress.nn.bcsa.module import BCSA
 from jaxstress.nn.network import Network, Variables, variable_shapes
 from jaxstress.nn.stepping import init_cache, init_streams, prepare_variables, step, step_streams
 from jaxstress.progress import track
+from jaxstress.storage.store import key_of
 from jaxstress.training.batches import Data
 from jaxstress.training.devices import Devices
 from jaxstress.training.fitting import Fold, fit
@@ -42,13 +43,12 @@ MAX_CONTEXT = 200
 LIMITS = {"seeds": (1, 100), "steps": (1, 10**5), "difficulty": (0.1, 10)}
 
 Row = dict[str, Any]
-# A task's accuracy over the longer half of the trained lags, and by lags in powers of two.
-Scores = tuple[Row, list[Row]]
 
 
 class Plan(NamedTuple):
-    """How much the lab trains. `difficulty` scales each task's own."""
+    """What the lab trains on, and how much. `difficulty` scales each task's own."""
 
+    tasks: tuple[Task, ...]
     seeds: int = 3
     steps: int = 300
     difficulty: float = 1.0
@@ -60,35 +60,56 @@ class Plan(NamedTuple):
                 raise InputError(f"{name} must be from {low} to {high}, not {value!r}.")
         return self
 
-    def lags(self, task: str) -> int:
-        return max(round(self.difficulty * TASKS[task].difficulty), 1)
+    def lags(self, task: Task) -> int:
+        """The task's longest lag in training."""
+        return max(round(self.difficulty * task.difficulty), 1)
 
     @property
     def sequence_length(self) -> int:
         """A training sequence's slices. Half hold the longest lag, and what came just before."""
-        return 2 * (max(map(self.lags, TASKS)) + 4)
+        return 2 * (max(map(self.lags, self.tasks)) + 4)
 
 
-def _score_tasks(variant: Variant, plan: Plan, devices: Devices) -> Iterator[Scores]:
+def score_on_tasks(variant: Variant, plan: Plan, devices: Devices) -> dict[str, list[Row]]:
+    """A variant's `scores` for each task and seed, and those by `lags` in powers of two."""
+    trained = track(_train_on_tasks(variant, plan, devices), "Tasks", len(plan.tasks) * plan.seeds)
+    found: dict[str, list[Row]] = {"scores": [], "lags": []}
+    for task, seed, right, lags in trained:
+        (usual, long), (usual_lags, long_lags) = np.split(right, 2), np.split(lags, 2)
+        row = {"task": task.name, "seed": seed}
+        found["scores"].append(row | {"accuracy": usual[2 * usual_lags > plan.lags(task)].mean()})
+        for lag in (2**power for power in range(LONGEST_LAG.bit_length())):
+            if (band := (lag // 2 < long_lags) & (long_lags <= lag)).any():
+                found["lags"].append(row | {"lag": lag, "accuracy": long[band].mean()})
+    return found
+
+
+def digest_tasks(plan: Plan) -> str:
+    """A digest of the plan and of the streams that its tasks draw, whoever wrote those."""
+    drawn = [
+        _draw_streams(task, seed, plan) for task, seed in product(plan.tasks, range(plan.seeds))
+    ]
+    return key_of([each.name for each in plan.tasks], plan[1:], *jax.tree.leaves(drawn))
+
+
+def _train_on_tasks(variant: Variant, plan: Plan, devices: Devices) -> Iterator[tuple[Any, ...]]:
+    """Each task and seed, with which of the test streams' answers are right, and their lags."""
     static = (build_network(variant), plan.steps, plan.sequence_length)
-    for group in devices.groups(product(TASKS, range(plan.seeds)), FOLD_BYTES):
+    for group in devices.groups(product(plan.tasks, range(plan.seeds)), FOLD_BYTES):
         drawn = [_draw_streams(task, seed, plan) for task, seed in group.members]
         rights = group.fetch(devices.map(_train_and_test, static, (), *group.split(drawn)))
-        for (task, seed), (_, test, _), right in zip(group.members, drawn, rights, strict=True):
-            (usual, long), (usual_lags, long_lags) = np.split(right, 2), np.split(test.lags, 2)
-            row, by_lag = {"task": task, "seed": seed}, []
-            for lag in (2**power for power in range(LONGEST_LAG.bit_length())):
-                band = (lag // 2 < long_lags) & (long_lags <= lag)
-                by_lag.append(row | {"lag": lag, "accuracy": float(long[band].mean())})
-            yield row | {"accuracy": float(usual[2 * usual_lags > plan.lags(task)].mean())}, by_lag
+        for member, (_, test, _), right in zip(group.members, drawn, rights, strict=True):
+            yield *member, right, test.lags
 
 
 @lru_cache(maxsize=32)
-def _draw_streams(task: str, seed: int, plan: Plan) -> tuple[Streams, Streams, np.ndarray]:
+def _draw_streams(task: Task, seed: int, plan: Plan) -> tuple[Streams, Streams, np.ndarray]:
     """Training streams, test streams at the plan's difficulty and at the longest lag, and a key."""
-    draw, lags = TASKS[task].draw, plan.lags(task)
+    draw, lags = task.draw, plan.lags(task)
     slices = max(TEST_SLICES, 2 * plan.sequence_length)
     train = draw([seed, 0], TRAINING_STREAMS, 2 * plan.sequence_length + REST_SLICES, lags)
+    if not (2 * train.lags > lags).any():
+        raise InputError(f"The task {task.name} asks nothing at a lag of over {lags // 2} slices.")
     tests = (draw([seed, 1], TEST_STREAMS, slices, each) for each in (lags, LONGEST_LAG))
     key = np.random.SeedSequence(seed).generate_state(2)
     return train, Streams(*map(np.concatenate, zip(*tests, strict=True))), key
@@ -115,27 +136,6 @@ def _train_and_test(
     empty = init_streams(network, variables, len(test.inputs))
     by_slice = tuple(each.swapaxes(0, 1) for each in test[:2])
     return test.targets == jax.lax.scan(decide, empty, by_slice)[1].T
-
-
-def measure_on_tasks(
-    variant: Variant, plan: Plan, contexts: Sequence[int], devices: Devices
-) -> dict[str, list[Row]]:
-    """A variant's rows for each table. The first row of `costs` is for its own context."""
-
-    def score(each: Variant, title: str) -> list[Scores]:
-        return list(track(_score_tasks(each, plan, devices), title, len(TASKS) * plan.seeds))
-
-    equal, scores = match_state(variant), score(variant, "Tasks")
-    equal_scores = scores if equal == variant else score(equal, "At an equal state")
-    state_bytes = count_cost(build_network(equal)).state_bytes
-    sizes = {"context": equal.context, "heads": equal.heads, "state_bytes": state_bytes}
-    timed = dict.fromkeys([variant, *(replace(variant, context=each) for each in contexts)])
-    return {
-        "scores": [row for row, _ in scores],
-        "equal": [row | sizes for row, _ in equal_scores],
-        "lags": [row for _, by_lag in scores for row in by_lag],
-        "costs": [*track(map(measure_costs, timed), "Costs", len(timed))],
-    }
 
 
 class Cost(NamedTuple):
@@ -205,6 +205,13 @@ def match_state(variant: Variant) -> Variant:
         if best is not first or _count_state(other) > _count_state(first):
             return best
     return variant
+
+
+def describe_equal(variant: Variant) -> Row:
+    """The sizes that `match_state` gives a variant."""
+    equal = match_state(variant)
+    state_bytes = count_cost(build_network(equal)).state_bytes
+    return {"context": equal.context, "heads": equal.heads, "state_bytes": state_bytes}
 
 
 def _count_state(variant: Variant) -> int:

@@ -6,7 +6,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxstress.caches.builtin import SIZES, write_fields
 from jaxstress.caches.protocol import Variant
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import UNSCORED
@@ -19,7 +18,7 @@ from jaxstress.lab.measurements import Row
 from jaxstress.nn.bcsa.transfer import swap_variant
 from jaxstress.progress import track
 from jaxstress.settings.flat import Settings
-from jaxstress.settings.resolve import resolve
+from jaxstress.settings.resolve import apply_variant, resolve
 from jaxstress.training.devices import Devices
 from jaxstress.training.learner import Outcome
 from jaxstress.training.replay import ReadEstimates, replay
@@ -31,18 +30,11 @@ SHORTER_CONTEXT = 2
 StandIns = dict[str, Variant]
 
 
-def _apply_entrant(entrant: Entrant, settings: Settings) -> Settings:
-    sizes = {name: getattr(entrant.variant, name) for name in SIZES}
-    options = write_fields(entrant.variant, omit=SIZES)
-    sizes["context"] = max(sizes["context"], 2)
-    return replace(settings, cache=entrant.cache, cache_options=options, **sizes)
-
-
 def measure_on_study(
     problem: Problem, settings: Settings, own: Entrant, others: list[Entrant], learner: AnyLearner
 ) -> dict[str, list[Row]]:
     """For one seed, a row per left-out subject, and one per other cache that can be swapped in."""
-    job = resolve(_apply_entrant(own, settings))
+    job = resolve(apply_variant(settings, own.variant))
     trials = list(trials_of(problem, job.scheme, job.model))
     outcomes = list(track(run_trials(problem.table, trials, learner), "Folds", len(trials)))
     summaries = summaries_of(problem, outcomes)

@@ -8,6 +8,11 @@ Zoology is by Arora et al. (2023), and MAD-Lab by Poli et al. (2024). The tasks 
 `fit` as real data does, in sequences of 48 slices. `recall` is scored at lags of 3 and 4, and the
 others at 11 to 20. `--difficulty` multiplies those lags.
 
+A task of your own is a function `draw(random, lags)` of a NumPy generator and the longest lag.
+Its docstring is its question. It gives one trial as four arrays: the inputs `[slice, 12]`, six for
+each sensor; which sensors are present `[slice, 2]`; the targets `[slice]`, 0 or 1, and -1 where
+nothing is asked; and each question's lag `[slice]`. Give it to `--tasks` as `module:Name`.
+
 Tasks:
     response: When one sensor responds, was the other's last event a rise or a fall?
     baseline: Is the level above or below that of the stream's first rest?
@@ -16,12 +21,16 @@ Tasks:
     recall: Which value came with the key that the other sensor now shows?
 """
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+from jaxstress.errors import InputError, choose, refusing
+from jaxstress.registry import find_own, is_own
 
 CHANCE, BEST = 0.5, 1.0
 WIDTHS = (6, 6)
@@ -54,35 +63,35 @@ class _Trial:
         return Streams(np.hstack([*self.sensors]), self.present, targets, self.lags)
 
 
-def _response(random: np.random.Generator, difficulty: int) -> _Trial:
+def _draw_response(random: np.random.Generator, difficulty: int) -> Streams:
     trial = _Trial(random, 1, difficulty)
     trial.sensors[0, 0, :2] = 1, trial.sign
     trial.sensors[0, 1:, 1] = random.choice([-1, 1], difficulty)
     responds = random.random(difficulty) < 0.7
     trial.sensors[1, 1:, 0], trial.lags[1:] = responds, trial.lags[1:] * responds
-    return trial
+    return trial.streams()
 
 
-def _baseline(random: np.random.Generator, difficulty: int) -> _Trial:
+def _draw_baseline(random: np.random.Generator, difficulty: int) -> Streams:
     trial = _Trial(random, REST_SLICES, difficulty)
     trial.sensors[0, :, 0] = random.uniform(-5, 5) + 0.6 * trial.sign * (trial.lags > 0)
     trial.sensors[0, :REST_SLICES, 1] = 1
-    return trial
+    return trial.streams()
 
 
-def _order(random: np.random.Generator, difficulty: int) -> _Trial:
+def _draw_order(random: np.random.Generator, difficulty: int) -> Streams:
     trial = _Trial(random, 1 + (apart := int(random.integers(1, 4))), difficulty)
     trial.sensors[[0, 1][:: trial.sign], [0, apart], 0] = 1
-    return trial
+    return trial.streams()
 
 
-def _dropout(random: np.random.Generator, difficulty: int) -> _Trial:
+def _draw_dropout(random: np.random.Generator, difficulty: int) -> Streams:
     trial = _Trial(random, 4, difficulty)
     trial.sensors[0, :4, 0], trial.present[4:, 0] = trial.sign, False
-    return trial
+    return trial.streams()
 
 
-def _recall(random: np.random.Generator, difficulty: int) -> _Trial:
+def _draw_recall(random: np.random.Generator, difficulty: int) -> Streams:
     """A trial of keys with values. No key comes twice within reach of a question."""
     trial, slices = _Trial(random, difficulty, 4 * difficulty), 5 * difficulty
     axes = np.vstack([np.eye(KEYS), -np.eye(KEYS)])
@@ -95,15 +104,16 @@ def _recall(random: np.random.Generator, difficulty: int) -> _Trial:
     asked = np.arange(slices) - trial.lags
     trial.sensors[0], trial.signs = np.column_stack([keys, values]), values[asked]
     trial.sensors[1, difficulty:, :KEYS] = keys[asked][difficulty:]
-    return trial
+    return trial.streams()
 
 
 @dataclass(frozen=True)
 class Task:
     """A question and its trials. `difficulty` is the longest lag. Without `repeats`, one trial."""
 
+    name: str
     question: str
-    trial: Callable[[np.random.Generator, int], _Trial]
+    trial: Callable[[np.random.Generator, int], Any]
     difficulty: int = 20
     repeats: bool = True
 
@@ -111,9 +121,9 @@ class Task:
         random = np.random.default_rng(seed)
 
         def draw_stream() -> list[np.ndarray]:
-            trials = [self.trial(random, difficulty).streams()]
+            trials = [self._draw_trial(random, difficulty)]
             while self.repeats and sum(len(each.lags) for each in trials) < slices:
-                trials.append(self.trial(random, difficulty).streams())
+                trials.append(self._draw_trial(random, difficulty))
             rest = _Trial(random, slices, 0).streams()
             return [np.concatenate(each)[:slices] for each in zip(*trials, rest, strict=True)]
 
@@ -122,15 +132,52 @@ class Task:
         inputs += random.uniform(-NOISE, NOISE, inputs.shape)
         return Streams(inputs.astype("f4"), present, targets.astype("i4"), lags.astype("i4"))
 
+    def _draw_trial(self, random: np.random.Generator, difficulty: int) -> Streams:
+        remedy = "Give inputs [slice, 12], present [slice, 2], targets [slice] and lags [slice]."
+        with refusing(f"The task {self.name} gives no trial", remedy):
+            trial = Streams(
+                *map(np.asarray, self.trial(random, difficulty), (float, bool, int, int))
+            )
+            slices = max(len(trial.lags), 1)
+            wanted = [(slices, sum(WIDTHS)), (slices, len(WIDTHS)), (slices,), (slices,)]
+            if (shapes := [each.shape for each in trial]) != wanted or trial.targets.max() > 1:
+                raise ValueError(f"its shapes are {shapes}, or a target is over 1")
+        return trial._replace(lags=trial.lags * (trial.targets >= 0))
 
-TASKS = {
-    "response": Task(
-        "When one sensor responds, was the other's last event a rise or a fall?", _response
+
+_BUILT_IN = (
+    Task(
+        "response",
+        "When one sensor responds, was the other's last event a rise or a fall?",
+        _draw_response,
     ),
-    "baseline": Task(
-        "Is the level above or below that of the stream's first rest?", _baseline, repeats=False
+    Task(
+        "baseline",
+        "Is the level above or below that of the stream's first rest?",
+        _draw_baseline,
+        repeats=False,
     ),
-    "order": Task("Which sensor had its event first?", _order),
-    "dropout": Task("Was a sensor high or low before it dropped out?", _dropout),
-    "recall": Task("Which value came with the key that the other sensor now shows?", _recall, 4),
-}
+    Task("order", "Which sensor had its event first?", _draw_order),
+    Task("dropout", "Was a sensor high or low before it dropped out?", _draw_dropout),
+    Task(
+        "recall", "Which value came with the key that the other sensor now shows?", _draw_recall, 4
+    ),
+)
+TASKS = {each.name: each for each in _BUILT_IN}
+
+
+def read_tasks(asked: Sequence[Any]) -> tuple[Task, ...]:
+    """The task for each name or function. Without any, all that are built in."""
+    tasks = tuple(
+        dict.fromkeys(map(_read_task, [asked] if isinstance(asked, str) else asked or TASKS))
+    )
+    if len({each.name for each in tasks}) < len(tasks):
+        raise InputError("Two tasks have one name. Rename one of the functions.")
+    return tasks
+
+
+def _read_task(given: Any) -> Task:
+    if isinstance(given, str) and not is_own(given):
+        return choose("task", given, TASKS)
+    draw = find_own("task", given) if isinstance(given, str) else given
+    return Task(getattr(draw, "__name__", "own"), inspect.getdoc(draw) or "", draw)

@@ -24,6 +24,7 @@ MODELS: Registry[type[ModelSpec]] = Registry(
         "xgboost": "models.estimators:XGBoost",
         "msi": "models.estimators:Msi",
         "psm": "models.estimators:Psm",
+        "external": "models.spec:External",
     },
     adopt,
 )

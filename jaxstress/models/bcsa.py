@@ -84,7 +84,7 @@ class BcsaSpec(NetworkSpec):
 
         queries = self.context if isinstance(network.variant, Bidirectional) else 1
         per_slice = self.context * (3 * self.heads * queries + 6 * self.embed) + self.hidden
-        slices = sum(Lengths.of(network, self.sequence_length))
+        slices = Lengths.of(network, self.sequence_length, self.carry_cache).slices
         return slices * per_slice * len(network.widths) ** 2 * self.modules
 
     def stages(self, sensors: Sequence[Sensor]) -> list[Stage]:

@@ -145,6 +145,7 @@ class NetworkSpec(Hyperparameters, ModelSpec):
 
     batch: int
     sequence_length: int
+    carry_cache: bool
     stop_on: str
     recipe: str
     start_from: str
@@ -195,6 +196,17 @@ class NetworkSpec(Hyperparameters, ModelSpec):
         yield Stage(self, on_others=general)
         if general:
             yield Stage(self).fine_tune()
+
+
+class External(ModelSpec):
+    """What made the predictions that `score` is given."""
+
+    title = "An external model"
+    predicts = ("classes", "index")
+    ignores = ("class_balance",)
+
+    def check(self, objective: Objective) -> None:
+        raise InputError("An external model is trained elsewhere. Give its predictions to score.")
 
 
 def widths_of(sensors: Sequence[Sensor]) -> tuple[int, ...]:

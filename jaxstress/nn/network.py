@@ -37,12 +37,14 @@ class Output(NamedTuple):
         branches: The logits of each sensor's own head.
         embeddings: What the heads see. A network that gives them can be trained with DANN.
         attention: BCSA's weights, from `step` only. Index 0 is the newest slice.
+        heads: Any further outputs, as a pytree, for a loss of your own.
     """
 
     logits: Float[Array, "*batch class"]
     branches: Float[Array, "*batch sensor class"] | None = None
     embeddings: Float[Array, "*batch sensor embed"] | None = None
     attention: Float[Array, "*batch module sensor source head query key"] | None = None
+    heads: Any = None
 
 
 class Network(nn.Module):
@@ -121,10 +123,16 @@ class Network(nn.Module):
         check_axes("present", "sequence, slice, sensor", present, shape)
         if noise is not None and noise.key is None:
             noise = noise._replace(key=self.make_rng("dropout"))
-        if noise is not None and is_flat and not self._adds_noise and self.has_variable(*_SCALER):
-            gain = self._scaler()["gain"]
-            inputs = inputs + perturbation(noise, inputs.shape).T / jnp.where(gain > 0, gain, 1)
+        if noise is not None and not self._adds_noise:
+            inputs = self._add_noise(inputs, noise)
         return self.parallel(inputs, jnp.asarray(present), noise)
+
+    def _add_noise(self, inputs: Inputs, noise: Noise) -> Inputs:
+        """Sequences of features with noise on the scale of their z-scores. Other inputs stay."""
+        if not (isinstance(inputs, Array) and self.has_variable(*_SCALER)):
+            return inputs
+        gain = self._scaler()["gain"]
+        return inputs + perturbation(noise, inputs.shape).T / jnp.where(gain > 0, gain, 1)
 
     def parallel(self, inputs: Inputs, present: Presence, noise: Noise | None) -> Output:
         """The work of `__call__`. Override it to be faster than a scan, or for a batch norm."""
@@ -224,6 +232,7 @@ def variable_shapes(network: Network) -> Variables:
     return jax.eval_shape(lambda: network.init(jax.random.key(0), _blank_sequence(network)))
 
 
+@lru_cache(maxsize=64)
 def output_shapes(network: Network) -> Output:
     """The shapes of the output for one sequence of one slice."""
     return jax.eval_shape(network.apply, variable_shapes(network), _blank_sequence(network))

@@ -93,6 +93,27 @@ def init_streams(network: Network, variables: Variables, streams: int) -> Any:
     return jax.vmap(empty, out_axes=axis, axis_size=streams)()
 
 
+def scan_streams(
+    network: Network,
+    variables: Variables,
+    cache: Any,
+    inputs: Inputs,
+    present: Bool[Array, "stream slice sensor"],
+    starts: Bool[Array, "stream slice"],
+) -> tuple[Any, Output]:
+    """`stream` for many streams at once, whose cache is that of `step_streams`."""
+    empty, axis = init_cache(network, variables), -1 if _takes_streams(network) else 0
+    variables = prepare_variables(network, variables)
+
+    def one_slice(cache: Any, one: tuple[Inputs, Array, Array]) -> tuple[Any, Output]:
+        cache = jax.vmap(optax.tree.where, (0, None, axis), axis)(one[2], empty, cache)
+        return step_streams(network, variables, cache, *one[:2])
+
+    turn = partial(jax.tree.map, lambda leaf: leaf.swapaxes(0, 1))
+    cache, output = jax.lax.scan(one_slice, cache, turn((inputs, present, starts)))
+    return cache, turn(output)
+
+
 def _takes_streams(network: Network) -> bool:
     """Whether `step` is BCSA's own, which takes many streams with their axis last in its cache."""
     return type(network).step is BCSA.step

@@ -29,7 +29,6 @@ _PARTS: dict[str, Any] = {
     "sensors": tuple[Sensor, ...],
     "provenance": dict[str, Any],
     "untrained": tuple[str, ...],
-    "arrays": list[str],
 }
 # The settings that older models lack, with the values that those were trained with. A new setting
 # is added here, and no value ever changes, whatever becomes of its default.
@@ -38,7 +37,7 @@ _ADDED_SETTINGS = {
     **dict.fromkeys(("only", "paper_protocol", "stand_ins", "thresholds"), ()),
     **dict.fromkeys(("folds_per_device", "sequence_length", "stress_share", "train_subjects"), 0),
     **dict.fromkeys(("namesakes", "start_from", "timezone"), ""),
-    **dict.fromkeys(("embeddings", "pdf", "reference"), False),
+    **dict.fromkeys(("carry_cache", "embeddings", "pdf", "reference"), False),
     "folds": 5,
     "split": "subject",
 }
@@ -55,23 +54,33 @@ def load_model(path: str | Path, *, trust: Iterable[Any] = ()) -> Model:
     """
     folder = (shipped := shipped_folder(path)) or at_home(path)
     stored, files = read_folder(folder)
+    bare = build_bare_model(stored, trust, folder)
     try:
-        found = _read_description(stored)
-    except InputError as error:
-        raise explain_damage(folder, f"in {MANIFEST}, {str(error).rstrip('.')}") from None
-    try:
-        arrays = from_files(files, found.pop("arrays"))
+        arrays = from_files(files, stored["arrays"])
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError):
         raise explain_damage(folder, f"{MANIFEST} does not describe its weights") from None
-    found["settings"] = _apply_trust(_migrate_settings(found["settings"], folder), trust, folder)
-    found["provenance"] |= {"shipped": str(path)} if shipped else {}
-    bare = Model(**found, variables={})
+    provenance = {**bare.provenance, **({"shipped": str(path)} if shipped else {})}
+    return attach_weights(replace(bare, provenance=provenance), arrays, folder)
+
+
+def build_bare_model(stored: Mapping[str, Any], trust: Any, source: Path) -> Model:
+    """The model of a stored description, without its variables."""
+    try:
+        found = _read_description(stored)
+    except InputError as error:
+        raise explain_damage(source, f"in {MANIFEST}, {str(error).rstrip('.')}") from None
+    settings = migrate_settings(found.pop("settings"), source)
+    return Model(apply_trust(settings, trust, source, _OF_TRAINING), **found, variables={})
+
+
+def attach_weights(bare: Model, arrays: Mapping[str, np.ndarray], source: Path) -> Model:
+    """The model with these stored arrays as its variables, if they fit its network."""
     try:
         return replace(bare, variables=_build_variables(bare.network, arrays))
     except InputError as error:
-        raise InputError(f"{folder}: {error}") from None
+        raise InputError(f"{source}: {error}") from None
 
 
 def as_model(model: Model | str | Path) -> Model:
@@ -90,7 +99,7 @@ def _read_description(stored: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _migrate_settings(stored: Mapping[str, Any], folder: Path) -> Settings:
+def migrate_settings(stored: Mapping[str, Any], folder: Path) -> Settings:
     """A model's settings, of which none is left to today's defaults."""
     values = _ADDED_SETTINGS | dict(stored)
     if unknown := values.keys() - names_in(Settings):
@@ -107,19 +116,24 @@ def _migrate_settings(stored: Mapping[str, Any], folder: Path) -> Settings:
     return settings
 
 
-def _apply_trust(settings: Settings, trust: Any, folder: Path) -> Settings:
-    """The settings, with the user's own names in place of the stored ones of outside code."""
+def apply_trust(
+    settings: Settings, trust: Any, folder: Path, resets: Mapping[str, str]
+) -> Settings:
+    """The settings, with the user's own names in place of the stored ones of outside code.
+
+    An untrusted one is an error, unless it has a value in `resets`.
+    """
     given = [*trust] if isinstance(trust, list | tuple | set) else [trust]
     names: dict[str, Any] = {}
     for setting, registry in REGISTRIES.items():
         if is_own(stored := getattr(settings, setting)):
             own = (n if isinstance(n, str) else registry.name_of(n) for n in given)
             alike = (name for name in own if local_name(name) == local_name(stored))
-            if (name := next(alike, _OF_TRAINING.get(setting))) is None:
+            if (name := next(alike, resets.get(setting))) is None:
                 raise InputError(
                     f"The model {folder} uses the {setting} {stored!r}, which is code from outside "
                     f"jaxstress. If you trust that code, name it with --trust, or with --{setting} "
-                    f"to fine-tune, or use load_model(folder, trust=[{local_name(stored)}])."
+                    f"to fine-tune, or open it with trust=[{local_name(stored)}]."
                 )
             names[setting] = name
     return replace(settings, **names)

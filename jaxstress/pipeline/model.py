@@ -17,16 +17,17 @@ A saved model is a folder:
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
 
 from jaxstress.data.fingerprints import Marks, decode_marks
 from jaxstress.data.sensors import match_sensors
+from jaxstress.display import Displayed
 from jaxstress.errors import InputError
 from jaxstress.evaluation.objectives import Objective, objective_of
 from jaxstress.features.calibration import Calibration
@@ -36,11 +37,17 @@ from jaxstress.features.schema import Sensor, WithSensors
 from jaxstress.features.sets import FeatureSet, Streamed
 from jaxstress.features.states import Thresholds
 from jaxstress.nn.bcsa.transfer import swap_variant
-from jaxstress.nn.network import Network
+from jaxstress.nn.network import Network, Variables, variable_shapes
+from jaxstress.registry import short_name
 from jaxstress.settings.flat import Settings, feature_set, resolve_defaults
-from jaxstress.settings.resolve import calibration_of, model_of
+from jaxstress.settings.resolve import calibration_of, describe_network, model_of
 from jaxstress.storage.model_folder import to_files, write_folder
 from jaxstress.storage.outputs import at_home
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxstress.workflows.training import Arrays
 
 # The option that an older model with the cache `evict` gains. Its digest stays as it was.
 NO_LIFETIME = "lifetime=0"
@@ -51,8 +58,8 @@ NO_LIFETIME = "lifetime=0"
     data_fields=["variables"],
     meta_fields=["settings", "classes", "sensors", "provenance", "untrained"],
 )
-@dataclass(frozen=True, eq=False)
-class Model(WithSensors):
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(WithSensors, Displayed):
     """Weights and scaler (`variables`), with all that it takes to use them on new recordings.
 
     `untrained` sensors have columns but were never usable in training, so they count as unknown.
@@ -62,13 +69,61 @@ class Model(WithSensors):
 
     settings: Settings
     classes: tuple[str, ...]
-    sensors: tuple[Sensor, ...] = field(repr=False)
-    variables: dict[str, Any] = field(repr=False)
-    provenance: Mapping[str, Any] = field(repr=False)
-    untrained: tuple[str, ...] = field(default=(), repr=False)
+    sensors: tuple[Sensor, ...]
+    variables: dict[str, Any]
+    provenance: Mapping[str, Any]
+    untrained: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "settings", resolve_defaults(self.settings))
+
+    def __repr__(self) -> str:
+        does = f"pretrained by {self.pretext}" if self.pretext else f"for {self.objective.title}"
+        origin, sensors = self.provenance.get("data", "unknown data"), ", ".join(self.kinds)
+        return f"<Model: {short_name(self.settings.model)} {does}, from {sensors} of {origin}>"
+
+    @classmethod
+    def from_variables(
+        cls, network: Network, variables: Variables, study: "Arrays", train: Any = None
+    ) -> "Model":
+        """A model to save, stream or fine-tune, from weights that you have trained.
+
+        Args:
+            network: A `BCSA`, or your own. Any fields of yours that no setting fills must have
+                their defaults. If it has not as many logits as the study has classes, the model
+                counts as pretrained, and serves only as a `start_from`.
+            variables: Its weights and scaler, as in `Fitted.variables`.
+            study: From `as_arrays`.
+            train: `[slice]`, true for those that it learned or stopped from, whose subjects it
+                will refuse to be scored on. By default, all.
+        """
+        bare, subjects = study.blueprint.bare, study.index["subject"]
+        is_labelled = network.classes == len(study.classes)
+        model = replace(
+            study.blueprint.name_subjects(
+                (subjects if train is None else subjects[train]).unique()
+            ),
+            settings=describe_network(bare.settings, network),
+            classes=bare.classes if is_labelled else name_units(network.classes),
+            variables=jax.device_get({name: dict(each) for name, each in variables.items()}),
+        )
+        shapes = [jax.tree.map(np.shape, v) for v in (model.variables, variable_shapes(network))]
+        if model.network != network or shapes[0] != shapes[1] or bare.settings.paper_protocol:
+            raise InputError(
+                f"A saved model cannot stand for this {type(network).__name__}. Give the variables "
+                "of one fold, the study's widths, defaults for your fields, and no paper_protocol."
+            )
+        facts = {"own": ["fit"]} | ({} if is_labelled else {"pretext": "your own loss"})
+        return replace(model, provenance={**model.provenance, **facts})
+
+    def plot(self, data: Any = None) -> "Figure":
+        """Draw what it says over the recordings of `data`, or by default of a simulated person."""
+        return self._plot(data)
+
+    @property
+    def pretext(self) -> str:
+        """What it was pretrained by, if it has learned no labels."""
+        return self.provenance.get("pretext", "")
 
     @cached_property
     def network(self) -> Network:
@@ -193,7 +248,12 @@ class Model(WithSensors):
 
     def save(self, path: str | Path) -> None:
         """Write a folder. A model that is there stays whole until this one takes its place."""
-        description = {
+        arrays = name_arrays(self.variables)
+        write_folder(self.describe() | {"arrays": list(arrays)}, to_files(arrays), at_home(path))
+
+    def describe(self) -> dict[str, Any]:
+        """All but the weights, as `model.json` has it."""
+        return {
             "classes": self.classes,
             "settings": asdict(self.settings),
             "provenance": dict(self.provenance),
@@ -203,9 +263,17 @@ class Model(WithSensors):
                 for name, kind, features in self.sensors
             ],
         }
-        leaves = jax.tree.leaves_with_path(self.variables)
-        arrays = {name_array(place): np.asarray(leaf) for place, leaf in leaves if np.size(leaf)}
-        write_folder(description | {"arrays": list(arrays)}, to_files(arrays), at_home(path))
+
+
+def name_units(count: int) -> tuple[str, ...]:
+    """The `classes` of a pretrained model, whose outputs stand for none."""
+    return tuple(f"unit {number}" for number in range(count))
+
+
+def name_arrays(variables: Variables) -> dict[str, np.ndarray]:
+    """The arrays that are stored of the variables, by their names."""
+    leaves = jax.tree.leaves_with_path(variables)
+    return {name_array(place): np.asarray(leaf) for place, leaf in leaves if np.size(leaf)}
 
 
 def _make_extractor(features: FeatureSet, sensor: Sensor) -> Extractor:

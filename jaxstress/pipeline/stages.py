@@ -307,6 +307,11 @@ def init_deciding(
     watch: str | None = None,
 ) -> State:
     """`init` without the `features`, which is all that `decide` needs."""
+    if model.pretext:
+        raise InputError(
+            "The model was pretrained without labels, and decides nothing yet. Fine-tune it: give "
+            "it to train or loso as --start-from."
+        )
     alarm = Alarm.of(model.thresholds, alarm_on, alarm_off)
     limits = vars(model.thresholds) | {"alarm_on": alarm.on, "alarm_off": alarm.off}
     classes = {name: place for place, name in enumerate(model.classes)}

@@ -67,8 +67,15 @@ def apply_style() -> Iterator[None]:
         yield
 
 
+class _Figure(Figure):
+    """A figure that a notebook shows without `pyplot`."""
+
+    def _repr_png_(self) -> bytes:
+        return _render(self, "png")
+
+
 def new_figure(height_in: float, width_in: float = WIDTH_IN) -> Figure:
-    return Figure((width_in, height_in), layout="constrained")
+    return _Figure((width_in, height_in), layout="constrained")
 
 
 def series(index: int) -> dict[str, Any]:

@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxstress.lab.measurements import Plan
-from jaxstress.lab.tasks import CHANCE, TASKS
 from jaxstress.report.figures import Chart, apply_style, escape_text, new_figure, series
 from jaxstress.report.html import page_files, render_page, shorten_path
 from jaxstress.report.tables import COUNT, P_VALUE, TEXT, Column, Table
@@ -30,15 +29,17 @@ _SWAPS = (
 )
 
 
-def lab_files(tables: Mapping[str, pd.DataFrame], plan: Plan, study: Any) -> dict[str, bytes]:
-    """The page, its exhibits and the tables. `study` is the real one with its settings, if any."""
+def lab_files(
+    tables: Mapping[str, pd.DataFrame], plan: Plan, look_back_s: Any, **studies: Any
+) -> dict[str, bytes]:
+    """The page, its exhibits and the tables. The `study` and the `forecast` may each be None."""
     short = {name: shorten_path(name) for name in tables["caches"]["variant"]}
     short = {name: own for name, own in short.items() if [*short.values()].count(own) == 1}
     named = {name: rows.replace(short) for name, rows in tables.items()}
     with apply_style():
         exhibits: list[Table | Chart] = [*lab_tables(named), *_charts(named, plan)]
     shown = {each.name: each for each in exhibits}
-    page = render_page("lab.html", shown=shown, tasks=TASKS, plan=plan, study=study)
+    page = render_page("lab.html", shown=shown, plan=plan, look_back_s=look_back_s, **studies)
     names = sorted(tables, key="caches".__eq__)  # last, so a folder that has it is complete
     return page_files(page, exhibits) | {f"{n}.csv": csv_bytes(tables[n]) for n in names}
 
@@ -55,18 +56,22 @@ def lab_tables(tables: Mapping[str, pd.DataFrame]) -> Iterator[Table]:
     def by_task(name: str, caption: str, score: str, costs: dict[str, str]) -> Table:
         scores = tables["caches"].pivot_table(score, "variant", "task", dropna=False)
         rows = means[["variant"]].join(scores, on="variant").join(means[[*costs]])
-        columns = [Column(task, task, ".2f") for task in TASKS]
+        columns = [Column(task, task, ".2f") for task in tables["caches"]["task"].unique()]
         columns += [Column(*each, COUNT) for each in costs.items()]
         return Table(name, caption, rows, [_VARIANT, *columns])
 
     costs = {"state_bytes": "State (bytes)", "flops": "FLOPs", "step_us": "Step (µs)"}
-    yield by_task("lab-tasks", "Accuracy on each simulated task.", "accuracy", costs)
+    yield by_task(
+        "lab-tasks", "Scores on the simulated tasks: 0 is chance, 1 no error.", "score", costs
+    )
     caption = (
         "At an equal size of state. Each variant has the context, or else the heads, that bring "
         "its state closest to that of score without passing it."
     )
     sizes = {"equal_state_bytes": "State (bytes)", "equal_context": "Context"}
-    yield by_task("lab-equal", caption, "equal_accuracy", sizes | {"equal_heads": "Heads"})
+    yield by_task("lab-equal", caption, "equal_score", sizes | {"equal_heads": "Heads"})
+    for prefix in ("", "equal_") if "forecast" in tables else ():
+        yield _tabulate_forecasts(tables["forecast"], prefix)
     if "studies" in tables:
         caption = (
             "Means over subjects. Gains are in accuracy, and p is Wilcoxon's with Holm's "
@@ -78,16 +83,41 @@ def lab_tables(tables: Mapping[str, pd.DataFrame]) -> Iterator[Table]:
         yield Table("lab-swaps", caption, tables["swaps"], [_VARIANT, *_SWAPS])
 
 
+def _tabulate_forecasts(rows: pd.DataFrame, prefix: str) -> Table:
+    """A row for each variant, with its skill and its p at each horizon."""
+    wide, columns = (
+        pd.DataFrame(index=pd.Index(rows["variant"].unique(), name="variant")),
+        [_VARIANT],
+    )
+    for horizon_s, own in rows.set_index("variant").groupby("horizon_s"):
+        ends = {"skill": "", "low": "_low", "high": "_high", "p": "_p"}
+        wide = wide.assign(**{f"s{horizon_s}{end}": own[prefix + n] for n, end in ends.items()})
+        columns += [
+            Column(f"s{horizon_s}", f"{horizon_s} s", ".2f"),
+            Column(f"s{horizon_s}_p", "p", P_VALUE),
+        ]
+    caption = (
+        "The same at an equal size of state."
+        if prefix
+        else (
+            "Skill in forecasting so far ahead: 0 is that of none, 1 no error. Intervals are over "
+            "people, and p is Wilcoxon's against mean, without a correction."
+        )
+    )
+    name = f"lab-{prefix.replace('_', '-')}forecast"
+    return Table(name, caption, wide.dropna(how="all").reset_index(), columns)
+
+
 def _charts(tables: Mapping[str, pd.DataFrame], plan: Plan) -> Iterator[Chart]:
     means = _means(tables["caches"]).assign(task="mean of the tasks")
     scores = pd.concat([tables["caches"], means])
-    figure = _figure(scores, "state_bytes", "accuracy", "State (bytes)")
-    yield Chart("lab-state", "Accuracy on each task, by the bytes of the state.", figure)
-    figure = _figure(scores, "step_us", "accuracy", "Time of a step (µs)")
-    yield Chart("lab-latency", "Accuracy on each task, by the time of a step.", figure)
-    figure = _figure(tables["lags"], "lag", "accuracy", "Lag (slices)", plan.sequence_length)
+    figure = _figure(scores, "state_bytes", "score", "State (bytes)")
+    yield Chart("lab-state", "The score on each task, by the bytes of the state.", figure)
+    figure = _figure(scores, "step_us", "score", "Time of a step (µs)")
+    yield Chart("lab-latency", "The score on each task, by the time of a step.", figure)
+    figure = _figure(tables["lags"], "lag", "score", "Lag (slices)", plan.sequence_length)
     caption = (
-        "Accuracy on each task, by lag. A point covers the lags from half of its own. The dotted "
+        "The score on each task, by lag. A point covers the lags from half of its own. The dotted "
         "line is the length of a training sequence."
     )
     yield Chart("lab-lags", caption, figure)
@@ -106,8 +136,8 @@ def _figure(rows: pd.DataFrame, x: str, y: str, title: str, mark: float | None =
         for index, (_, line) in enumerate(own.groupby("variant", sort=False)):
             axes.plot(line[x], line[y], fillstyle="none", **series(index))
         axes.grid()
-        if y == "accuracy":
-            axes.set(ylabel="Accuracy", ylim=(CHANCE - 0.1, 1.03))
+        if y == "score":
+            axes.set(ylabel="Score", ylim=(-0.2, 1.06))
         else:
             axes.set(yscale="log")
         if mark:

@@ -43,7 +43,7 @@ def _draw_times(rows: pd.DataFrame) -> Figure:
     figure, places = new_figure(1.2 + 0.25 * len(rows)), range(0, -len(rows), -1)
     axes = figure.add_subplot(xscale="log", xlabel="Time of a step (µs)")
     for index, (name, title) in enumerate(_TIMES.items()):
-        axes.plot(rows[name], places, label=title, **series(index) | {"linestyle": ""})
+        axes.plot(rows[name], places, label=title, linewidth=0, **series(index))
     names = (f"{each.variant}, {each.sensors} sensors: {each.engine}" for each in rows.itertuples())
     axes.set_yticks(places, [escape_text(each, 60) for each in names])
     axes.grid()

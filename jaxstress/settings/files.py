@@ -11,7 +11,7 @@ from typing import Any
 from jaxstress.errors import InputError, check_bounded, choose
 from jaxstress.job_log import note_input
 from jaxstress.settings.flat import SHIPPED_PREFIX, Settings
-from jaxstress.settings.values import REGISTRIES, validate
+from jaxstress.settings.values import HELD_PREFIX, REGISTRIES, validate
 from jaxstress.storage.outputs import at_home
 
 FORMAT = 1
@@ -57,7 +57,8 @@ def _is_path(setting: str, value: Any, folder: Path) -> bool:
         return os.path.exists(folder / value)  # noqa: PTH110
     if setting in REGISTRIES:
         return value.rpartition(":")[0].endswith(".py")
-    return setting in ("auxiliary", "start_from") and not value.startswith(SHIPPED_PREFIX)
+    is_name = value.startswith((SHIPPED_PREFIX, HELD_PREFIX))
+    return setting in ("auxiliary", "start_from") and not is_name
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:

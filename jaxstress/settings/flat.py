@@ -156,8 +156,8 @@ class Settings(InputSettings):
     Only for the qsi task: ridge, extra-trees, gradient-boosting, xgboost, msi or psm.
     Or your own network or scikit-learn estimator, as module:Name."""
     cache: str = by_model("score")
-    """score, prefix, recompute, encoder, kv, int8, anchor, evict, linear, delta, the controls none
-    and mean, or your own variant as module:Name."""
+    """score, prefix, recompute, encoder, kv, int8, anchor, evict, linear, delta, scales, the
+    controls none and mean, or your own variant as module:Name."""
     cache_options: tuple[str, ...] = pairs("NAME=VALUE, such as budget=8")
     """The cache's own fields, as NAME=VALUE joined by commas."""
     predictor: str = by_model("logit-vote")
@@ -196,7 +196,7 @@ class Settings(InputSettings):
     recipe: str = "streaming"
     """streaming, thesis (Powell's, for bcsa) or personal."""
     start_from: str = ""
-    """A saved or a shipped BCSA to fine-tune, for --fine-tune-steps."""
+    """A saved, pretrained or shipped model to fine-tune. In Python, a `Model` too."""
     personal_start: str = "scratch"
     """Where a personal model starts: scratch, or the general model of the other people."""
     steps: int = by_model(300, 1, 10**7)
@@ -205,6 +205,9 @@ class Settings(InputSettings):
     """Sequences of slices per step, or single slices for a model without memory."""
     sequence_length: int = within(0, 0, 10**4)
     """Slices in each of those sequences. 0 suits the reach: 64 for a cache that has no bound."""
+    carry_cache: bool = False
+    """Carry the cache from one training sequence to the next, for a memory far beyond their
+    length, which is then 32 by default. It leaves out the offset noise, and takes no dropout."""
     shift: float = within(6.0, 0.25, 600)
     """Seconds between training windows: a divisor or a multiple of 6. Tests are every 6 s."""
     learning_rate: float = by_model(3e-3, 0, 10)
@@ -229,12 +232,13 @@ class Settings(InputSettings):
     """Strength of adversarial training against telling people apart; 1 is the paper's, 0 none."""
     class_balance: float = by_model(1.0, 0, 1)
     """0 weighs all slices alike, 1 all classes."""
-    fine_tune_steps: int = within(40, 0, 10**7)
-    """Steps of fine-tuning a trained model, and of each modular stage of Powell's recipe."""
+    fine_tune_steps: int = by_model(40, 0, 10**7)
+    """Steps of fine-tuning a trained model, and of each modular stage of Powell's recipe. From a
+    model that `pretrain` made, the default is 150."""
     cache_tune_steps: int = within(40, 0, 10**7)
     """Steps of the last stage of Powell's recipe, through the cache."""
-    fine_tune_learning_rate: float = within(1e-3, 0, 10)
-    """At the first step of each of those stages."""
+    fine_tune_learning_rate: float = by_model(1e-3, 0, 10)
+    """At the first step of each of those stages. From a model that `pretrain` made, 0.003."""
     validation_share: float = by_model(0.0, 0, 0.5)
     """Share of the training subjects set aside for early stopping; 0 trains for all steps."""
     patience: int = within(100, 1, 10**7)
@@ -266,6 +270,8 @@ class Settings(InputSettings):
             raise InputError(f"calibration must be a multiple of 6 s, not {self.calibration:g}.")
         if self.calibration == 6 and self.calibration_method == "z-score":
             raise InputError("One slice has no SD. Give z-scores a calibration of 12 s or more.")
+        if self.carry_cache and (self.dropout or self.attention_dropout):
+            raise InputError("A carried cache is trained without dropout. Leave one of them out.")
         personal = self.recipe == "personal"
         if self.identifies and personal:
             raise InputError("dann and identify compare people. Leave out the personal recipe.")

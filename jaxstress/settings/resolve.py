@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from jaxstress.caches.builtin import SIZES, write_fields
 from jaxstress.data.recording import Study
 from jaxstress.errors import InputError
 from jaxstress.evaluation import splits
@@ -16,7 +17,7 @@ from jaxstress.evaluation.splits import SCHEMES
 from jaxstress.features.calibration import Calibration
 from jaxstress.features.sets import FEATURE_SETS, FeatureSet, Streamed
 from jaxstress.features.states import Thresholds
-from jaxstress.models import MODELS
+from jaxstress.models import MODELS, own
 from jaxstress.models.spec import ModelSpec
 from jaxstress.registry import is_own
 from jaxstress.settings import flat
@@ -109,6 +110,24 @@ def model_of(settings: Settings) -> ModelSpec:
     return fill_group(MODELS[settings.model], resolve_defaults(settings))
 
 
+def describe_network(settings: Settings, network: Any) -> Settings:
+    """The settings with those that make this BCSA, or this network of a user's own."""
+    from jaxstress.nn.bcsa.module import BCSA
+
+    if type(network) is not BCSA:
+        sizes = {n: v for n in own.SIZES if type(v := getattr(network, n, None)) is int}
+        return replace(settings, model=type(network), **sizes)  # type: ignore[arg-type]
+    values = {name: getattr(network, name) for name in ("predictor", "hidden", "modules", "blocks")}
+    return replace(apply_variant(settings, network.variant), model="bcsa", **values)
+
+
+def apply_variant(settings: Settings, variant: Any) -> Settings:
+    """The settings with this cache, its sizes and its options."""
+    values: Any = {name: getattr(variant, name) for name in SIZES} | {"cache": type(variant)}
+    values |= {"context": max(variant.context, 2), "cache_options": write_fields(variant, SIZES)}
+    return replace(settings, **values)
+
+
 def scheme_of(settings: Settings) -> splits.Scheme:
     settings = resolve_defaults(settings)
     if settings.recipe == "personal":
@@ -154,7 +173,8 @@ OUTPUT_OPTIONS = ("by", "embeddings", "pdf")
 OF_WEIGHTS = (
     *("model", "features", "window", "look_back", "calibration", "calibration_method"),
     *("cache", "cache_options", "predictor", "blocks", "context", "embed", "heads", "hidden"),
-    *("modules", "reference"),
+    *("modules", "reference", "raw_rate", "moment_weights", "early_fusion", "attx_encoder"),
+    *("attx_width", "attx_fusion", "attx_type", "attx_stages"),
 )
 # These describe the study that a model was trained on, and no other.
 _OF_STUDY = (*names_in(Reading), "classes", "ignore", "exclude", "split", "test_subjects")
@@ -162,7 +182,7 @@ _OF_STUDY = (*names_in(Reading), "classes", "ignore", "exclude", "split", "test_
 _OPTIONAL = (
     *("timezone", "classes", "train_subjects", "only", "ignore", "stand_ins", "thresholds"),
     *("exclude", "stress_share", "paper_protocol", "identify", "cache_options", "fusion_weights"),
-    *("namesakes", "start_from", "reference", *OUTPUT_OPTIONS),
+    *("namesakes", "start_from", "reference", "carry_cache", *OUTPUT_OPTIONS),
 )
 
 
@@ -201,7 +221,7 @@ def select_binding(values: Mapping[str, Any]) -> dict[str, Any]:
     own model is not imported, so its idle settings bind too.
     """
     idle = idle_names(MODELS[name]) if (name := values["model"]) in MODELS else ()
-    unsaid = (n for n in ("namesakes", "reference") if not values.get(n))  # as in older folders
+    unsaid = (name for name in _OPTIONAL if not values.get(name))
     free = (*idle, *unsaid, "folds_per_device", *OUTPUT_OPTIONS)
     return {name: value for name, value in values.items() if name not in free}
 

@@ -4,17 +4,19 @@ import math
 import random
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxstress.errors import InputError, choose
 from jaxstress.settings import files
 from jaxstress.settings.files import FORMAT, anchor_paths, settings_from, with_underscores
 from jaxstress.settings.flat import Settings, names_in, resolve_defaults
 from jaxstress.settings.resolve import SHARED
-from jaxstress.settings.values import validate
+from jaxstress.settings.values import name_thing, validate
 from jaxstress.storage.outputs import at_home
 from jaxstress.training.stages import Hyperparameters
 
@@ -65,12 +67,14 @@ def read_experiment(path: Path) -> Experiment:
     """The experiment in a TOML file. Every path in it counts from that file."""
     content = files.read_toml(path)
     try:
-        return _parse(content, path)
+        return parse_experiment(content, path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _parse(content: Table, path: Path) -> Experiment:
+def parse_experiment(given: Mapping[str, Any], path: Path = Path("experiment")) -> Experiment:
+    """The experiment of a file's content, or of a dict that may hold whatever `Settings` takes."""
+    content = _convert_to_toml(given)
     if isinstance(content.get("data"), str):
         content["data"] = [content["data"]]
     for key, value in content.items():
@@ -96,6 +100,19 @@ def _parse(content: Table, path: Path) -> Experiment:
         search=search,
         picks=[*_draw_picks(search, content.get("samples"))],
     )
+
+
+def _convert_to_toml(value: Any, name: str = "") -> Any:
+    """A value in TOML's types: lists for other sequences, and names for classes and models."""
+    if isinstance(value, Mapping):
+        return {key: _convert_to_toml(each, key) for key, each in value.items()}
+    if isinstance(value, list | tuple | range | np.ndarray):
+        return [_convert_to_toml(each, name) for each in value]
+    if isinstance(value, np.generic | Path):
+        return value.item() if isinstance(value, np.generic) else str(value)
+    if name == "cache" and is_dataclass(type(value)):
+        raise InputError("give a cache as its class or name, and its fields as cache_options.")
+    return name_thing(name, value)
 
 
 def _check_search(search: Lists, cases: Sequence[Settings]) -> None:

@@ -28,6 +28,9 @@ REGISTRIES: dict[str, Registry] = {
     "split": SCHEMES,
     "features": FEATURE_SETS,
 }
+# The models that were given to `start_from` as objects, by the names that settings hold.
+HELD_PREFIX = "model:"
+HELD_MODELS: dict[str, Any] = {}
 
 # What a value must be, by the type of pydantic's error. Other errors keep pydantic's words.
 _WANTED = {
@@ -66,15 +69,23 @@ def default_of(setting: Field) -> Any:
 
 def normalise(setting: Field, value: Any) -> Any:
     """The value in its setting's own type, so that equal settings compare and print alike."""
-    data = str | Path | int | float | list | tuple | dict | date | time | None
-    if setting.name in REGISTRIES and not isinstance(value, data):
-        return REGISTRIES[setting.name].name_of(value)
+    value = name_thing(setting.name, value)
     if setting.default == ():
         return _split_terms(setting, value)
     value = str(value) if isinstance(value, Path) else value
     value = value.item() if getattr(value, "ndim", None) == 0 else value
     limits = dict(zip(("ge", "le"), setting.metadata.get("range", ()), strict=False))
     return validate(setting.type, value, setting.name, **limits)
+
+
+def name_thing(setting: str, value: Any) -> Any:
+    """The text that a setting holds for a class, an object or a `Model`. Any other value stays."""
+    if isinstance(value, str | Path | int | float | list | tuple | dict | date | time | None):
+        return value
+    if setting == "start_from" and hasattr(value, "variables"):
+        HELD_MODELS[name := HELD_PREFIX + value.digest()[:16]] = value
+        return name
+    return REGISTRIES[setting].name_of(value) if setting in REGISTRIES else value
 
 
 def _split_terms(setting: Field, value: Any) -> tuple[str, ...]:

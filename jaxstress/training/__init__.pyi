@@ -4,4 +4,7 @@ from .fitting import Fitted as Fitted
 from .fitting import Fold as Fold
 from .fitting import fit as fit
 from .fitting import initialise as initialise
+from .losses import Losses as Losses
 from .losses import cross_entropy as cross_entropy
+from .pretexts import Pretext as Pretext
+from .runner import Update as Update

@@ -11,6 +11,7 @@ from jaxstress.nn.network import Inputs, Network, Presence, take_rows
 
 SCORED_SLICES = 8
 UNBOUNDED_BURN_IN = 16
+CARRIED_SLICES = 32
 
 Places = Int[Array, " sequence"]
 
@@ -49,6 +50,8 @@ class Batch(NamedTuple):
         rows: `[sequence, slice]`, each slice's row in `Data`, to look up anything else of it.
         progress: The share of the steps that are done.
         key: A random key of this step.
+        weights: `[sequence, slice]`, the fold's or else 1, and zero where not `scored`. In `loso`
+            they balance the classes.
     """
 
     inputs: Inputs
@@ -58,26 +61,36 @@ class Batch(NamedTuple):
     rows: Int[Array, "sequence slice"]
     progress: Any = 0.0
     key: Any = None
+    weights: Any = None
 
 
 class Lengths(NamedTuple):
     """A sequence's parts: the `pinned` first slices of its segment, a burn-in, and scored slices.
 
-    Its inputs alone begin with a `lead` of earlier slices.
+    Its inputs alone begin with a `lead` of earlier slices. A cache that is `carried` from one
+    sequence to the next needs only the scored slices.
     """
 
     pinned: int
     burn_in: int
     scored: int
     lead: int = 0
+    carried: bool = False
+
+    @property
+    def slices(self) -> int:
+        """How many slices a training sequence has."""
+        return self.pinned + self.burn_in + self.scored + self.lead
 
     @classmethod
-    def of(cls, network: Network, slices: int = 0) -> "Lengths":
+    def of(cls, network: Network, slices: int = 0, carries: bool = False) -> "Lengths":
         """The parts of so many `slices`, beside the pinned ones. 0 is the network's own choice.
 
         Up to half of them fill the cache. If the network leaves the choice to its reach, a quarter
         of that is enough: a chain of blocks reaches far, but old slices fade.
         """
+        if carries:
+            return cls(network.pinned, 0, slices or CARRIED_SLICES, network.lead, carries)
         reach = network.reach and network.reach - network.lead
         if slices := slices or network.sequence_slices:
             burn_in = min(slices // 2, slices if reach is None else reach - 1)
@@ -142,6 +155,23 @@ def cut_batch(data: Data, listed: Listed, rank: Places, place: Places, lengths: 
     scored = inside & listed.mask[rows] & (position[lead:] >= 0)
     known = jnp.where(scored, targets[rows], 0)
     return Batch(inputs, present[rows] & inside[..., None], known, scored, rows)
+
+
+def list_segments(data: Data, listed: Listed) -> Listed:
+    """All slices of the segments that have a listed one."""
+    number = jnp.cumsum(data.starts) - 1
+    return Listed.of(jnp.zeros_like(listed.mask).at[number].max(listed.mask)[number])
+
+
+def follow_streams(
+    data: Data, listed: Listed, walked: Listed, step: Int[Array, ""], streams: int, slices: int
+) -> Batch:
+    """The `step`-th sequence of each of some streams, which go round the `walked` slices apart."""
+    firsts = jnp.arange(streams) * (walked.size // streams) + step * slices
+    rows = walked.order[(firsts[:, None] + jnp.arange(slices)) % walked.size]
+    scored = listed.mask[rows]
+    inputs, present, targets = take_rows(data[:3], rows)
+    return Batch(inputs, present, jnp.where(scored, targets, 0), scored, rows)
 
 
 def drop_sensors(key: PRNGKeyArray, present: Presence, rate: ArrayLike) -> Presence:

@@ -24,9 +24,12 @@ MEMORY_SHARE = 0.5
 MAX_WIDTH = 256
 # Folds are counted this many groups ahead, so that groups come out equal and share a program.
 GROUPS_AHEAD = 8
-KEPT_PROGRAMS = 16
+KEPT_PROGRAMS = 32
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("fold")
+
+# The compiled programs of this process, from the one that was used longest ago.
+_PROGRAMS: dict[Any, Any] = {}
 
 Member = TypeVar("Member")
 
@@ -74,7 +77,7 @@ class Group(Generic[Member]):
 
 @dataclass
 class Devices:
-    """The devices of a run, and the programs compiled for them.
+    """The devices of a run, and the time that compiling for them has taken.
 
     Each takes up to `folds_per_device` folds at a time. At 0, it takes what fits in its memory.
     """
@@ -84,7 +87,6 @@ class Devices:
     memory_bytes: int = field(default_factory=_read_device_memory)
     trace_s: float = 0.0
     compile_s: float = 0.0
-    _programs: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def platform(self) -> str:
@@ -112,13 +114,15 @@ class Devices:
         One that is `brief` is compiled with less care.
         """
         leaves, structure = jax.tree.flatten((shared, split))
-        key = (function, static, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
-        program = self._programs.pop(key, None)
-        bound = partial(function, static)
-        self._programs[key] = program or self._compile(bound, shared, split, brief)
-        if len(self._programs) > KEPT_PROGRAMS:
-            del self._programs[next(iter(self._programs))]
-        return self._programs[key](shared, *split)
+        shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        key = (function, static, self.mesh, repr(jax.config.values), structure, *shapes)
+        program = _PROGRAMS.pop(key, None)
+        _PROGRAMS[key] = program = program or self._compile(
+            partial(function, static), shared, split, brief
+        )
+        if len(_PROGRAMS) > KEPT_PROGRAMS:
+            del _PROGRAMS[next(iter(_PROGRAMS))]
+        return program(shared, *split)
 
     def _compile(self, function: partial, shared: PyTree, split: PyTree, brief: bool) -> Any:
         def on_device(shared: PyTree, *split: PyTree) -> PyTree:

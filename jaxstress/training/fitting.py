@@ -16,9 +16,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxstress.errors import InputError
 from jaxstress.nn.layers import Noise
 from jaxstress.nn.network import Network, Output, Variables, check_inputs, take_rows
+from jaxstress.nn.stepping import init_streams, scan_streams
 from jaxstress.training import batches
 from jaxstress.training.batches import Batch, Data, Lengths, Listed
-from jaxstress.training.losses import CURVES_SHAPE, Loss, Sums, add_to_curve, cross_entropy
+from jaxstress.training.losses import (
+    CURVES_SHAPE,
+    Loss,
+    Losses,
+    Sums,
+    add_to_curve,
+    average_curves,
+    cross_entropy,
+)
 
 CHECK_EVERY = 20
 VALIDATION_SLICES = 512
@@ -32,11 +41,13 @@ class Fold(NamedTuple):
             some have a target, only those count. If none has, all do, for a loss of your own.
         key: A random key, for the first weights and the batches.
         validate: `[slice]`, true for the slices to stop by. Without any, all steps are taken.
+        weights: `[slice]`, how much each training slice counts. By default, all count alike.
     """
 
     train: Bool[Array, " slice"]
     key: PRNGKeyArray
     validate: Bool[Array, " slice"] | None = None
+    weights: Float[Array, " slice"] | None = None
 
 
 class Fitted(NamedTuple):
@@ -47,12 +58,14 @@ class Fitted(NamedTuple):
         step: After how many steps they were taken. 0 if no validation loss was finite.
         validation_loss: Their loss on the validation slices. None without any.
         loss_params: The weights of a loss that has its own.
+        losses: Those of the batches and of the validation slices, over the course of training.
     """
 
     variables: Variables
     step: Int[Array, ""]
     validation_loss: Float[Array, ""] | None
     loss_params: Any = None
+    losses: Losses | None = None
 
 
 class Progress(NamedTuple):
@@ -61,7 +74,8 @@ class Progress(NamedTuple):
     variables: Variables
     loss_params: Any
     optimiser: tuple[optax.OptState, optax.OptState]  # of the network, and of the loss
-    sums: Sums | None
+    sums: Sums
+    cache: Any  # of each stream, if that is carried from one sequence to the next
     step: Int[Array, ""]
     best: Fitted | None = None
     done: Any = False
@@ -104,6 +118,7 @@ def fit(
     patience: ArrayLike = 100,
     validation_loss: Loss | None = None,
     sequence_length: int = 0,
+    carry_cache: bool = False,
 ) -> Fitted:
     """Train a network on one fold. The whole loop is one pure function, for `jit` and `vmap`.
 
@@ -128,6 +143,10 @@ def fit(
         validation_loss: The loss to stop by. By default, `loss`.
         sequence_length: Slices in a sequence, of which up to half only fill the cache. 0 suits
             the network's reach. Like `batch_size`, it cannot be traced.
+        carry_cache: Each sequence of a batch goes on where that of the step before ended, and
+            keeps its cache, so that a long memory is learned at the cost of short sequences. All
+            32 slices are scored. It runs the network's `step`, so the only noise is on each
+            slice's features: no offset, no dropout, and no batch norm is updated.
 
     Example:
         >>> inputs = jax.random.normal(jax.random.key(0), (200, 1))
@@ -141,7 +160,9 @@ def fit(
         True
     """
     data = _check_data(network, data, fold, needs_targets=loss is cross_entropy)
-    lengths = Lengths.of(network, sequence_length)
+    if carry_cache and (noise.dropout is not None or noise.attention_dropout is not None):
+        raise InputError("A carried cache is trained without dropout. Leave one of them out.")
+    lengths = Lengths.of(network, sequence_length, carry_cache)
     choices = (optimiser, trainable, loss, validation_loss or loss, steps, patience, batch_size)
     trainer = Trainer(network, data, fold, *choices, noise, sensor_dropout, lengths)
     return trainer.finish(trainer.advance(trainer.begin(variables), steps))
@@ -151,7 +172,7 @@ def fit(
 class Trainer:
     """`fit` in three parts, so that the host can show progress and be interrupted between them.
 
-    `charted` is the loss that the curves follow, on the training batches and the validation slices.
+    `charted` is a loss for the curves to follow, in place of those to learn from and to stop by.
     """
 
     network: Network
@@ -179,16 +200,19 @@ class Trainer:
         state = (of_network, self.optimiser.init(own) if own else None)
         unchecked = Fitted(dict(variables), zero, jnp.float32(jnp.inf), own)
         best = None if self.fold.validate is None else unchecked
-        sums = jnp.zeros(CURVES_SHAPE) if self.charted else None
-        return Progress(dict(variables), own, state, sums, zero, best, jnp.array(False))
+        streams = self.batch_size * self.lengths.carried
+        cache = init_streams(self.network, variables, streams) if streams else None
+        sums = jnp.zeros(CURVES_SHAPE)
+        return Progress(dict(variables), own, state, sums, cache, zero, best, jnp.array(False))
 
     def advance(self, now: Progress, until: ArrayLike) -> Progress:
         """Train up to the step `until`, or to the end. Where training pauses changes no result."""
         until = jnp.minimum(until, self.steps).astype(jnp.int32)
         train = _list_slices(self.data, self.fold, self.fold.train)
+        walked = batches.list_segments(self.data, train) if self.lengths.carried else None
 
         def train_to(now: Progress, last: Array) -> Progress:
-            carry = jax.lax.fori_loop(now.step, last, partial(self._step, train), now[:4])
+            carry = jax.lax.fori_loop(now.step, last, partial(self._step, train, walked), now[:5])
             return Progress._make([*carry, last, now.best, last == self.steps])
 
         if now.best is None:
@@ -200,58 +224,80 @@ class Trainer:
             now = train_to(now, jnp.minimum(due, until).astype(jnp.int32))
             output: Any = self.network.apply(now.variables, batch.inputs, batch.present)
             checked = batch._replace(progress=now.step / self.steps)
-            loss = _call_loss(self.validation_loss, output, checked, now.loss_params)
+            loss = call_loss(self.validation_loss, output, checked, now.loss_params)
             # Among stacked folds, one may have an empty mask. Its newest weights are the best.
             better = (now.step == due) & ((loss < now.best.validation_loss) | ~batch.scored.any())
             newest = Fitted(now.variables, now.step, loss, now.loss_params)
             best = optax.tree.where(better, newest, now.best)
             stalled = (now.step == due) & (now.step - best.step >= self.patience)
-            if self.charted:
-                seen = (now.step, self.steps, self.charted(output, checked))
-                sums = add_to_curve(now.sums, "validation", *seen)
-                is_due = (now.step == due) & batch.scored.any()
-                now = now._replace(sums=jnp.where(is_due, sums, now.sums))
-            return now._replace(best=best, done=now.done | stalled)
+            shown = self.charted(output, checked) if self.charted else loss
+            sums = add_to_curve(now.sums, "validation", now.step, self.steps, shown)
+            sums = jnp.where((now.step == due) & batch.scored.any(), sums, now.sums)
+            return now._replace(sums=sums, best=best, done=now.done | stalled)
 
         return jax.lax.while_loop(lambda now: ~now.done & (now.step < until), train_and_check, now)
 
     def finish(self, end: Progress) -> Fitted:
+        losses = average_curves(end.sums, self.steps)
         if end.best is None:
-            return Fitted(end.variables, end.step, None, end.loss_params)
+            return Fitted(end.variables, end.step, None, end.loss_params, losses)
         variables, seen = end.best.variables, self.cut_validation()[:4]
         _, kept = self.network.apply(variables, *seen, method="fit_validation", mutable=True)
-        return end.best._replace(variables=dict(kept))
+        return end.best._replace(variables=dict(kept), losses=losses)
 
     def cut_validation(self) -> Batch:
         listed = _list_slices(self.data, self.fold, self.fold.validate)
         batch = batches.spread_batch(self.data, listed, VALIDATION_SLICES, self.lengths)
-        return batch._replace(key=self._derive_key(3))
+        return batch._replace(key=self._derive_key(3), weights=batch.scored * 1.0)
 
-    def _step(self, train: Listed, step: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Take one step of training. The `carry` is the first four fields of `Progress`."""
-        variables, own, state, sums = carry
+    def _step(
+        self, train: Listed, walked: Listed | None, step: Array, carry: tuple[Any, ...]
+    ) -> tuple[Any, ...]:
+        """Take one step of training. The `carry` is the first five fields of `Progress`."""
+        variables, own, state, sums, cache = carry
         step_key = jax.random.fold_in(self._derive_key(1), step)
         batch_key, sensor_key, key = jax.random.split(step_key, 3)
-        batch = batches.draw_batch(batch_key, self.data, train, self.batch_size, self.lengths)
+        if walked is None:
+            batch = batches.draw_batch(batch_key, self.data, train, self.batch_size, self.lengths)
+        else:
+            sizes = (self.batch_size, self.lengths.scored)
+            batch = batches.follow_streams(self.data, train, walked, step, *sizes)
         present = batches.drop_sensors(sensor_key, batch.present, self.sensor_dropout)
         progress, loss_key = step / self.steps, jax.random.fold_in(key, 3)
-        batch = batch._replace(present=present, progress=progress, key=loss_key)
-        noise = self.noise._replace(key=key)
+        weights = 1.0 if self.fold.weights is None else jnp.asarray(self.fold.weights)[batch.rows]
+        batch = batch._replace(
+            present=present, progress=progress, key=loss_key, weights=batch.scored * weights
+        )
 
         def loss(params: Any, own: Any) -> tuple[Array, Any]:
-            given = (variables | {"params": params}, batch.inputs, batch.present, noise)
-            result: Any = self.network.apply(*given, rngs={"dropout": key}, mutable=["batch_stats"])
-            output, updated = result
-            return _call_loss(self.loss, output, batch, own), (updated, output)
+            results = self._run(variables | {"params": params}, cache, batch, key)
+            return call_loss(self.loss, results[0], batch, own), results
 
-        gradients, (updated, output) = jax.grad(loss, (0, 1), True)(variables["params"], own)
-        if self.charted:
-            sums = add_to_curve(sums, "training", step + 1, self.steps, self.charted(output, batch))
+        found, gradients = jax.value_and_grad(loss, (0, 1), True)(variables["params"], own)
+        value, (output, updated, cache) = found
+        shown = self.charted(output, batch) if self.charted else value
+        sums = add_to_curve(sums, "training", step + 1, self.steps, shown)
         optimiser, of_loss = self._make_optimiser(), None
         params, of_network = _descend(optimiser, variables["params"], gradients[0], state[0])
         if own:
             own, of_loss = _descend(self.optimiser, own, gradients[1], state[1])
-        return {**variables, **updated, "params": params}, own, (of_network, of_loss), sums
+        return {**variables, **updated, "params": params}, own, (of_network, of_loss), sums, cache
+
+    def _run(
+        self, variables: Variables, cache: Any, batch: Batch, key: PRNGKeyArray
+    ) -> tuple[Output, Variables, Any]:
+        """The network's output on a training batch, the collections that change, and any cache."""
+        network, noise = self.network, self.noise._replace(key=key)
+        if not self.lengths.carried:
+            given = (variables, batch.inputs, batch.present, noise)
+            result: Any = network.apply(*given, rngs={"dropout": key}, mutable=["batch_stats"])
+            return result[0], result[1], None
+        inputs = network.apply(
+            variables, batch.inputs, noise._replace(offset_sd=0.0), method="_add_noise"
+        )
+        starts = self.data.starts[batch.rows]
+        cache, output = scan_streams(network, variables, cache, inputs, batch.present, starts)
+        return output, {}, cache
 
     def _make_optimiser(self) -> optax.GradientTransformation:
         """The optimiser, on the `trainable` weights alone."""
@@ -264,7 +310,8 @@ class Trainer:
         return jax.random.fold_in(self.fold.key, purpose)
 
 
-def _call_loss(loss: Loss, output: Output, batch: Batch, own: Any) -> Float[Array, ""]:
+def call_loss(loss: Loss, output: Output, batch: Batch, own: Any) -> Float[Array, ""]:
+    """A loss of either kind: with weights of its `own`, or without."""
     return loss(output, batch, own) if hasattr(loss, "init") else loss(output, batch)
 
 
@@ -286,7 +333,7 @@ def _check_data(network: Network, data: Data, fold: Fold, needs_targets: bool = 
     slices, hint = len(data.present), "Give one fold, with a row per slice. For several, use vmap."
     check_inputs(network, "slice, ", data.inputs, (slices,))
     chex.assert_shape(data.present, (slices, len(network.widths)))
-    masks = jax.tree.leaves([data[2:], fold.train, fold.validate])
+    masks = jax.tree.leaves([data[2:], fold.train, fold.validate, fold.weights])
     chex.assert_shape(masks, (slices,), custom_message=hint)
     with suppress(jax.errors.TracerArrayConversionError):  # traced values cannot be looked at
         targets = np.asarray(data.targets)

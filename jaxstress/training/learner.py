@@ -1,7 +1,7 @@
 """Learners, which turn trials into outcomes, and the one that fits scikit-learn's models."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
@@ -46,6 +46,7 @@ class Trial(Generic[Spec]):
     segment: Int[np.ndarray, " slice"]
     start: Any = None
     scaled: Mask | None = None
+    position: int = 0  # among the run's folds. `fold` seeds it
 
     def weights(self, table: FeatureTable, train: Mask) -> Float[np.ndarray, " slice"]:
         """Each training slice's weight. Studies weigh alike, and classes by `class_balance`."""
@@ -66,6 +67,7 @@ class Outcome:
     """A trial's estimates, a row per test slice, and its scores on any validation subjects.
 
     `tested` is each row's slice and `segment` its segment. `sensors` are those the model knows.
+    `subjects` are those whom it learned from, and `summary` is the objective's, of their targets.
     """
 
     fold: int
@@ -81,6 +83,8 @@ class Outcome:
     # if it reaches hardly further back than that.
     restarted: Float[np.ndarray, "test class"] | None = None
     curves: Float[np.ndarray, "row 5"] | None = None  # a network's, with `CURVE_COLUMNS`
+    subjects: Sequence[int] = ()
+    summary: Mapping[str, Any] = field(default_factory=dict)
 
     def masks(self, slices: int) -> tuple[Mask, Int[np.ndarray, " slice"]]:
         """The slices that the fold tested and their segments, over the whole table."""
@@ -91,7 +95,10 @@ class Outcome:
     @classmethod
     def of(cls, table: FeatureTable, trial: Trial, *results: Any) -> "Outcome":
         tested = np.flatnonzero(trial.test)
-        return cls(trial.fold, tested, trial.segment[tested], trial.known_sensors(table), *results)
+        found = cls(trial.fold, tested, trial.segment[tested], trial.known_sensors(table), *results)
+        seen = np.unique(table.subject[trial.train | trial.validate | trial.others]).tolist()
+        summary = trial.objective.summary(trial.targets[trial.train & ~table.extra])
+        return replace(found, subjects=seen, summary=summary)
 
 
 # One outcome per trial, in order. Trials are drawn as they are needed.

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Shaped
+from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 
 from jaxstress.evaluation.objectives import Objective, focal_loss
 from jaxstress.nn.network import Output
@@ -16,16 +16,30 @@ from jaxstress.training.batches import Batch
 CURVE_POINTS = 30
 CURVE_PARTS = ("training", "validation")
 CURVE_COLUMNS = ("stage", "part", "point", "step", "loss")
-CURVES_SHAPE = (len(CURVE_PARTS), CURVE_POINTS, 3)
+CURVES_SHAPE = (len(CURVE_PARTS), CURVE_POINTS, 2)
 
-# For each part and point, the sums of the steps, of the losses, and of ones.
-Sums = Float[Any, "part point 3"]
+# For each part and point, the sums of the losses and of ones.
+Sums = Float[Any, "part point 2"]
 Values = Shaped[Array, "*#any"]
 Loss = Callable[..., Float[Array, ""]]
 
 
+class Losses(NamedTuple):
+    """The course of training, in 30 points that each cover as many steps.
+
+    Attributes:
+        step: `[point]`, the last step of each.
+        training: `[point]`, the mean loss of its batches. NaN where training did not get to.
+        validation: `[point]`, the mean loss of the checks within it. NaN without any.
+    """
+
+    step: Int[Any, "*fold point"]
+    training: Float[Any, "*fold point"]
+    validation: Float[Any, "*fold point"]
+
+
 def cross_entropy(output: Output, batch: Batch) -> Float[Array, ""]:
-    """The mean cross-entropy of a batch's scored slices: the default loss of `fit`.
+    """The mean cross-entropy of a batch's scored slices, by their weights: `fit`'s default loss.
 
     Args:
         output: With logits `[sequence, slice, class]`.
@@ -39,31 +53,29 @@ def cross_entropy(output: Output, batch: Batch) -> Float[Array, ""]:
     # Any other target would cost nothing.
     known = (batch.targets >= 0) & (batch.targets < output.logits.shape[-1])
     losses = focal_loss(output.logits, batch.targets) * jnp.where(known, 1, jnp.nan)
-    return weighted_mean(losses, batch.scored)
+    return weighted_mean(losses, batch.scored if batch.weights is None else batch.weights)
 
 
 @dataclass(frozen=True, eq=False)
 class BalancedLoss:
-    """The objective's loss with a weight per slice, of the decision and of each sensor's head.
+    """The objective's loss by the batch's weights, of the decision and of each sensor's head.
 
     The heads' losses are averaged, or with `sums_branches` added up.
     """
 
     objective: Objective
-    weights: Float[Array, " slice"]
     gamma: ArrayLike = 0.0
     branch_weight: ArrayLike = 0.0
     sums_branches: bool = False
 
     def __call__(self, output: Output, batch: Batch) -> Float[Array, ""]:
-        weight = batch.scored * self.weights[batch.rows]
         losses = self.objective.loss(output.logits, batch.targets, self.gamma)
-        loss = weighted_mean(losses, weight * batch.present.any(-1))
+        loss = weighted_mean(losses, batch.weights * batch.present.any(-1))
         if output.branches is None:
             return loss
         losses = self.objective.loss(output.branches, batch.targets[..., None], self.gamma)
         axis = (0, 1) if self.sums_branches else None
-        branches = weighted_mean(losses, weight[..., None] * batch.present, axis).sum()
+        branches = weighted_mean(losses, batch.weights[..., None] * batch.present, axis).sum()
         return loss + self.branch_weight * branches
 
 
@@ -75,11 +87,18 @@ def weighted_mean(values: Values, weight: Values, axis: tuple[int, ...] | None =
 def add_to_curve(sums: Sums, part: str, step: Array, steps: ArrayLike, loss: Array) -> Sums:
     """Add the loss of the `step`th of those `steps`, counted from 1."""
     point = (step - 1) * CURVE_POINTS // jnp.maximum(steps, 1)
-    return sums.at[CURVE_PARTS.index(part), point].add(jnp.stack([step, loss, 1]), mode="drop")
+    return sums.at[CURVE_PARTS.index(part), point].add(jnp.stack([loss, 1]), mode="drop")
 
 
-def tabulate_curves(sums: Sums, stage: int) -> Float[np.ndarray, "row 5"]:
+def average_curves(sums: Sums, steps: Any) -> Losses:
+    """The losses of these sums, in NumPy or JAX."""
+    xp, points = sums.__array_namespace__(), np.arange(1, CURVE_POINTS + 1)
+    means = sums[..., 0] / xp.where(sums[..., 1] > 0, sums[..., 1], np.nan)
+    return Losses(-(-points * steps // CURVE_POINTS), *means)
+
+
+def tabulate_curves(losses: Losses, stage: int) -> Float[np.ndarray, "row 5"]:
     """The `CURVE_COLUMNS` of the points that training reached. A part indexes `CURVE_PARTS`."""
-    part, point = np.nonzero(sums[..., 2])
-    means = sums[part, point, :2] / sums[part, point, 2:]
-    return np.column_stack([np.full(len(part), stage), part, point, means]).astype(float)
+    part, point = np.nonzero(np.isfinite(means := np.stack(losses[1:])))
+    columns = (np.full(len(part), stage), part, point, losses.step[point], means[part, point])
+    return np.column_stack(columns).astype(float)

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxstress.errors import InputError, warn
 from jaxstress.evaluation.metrics import BETWEEN_CLASSES, METRICS
 from jaxstress.evaluation.paired import holm, paired_test
-from jaxstress.experiment.run import Decisions, Run, decisions_of
+from jaxstress.experiment.run import Run
+from jaxstress.experiment.run_folder import Decisions, decisions_of
 
 # Points by which rounding may move a reported index.
 SAME_INDEX = 1e-3

@@ -56,16 +56,21 @@ def draw_recording(
 ) -> None:
     """Draw the signals, events and labels of the recording or subject so named, or of the first."""
     from jaxstress.report.figures import save
-    from jaxstress.report.signals import signals_figure
 
     seen: dict[str, None] = {}
     for recording in _skip_faulty_rows(as_study(data, settings))[0]:
         names = (recording.subject, recording.name, f"{recording.subject}/{recording.name}")
         if name is None or name in names:
-            (figure,) = _map_study(recording, settings, partial(signals_figure, span_s=span_s))
-            return save(figure, path)
+            return save(draw_signals(recording, settings, span_s), path)
         seen[names[2]] = None
     choose("recording", str(name), seen)
+
+
+def draw_signals(recording: Recording, settings: InputSettings, span_s: Span | None) -> Any:
+    """The figure of a recording's signals, events and labels."""
+    from jaxstress.report.signals import signals_figure
+
+    return _map_study(recording, settings, partial(signals_figure, span_s=span_s))[0]
 
 
 def _skip_faulty_rows(study: Study) -> tuple[Study, dict[tuple[str, str], list[str]]]:

@@ -1,6 +1,6 @@
 """A job's `out` folder: its hold on it, the checkpoints there, and the results."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +11,9 @@ import pandas as pd
 from jaxstress.backend import process
 from jaxstress.experiment.checkpoints import Resuming, run_once
 from jaxstress.experiment.problem import Problem
-from jaxstress.experiment.run import Run, run_files
-from jaxstress.settings.resolve import Job, select_binding
+from jaxstress.experiment.run import Run
+from jaxstress.experiment.run_folder import run_files
+from jaxstress.settings.resolve import select_binding
 from jaxstress.storage.outputs import FOLDER, claim, write_files
 from jaxstress.storage.store import key_of
 from jaxstress.storage.text_files import csv_bytes
@@ -37,13 +38,13 @@ class OutFolder:
         data = {"data": problem.digest()} if problem else {}
         return claim(self.path, _drop_idle_settings({**identity, **data}))
 
-    def add_checkpoints(self, learner: Learner, problem: Problem, jobs: Iterable[Job]) -> Learner:
-        """The learner with checkpoints, which hold weights if one of the jobs reads them later."""
+    def add_checkpoints(self, learner: Learner, problem: Problem, facts: Any = None) -> Learner:
+        """The learner with checkpoints. `facts` are all that it computes from, but for trials."""
         if self.path is None:
             return learner
-        data = key_of(problem.digest(), problem.table.model_values())
-        keeps_weights = any(job.explain or job.identify or job.embeddings for job in jobs)
-        return Resuming(learner, self.path, data, keeps_weights)
+        return Resuming(
+            learner, self.path, key_of(problem.digest(), problem.table.model_values(), facts)
+        )
 
     def run_once(self, facts: Any, work: Callable[[], Any]) -> Any:
         """What `work` gives in JSON's types, from a checkpoint if these `facts` have one."""

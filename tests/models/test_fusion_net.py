@@ -52,10 +52,8 @@ def numpy_heads(present, training):
 @jit
 def loss(present, targets):
     objective, rows = Classes(("a", "b", "c")), np.arange(16)[None]
-    balanced = BalancedLoss(
-        objective, jax.numpy.ones(3), 0.0, 1.0, FusionNetSpec.sums_branch_losses
-    )
-    batch = Batch(VALUES[None], present[None], targets[None], rows >= 0, rows)
+    balanced = BalancedLoss(objective, 0.0, 1.0, FusionNetSpec.sums_branch_losses)
+    batch = Batch(VALUES[None], present[None], targets[None], rows >= 0, rows, weights=rows >= 0)
     output, updated = NETWORK.apply(variables(), *batch[:2], QUIET, mutable=["batch_stats"])
     return balanced(output, batch), updated
 

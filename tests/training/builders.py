@@ -2,14 +2,8 @@
 
 from benchmarks.harness import loso_trials, random_table
 from jaxstress import Settings
-from jaxstress.training.runner import (
-    advance,
-    begin,
-    build_inputs,
-    build_program,
-    finish,
-    initialise,
-)
+from jaxstress.training.recipe import advance, begin, finish, initialise
+from jaxstress.training.runner import build_inputs, build_program
 
 
 def first_fold(**settings):

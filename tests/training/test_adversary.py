@@ -6,7 +6,7 @@ import pytest
 
 from jaxstress.nn.network import variable_shapes
 from jaxstress.training.adversary import Adversary, ramp, reverse_gradient
-from jaxstress.training.runner import begin
+from jaxstress.training.recipe import begin
 from tests.training.builders import first_fold, train
 
 

@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxstress.training.devices import Devices, Group
-from jaxstress.training.runner import Runner, advance
+from jaxstress.training.recipe import advance
+from jaxstress.training.runner import Runner
 from tests.workflows.builders import SMALL, problem_of, small_study, trials_in
 
 GB = 10**9

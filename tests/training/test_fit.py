@@ -15,7 +15,7 @@ from jaxstress.evaluation.objectives import Classes
 from jaxstress.nn import Memoryless, Output
 from jaxstress.training import Data, Fold, fit, initialise
 from jaxstress.training.batches import Lengths
-from jaxstress.training.runner import Inputs, Program, advance, begin, finish
+from jaxstress.training.recipe import Inputs, Program, advance, begin, finish
 from jaxstress.training.stages import Hyperparameters
 from tests.training.builders import train
 
@@ -47,6 +47,7 @@ def problem(data, stop_on=None, **numbers):
         train=TRAIN,
         scaled=TRAIN,
         validate=~TRAIN,
+        hidden=np.zeros(SLICES, bool),
         segment=data.segment,
         targets=data.targets,
         subject=np.zeros(SLICES, np.int32),

@@ -35,7 +35,8 @@ def traces(monkeypatch, tmp_path):
 
         result = jax.jit(trace_once(facts, function, {"values": values}))({"values": values})
         np.testing.assert_equal(
-            jax.device_get(result), ({"twice": 2 * np.arange(size)}, sum(range(size)), None, None)
+            jax.device_get(result),
+            ({"twice": 2 * np.arange(size)}, sum(range(size)), None, None, None),
         )
         return bool(traced)
 

@@ -180,4 +180,4 @@ def test_a_shipped_models_name_is_not_taken_for_a_users_code(tmp_path):
     settings = replace(SMALL, start_from="pretrained:wrist")
     problem = problem_of(small_study(), settings)
     trial = next(trials_in(problem, settings))
-    assert Resuming(None, tmp_path, "", False)._key(problem.table, trial).isalnum()
+    assert Resuming(None, tmp_path, "")._key(problem.table, trial).isalnum()

@@ -120,7 +120,7 @@ def test_the_curves_fall_and_hold_the_validation_loss_that_was_kept():
     curves = run.curves[run.curves.fold == 0].set_index(["part", "step"]).loss
     assert curves["validation"].index.tolist() == [20, 40, 60]
     assert curves["validation"].min() == pytest.approx(run.subjects.validation_loss.iloc[0], 1e-4)
-    assert curves["training"].index.tolist() == [*np.arange(1.5, 60, 2)]
+    assert curves["training"].index.tolist() == [*range(2, 61, 2)]
     assert curves["training"].iloc[-5:].mean() < curves["training"].iloc[:5].mean()
 
 

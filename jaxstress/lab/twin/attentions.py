@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import elu
 
-from jaxstress.caches.bidirectional import Inputs, Recompute
-from jaxstress.caches.kv import KV, KVCache
-from jaxstress.caches.linear import EPSILON, Delta, Linear, Memory
+from jaxstress.caches.bidirectional import Recompute
+from jaxstress.caches.kv import KV
+from jaxstress.caches.linear import EPSILON, Delta, Linear
 from jaxstress.caches.protocol import Variant
-from jaxstress.caches.score import Score, ScoreCache
+from jaxstress.caches.score import Score
 from jaxstress.caches.window import SCORE_LIMIT
 
 Params = Mapping[str, Tensor]
@@ -35,14 +35,14 @@ def step_score(
     row = _exponentiate((queries[0] * keys).sum(-1) + earlier)
     column = _exponentiate((queries[1:] * keys[0]).sum(-1) + later.flip(0))
     scores = torch.cat([row[None], _push(state.scores[:-1], column, 1)])
-    return ScoreCache(queries, keys, values, scores, slots), _pool(params, scores, values, slots)
+    return state._make((queries, keys, values, scores, slots)), _pool(params, scores, values, slots)
 
 
 def step_recompute(
     variant: Recompute, params: Params, state: Any, branch: Token, source: Token, valid: Flag
 ) -> tuple[Any, Token]:
     """The twin of `recompute`."""
-    state = Inputs(*map(_push, state, (branch, source, valid)))
+    state = state._make(map(_push, state, (branch, source, valid)))
     projected = _project(variant, params, state.query, state.source)
     queries, keys, values = (each.movedim(-1, 0) for each in projected)
     bias = params["distance"].T.unfold(0, variant.context, 1).flip(0).mT
@@ -58,7 +58,7 @@ def step_kv(
     keys, values, slots = map(_push, state, (key, value, valid))
     weights = _exponentiate((query[..., None] * keys).sum(1) + params["distance"]) * slots
     output = (weights[:, None] * values).sum(-1) * _invert(weights.sum(-1, keepdim=True))
-    return KVCache(keys, values, slots), output.flatten()
+    return state._make((keys, values, slots)), output.flatten()
 
 
 def step_linear(
@@ -70,7 +70,7 @@ def step_linear(
     pairs = decay[..., None] * state.pairs + key[..., None] * value[:, None]
     keys = decay * state.keys + key
     output = (query[..., None] * pairs).sum(1) / ((query * keys).sum(1, keepdim=True) + EPSILON)
-    return Memory(pairs, keys), output.flatten()
+    return state._make((pairs, keys)), output.flatten()
 
 
 def step_delta(

@@ -7,6 +7,7 @@ and then the probabilities.
 import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -69,7 +70,8 @@ def compile_ahead_of_time(step: Module, arguments: Tensors) -> Run:
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of PyTorch's own code
         program = torch.export.export(step, tuple(arguments))
         aoti_compile_and_package(program, package_path=package, inductor_configs=options)
-    return aoti_load_package(package, run_single_threaded=True).loader.run
+    loaded: Any = aoti_load_package(package, run_single_threaded=True)
+    return loaded.loader.run
 
 
 def compile_as_graph(step: Module, arguments: Tensors) -> Run:

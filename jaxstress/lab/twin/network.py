@@ -65,7 +65,7 @@ class Twin:
             blocks = jax.tree.map(itemgetter(turn), self.params["stacks_0"]["blocks"])
             sources = branches if turn == self.sensors - 1 else inputs.roll(-turn - 1, 0)
             valid = present & present.roll(-turn - 1)
-            own = old[len(new) :][: self.tree.num_leaves]
+            own = old[len(new) :][: len(old) // self.sensors]
             own, branches = torch.vmap(self._step_block)(blocks, own, branches, sources, valid)
             new += own
 

@@ -1,4 +1,4 @@
-"""A trained BCSA's weights, moved into one with other sensors, features, classes or cache."""
+"""A trained network's weights, moved into one with other sensors, features, classes or cache."""
 
 from typing import Any
 
@@ -36,6 +36,22 @@ def map_weights(
         params["predictor"][name] = _take_rows(heads, classes).swapaxes(0, 1)
     scaler = jax.tree.map(lambda leaf: _take_rows(np.asarray(leaf), columns), variables["scaler"])
     return {**found, "scaler": scaler}
+
+
+def carry_weights(old: Network, variables: Variables, new: Network, keeps_head: bool) -> Variables:
+    """`map_weights` for any network with the same columns, whose arrays go by their paths.
+
+    Its head is the arrays whose shapes follow the number of classes.
+    """
+    other = old if keeps_head else old.clone(classes=old.classes + 1)
+    shapes = dict(jax.tree.leaves_with_path(variable_shapes(other)))
+    known = dict(jax.tree.leaves_with_path(variables))
+
+    def carry(path: Any, leaf: Any) -> np.ndarray:
+        fits = path in known and known[path].shape == shapes[path].shape == leaf.shape
+        return np.asarray(known[path]) if fits else np.full(leaf.shape, np.nan, leaf.dtype)
+
+    return jax.tree.map_with_path(carry, variable_shapes(new))
 
 
 def _place_blocks(trained: BCSA, new: BCSA, sensors: Places) -> Int[np.ndarray, "round branch"]:

@@ -147,9 +147,13 @@ def _model(run: Run) -> Iterator[Sentence]:
     shown = shorten_paths(select_used(settings))
     used = {name: _value(value) for name, value in shown.items() if value}
     used |= dict.fromkeys(chosen, "a searched value")
+    if run.own:
+        yield Sentence(_WORDING["own"][" ".join(run.own)])
+    if {"fit", "predictions"} & {*run.own}:
+        return
     if isinstance(model, NetworkSpec):
         yield from _training(run, used)
-    if power := used.get("class_balance"):
+    if "loss" not in run.own and (power := used.get("class_balance")):
         groups = "The halves of the index" if settings.regresses else "Classes"
         raised = f" to the power of {power}" * (power != "1")
         yield Sentence(f"{groups} were weighted by their inverse frequency{raised}")
@@ -166,16 +170,19 @@ def _training(run: Run, used: dict[str, str]) -> Iterator[Sentence]:
     stops = settings.stop_on != "none" and "validation_step" in run.subjects
     is_staged = not own and ("fine_tune_steps" in used or settings.swap_from)
     done = "It was fine-tuned" if own else "Its first stage ran" if is_staged else "It was trained"
-    yield Sentence(
-        f"{done} for {'up to ' * stops}{steps} steps of AdamW in batches of {used['batch']}, with "
-        f"a learning rate that fell from {rate} to zero along a cosine",
-        ["adamw"],
-    )
+    text, cites = f"{done} for {'up to ' * stops}{steps} steps", ["adamw"]
+    if "optimiser" in run.own:
+        yield Sentence(f"{text} in batches of {used['batch']}")
+        used = {name: value for name, value in used.items() if name != "weight_decay"}
+    else:
+        falling = f"with a learning rate that fell from {rate} to zero along a cosine"
+        yield Sentence(f"{text} of AdamW in batches of {used['batch']}, {falling}", cites)
     if is_staged:
         yield Sentence("Later stages of the recipe fine-tuned it")
-    focal = not settings.regresses and "focal_gamma" in used
+    focal = not settings.regresses and "focal_gamma" in used and "loss" not in run.own
     parts = ["the absolute error" if settings.regresses else "cross-entropy"]
     parts = [f"a focal loss with an exponent of {used['focal_gamma']}"] if focal else parts
+    parts = ["our loss"] if "loss" in run.own else parts
     parts += [text.format(used[name]) for name, text in _REGULARISERS.items() if name in used]
     how = "Training was set to use" if own or is_staged else "Training used"
     yield Sentence(f"{how} {join_names(parts)}", ["focal"] * focal)
@@ -198,6 +205,9 @@ def _protocol(run: Run) -> Iterator[Sentence]:
             yield Sentence(f"{len(origin.seen_subjects)} of them were in its training data")
         return
     scheme = scheme_of(settings)
+    if "predictions" in run.own:
+        yield Sentence(f"The protocol of the controls was {scheme.name}")
+        return
     yield Sentence(f"The protocol was {scheme.name}. {scheme.describe().removesuffix('.')}")
     if scheme.validation_share and not paper.stops_on_test:
         share = f"nominally {scheme.validation_share:.0%}"

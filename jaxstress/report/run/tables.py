@@ -40,7 +40,7 @@ IMPORTANCES = {
 
 
 def tables_of(run: Run) -> Iterator[Table]:
-    yield from (_scores(run), _beside_controls(run), _subjects(run))
+    yield from (_scores(run), tabulate_controls(run), _subjects(run))
     if any(run.gains.values()):
         yield _tests(run)
     if run.breakdown is not None:
@@ -99,7 +99,9 @@ def _scores(run: Run) -> Table:
     return Table("scores", caption, pd.DataFrame(rows), [*first, *columns])
 
 
-def _beside_controls(run: Run) -> Table:
+def tabulate_controls(run: Run) -> Table:
+    """The model's scores, beside those of its controls and of its paper."""
+
     def row(name: str, kind: str, scores: Mapping[str, Summary]) -> dict[str, Any]:
         cells = (with_interval(n, scores.get(n), len(run.subjects)) for n in metrics_of(run))
         return {"method": name, "kind": kind} | {k: v for each in cells for k, v in each.items()}

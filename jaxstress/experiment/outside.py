@@ -1,0 +1,76 @@
+"""Predictions that were made elsewhere, put in the order of a study's slices."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxstress.errors import InputError, refusing
+from jaxstress.evaluation.objectives import Estimates, Objective
+from jaxstress.experiment.problem import Problem
+from jaxstress.job_log import note_input
+from jaxstress.storage.outputs import at_home
+from jaxstress.storage.text_files import read_table
+
+# How far a slice's probabilities may be from a sum of one, as when they are rounded in a file.
+ROUNDING = 0.02
+
+
+def align_predictions(given: Any, problem: Problem) -> Estimates:
+    """The estimates of every slice, NaN where there are none. Each scored slice must have them."""
+    objective, index = problem.targets.objective, problem.index
+    if isinstance(given, str | Path):
+        note_input(path := at_home(given))
+        given = read_table(path)
+    with refusing("The predictions cannot be read", "See the help of jaxstress.score."):
+        found = _align_table(given, index, objective) if isinstance(given, pd.DataFrame) else given
+        estimates = np.array(found, np.float32)
+    if estimates.shape != (shape := (len(index), len(objective.names))):
+        raise InputError(
+            f"The predictions have the shape {estimates.shape}, and the study needs {shape}: a row "
+            f"for each of as_arrays, and a column for each of {objective.title}."
+        )
+    is_known = np.asarray(np.isfinite(estimates).all(1))
+    if len(lacking := index[index["scored"] & ~is_known]):
+        raise InputError(
+            f"{len(lacking):,} labelled slices have no prediction, such as that at "
+            f"{lacking['start_s'].iloc[0]:g} s of {lacking['subject'].iloc[0]}. Each is scored, so "
+            "predict them all. A slice starts every 6 s from its recording's first sample."
+        )
+    known = estimates[is_known]
+    is_off = objective.kind == "classes" and (abs(known.sum(1) - 1) > ROUNDING).any()
+    if is_off or (known < 0).any() or (known > objective.top + ROUNDING).any():
+        raise InputError(
+            "The predictions must be probabilities that sum to 1, or an index from 0 to 100. Put "
+            "logits through a softmax."
+        )
+    return np.where(is_known[:, None], estimates, np.nan)
+
+
+def _align_table(frame: pd.DataFrame, index: pd.DataFrame, objective: Objective) -> Estimates:
+    names = ["subject", *["recording"] * ("recording" in frame)]
+
+    def list_slices(rows: pd.DataFrame) -> pd.MultiIndex:
+        start_s = rows["start_s"].astype(float).round(3)
+        return pd.MultiIndex.from_frame(rows[names].astype(str).assign(start_s=start_s))
+
+    given, wanted = list_slices(frame), list_slices(index)
+    if given.has_duplicates or wanted.has_duplicates:
+        raise InputError(
+            "A subject has two slices with one start_s. Give each slice one row, and name its "
+            "recording in a column of that name."
+        )
+    return pd.DataFrame(_read_estimates(frame, objective), given).reindex(wanted).to_numpy()
+
+
+def _read_estimates(frame: pd.DataFrame, objective: Objective) -> Estimates:
+    """A table's probabilities, of which one class's may be left out, or else its decisions."""
+    columns = [*map(objective.column, objective.names)]
+    lacking = [each for each in columns if each not in frame]
+    if len(lacking) > 1 or lacking == columns:
+        decided = objective.parse_targets(frame["predicted"].astype(str))[:, None]
+        return np.where(np.isnan(decided), np.nan, decided == np.arange(len(columns)))
+    values = frame.reindex(columns=columns).replace("", np.nan).astype(float)
+    rest = 1 - values.drop(columns=lacking).sum(axis=1, skipna=False)
+    return values.assign(**dict.fromkeys(lacking, rest.clip(0))).to_numpy()
