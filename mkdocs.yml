@@ -44,6 +44,9 @@ nav:
       - guide/folds.md
   - Adding your own:
       - guide/own-network.md
+      - guide/raw-samples.md
+      - guide/tuning.md
+      - guide/pretraining.md
       - guide/own-cache.md
       - guide/own-estimator.md
       - guide/own-features.md

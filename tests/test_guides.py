@@ -32,6 +32,9 @@ PROGRAMS = (
     "own-features",
     "field-study",
     "native",
+    "pretraining",
+    "tuning",
+    "raw-samples",
 )
 PAGES = {name: GUIDES / f"{name}.md" for name in PROGRAMS} | {"readme": GUIDES / "../../README.md"}
 PACKAGES = (dsp, features, caches, nn, pipeline, training, evaluation)
@@ -75,6 +78,16 @@ def test_a_guide_runs_in_a_users_own_file_on_public_names(name, tmp_path):
     command = [sys.executable, "my_file.py"]
     done = subprocess.run(command, cwd=tmp_path, env=os.environ | compiled, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
+
+
+def test_the_example_notebook_runs_and_shows_its_tables_and_figures(tmp_path, monkeypatch):
+    nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), os.pathsep)
+    notebook = nbformat.read(GUIDES / "../../examples/tour.ipynb", 4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    results = [out for cell in notebook.cells for out in cell.get("outputs", ()) if "data" in out]
+    kinds = [{*each.data} - {"text/plain"} for each in results]
+    assert (kinds.count({"image/png"}), kinds.count({"text/html"})) == (4, 4)
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -185,7 +185,10 @@ class Run(Displayed):
         return f"<Run: {model} on {self.data.name}, {len(self.subjects)} subjects, {score}>"
 
     def model(self, fold: int | str) -> Model:
-        """A fold's trained network, by the fold's number from 0 or a subject whom it tested."""
+        """A fold's trained network, by the fold's number from 0 or a subject whom it tested.
+
+        It gives the run's predictions, except that like any model it masks an unfamiliar sensor.
+        """
         if self.models is None:
             raise InputError(
                 "This run has no models. Only networks that it trained itself are kept, without "

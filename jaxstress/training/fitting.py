@@ -312,7 +312,10 @@ class Trainer:
 
 def call_loss(loss: Loss, output: Output, batch: Batch, own: Any) -> Float[Array, ""]:
     """A loss of either kind: with weights of its `own`, or without."""
-    return loss(output, batch, own) if hasattr(loss, "init") else loss(output, batch)
+    value = loss(output, batch, own) if hasattr(loss, "init") else loss(output, batch)
+    if shape := jnp.shape(value):
+        raise InputError(f"A loss must give one number, and this one has the shape {shape}.")
+    return jnp.asarray(value, float)
 
 
 def _descend(optimiser: Any, weights: Any, gradient: Any, state: Any) -> tuple[Any, Any]:

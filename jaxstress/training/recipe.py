@@ -144,8 +144,6 @@ def call_own(program: Program, shared: Shared, own: Inputs, variables: Variables
     )
     start, params = trainer.begin(variables), variables["params"]
     loss = fitting.call_loss(trainer.loss, output, batch, start.loss_params)
-    if jnp.shape(loss):
-        raise InputError(f"A loss must give one number, and this one gives {jnp.shape(loss)}.")
     return (
         loss,
         start.loss_params,

@@ -25,6 +25,7 @@ from jaxstress.settings.flat import Settings, resolve_defaults
 from jaxstress.settings.resolve import as_settings
 from jaxstress.settings.sweep_file import Case, Experiment, parse_experiment, read_experiment
 from jaxstress.storage.outputs import at_home, out_folder
+from jaxstress.storage.store import key_of
 from jaxstress.training.losses import Loss
 from jaxstress.training.recipe import OwnTraining
 from jaxstress.training.runner import Runner, Update
@@ -76,9 +77,8 @@ def loso(
     )
     if own.parts:
         first = next(trials_of(problem, job.scheme, job.model))
-        identity["own training"] = learner.runner.build_programs(problem.table, first)[-1][
-            0
-        ].own.digest
+        programs = learner.runner.build_programs(problem.table, first)
+        identity["own training"] = key_of(*(program.own.digest for program, _ in programs))
     with folder.claim(identity, problem):
         resuming = folder.add_checkpoints(learner, problem, identity.get("own training"))
         (run,), _ = run_case(problem, [settings], resuming, learner.runner.devices, seconds=seconds)
