@@ -17,7 +17,7 @@ from jaxstress.settings.resolve import OF_WEIGHTS, model_of
 from jaxstress.settings.values import HELD_MODELS, REGISTRIES
 
 # A pretrained network has yet to learn what the labels are.
-FROM_PRETEXT = {"fine_tune_steps": 150, "fine_tune_learning_rate": 3e-3}
+STEPS_FROM_PRETEXT = 150
 
 
 def load_start(settings: Settings) -> tuple[Settings, Model | None]:
@@ -38,8 +38,8 @@ def load_start(settings: Settings) -> tuple[Settings, Model | None]:
                 f"{settings.start_from} has the {name} {value!r}, which fine-tuning keeps. Leave "
                 f"out --{name.replace('_', '-')}."
             )
-    if model.pretext:
-        inherited |= {n: v for n, v in FROM_PRETEXT.items() if getattr(settings, n) is None}
+    if model.pretext and settings.fine_tune_steps is None:
+        inherited["fine_tune_steps"] = STEPS_FROM_PRETEXT
     thresholds = (*model.settings.thresholds, *settings.thresholds)
     return replace(settings, **inherited, thresholds=thresholds), model
 

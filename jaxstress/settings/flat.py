@@ -237,8 +237,8 @@ class Settings(InputSettings):
     model that `pretrain` made, the default is 150."""
     cache_tune_steps: int = within(40, 0, 10**7)
     """Steps of the last stage of Powell's recipe, through the cache."""
-    fine_tune_learning_rate: float = by_model(1e-3, 0, 10)
-    """At the first step of each of those stages. From a model that `pretrain` made, 0.003."""
+    fine_tune_learning_rate: float = within(1e-3, 0, 10)
+    """At the first step of each of those stages."""
     validation_share: float = by_model(0.0, 0, 0.5)
     """Share of the training subjects set aside for early stopping; 0 trains for all steps."""
     patience: int = within(100, 1, 10**7)

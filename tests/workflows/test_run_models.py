@@ -40,15 +40,16 @@ def test_a_run_opens_as_it_was(stored):
 
 
 def test_a_folds_model_gives_its_predictions_and_knows_whom_it_saw(stored, tmp_path):
-    run, (first, second, *_) = stored[0], small_study()
+    run, (_, second, *_) = stored[0], small_study()
     load_run(stored[1]).model(second.subject).save(tmp_path)
     assert jaxstress.load_model(tmp_path).digest() == run.model(1).digest() != run.model(0).digest()
     wanted = run.timeline[run.timeline.subject == second.subject].p_stress
     trusting = jaxstress.load_model(tmp_path).with_thresholds({"unfamiliar_z": np.inf})
     np.testing.assert_allclose(jaxstress.predict(trusting, second).p_stress, wanted, atol=1e-4)
-    assert jaxstress.evaluate(tmp_path, second).subjects.index == [second.subject]
+    new, seen = (replace(small_study(), loaders=[small_study().loaders[n]]) for n in (1, 0))
+    assert jaxstress.evaluate(tmp_path, new).subjects.index == [second.subject]
     with pytest.raises(InputError, match="trained on the samples"):
-        jaxstress.evaluate(tmp_path, first)
+        jaxstress.evaluate(tmp_path, seen)
     with pytest.raises(InputError, match="no fold 'nobody'"):
         run.model("nobody")
 
