@@ -2,8 +2,8 @@
 
     python -m experiments.pretraining UNLABELLED STUDY...
 
-Each seed pretrains anew. Scores are balanced accuracy in five folds by subject, and p is that of the
-paired test against training from scratch, over the subjects' means of the seeds.
+Each seed pretrains anew. Scores are balanced accuracy in five folds by subject, and p is that of
+the paired test against training from scratch, over the subjects' means of the seeds.
 """
 
 import sys

@@ -59,7 +59,11 @@ class _Probe:
         return jax.tree.map(lambda leaf: np.asarray(leaf) + 0.2 * self.noise(leaf.shape), params)
 
     def run(self, inputs: Inputs) -> Tokens:
-        return np.asarray(self.parallel(self.params, *inputs))
+        try:
+            return np.asarray(self.parallel(self.params, *inputs))
+        except (TypeError, ValueError) as error:
+            shape = f"[embed, slice, sequence] = {[*inputs.queries.shape]}"
+            raise InputError(f"`parallel` fails on inputs of {shape}: {error}") from error
 
     @cached_property
     def output(self) -> Tokens:

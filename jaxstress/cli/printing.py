@@ -112,7 +112,7 @@ def _describe_limits(run: "Run") -> Iterator[str]:
         yield "The labels hold one class, so metrics that need two are left out."
     if run.paper_protocol:
         yield run.paper_protocol.describe()
-    if not run.protocol.endswith(("leave-one-subject-out", "saved-model")):
+    if not run.protocol.endswith(("leave-one-subject-out", "saved-model", "external")):
         yield f"This is not leave-one-subject-out. {scheme_of(run.settings).describe()}"
     if run.settings.auxiliary:
         yield f"Auxiliary training data, not for the controls: {run.settings.auxiliary}"

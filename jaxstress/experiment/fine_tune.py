@@ -38,6 +38,8 @@ def load_start(settings: Settings) -> tuple[Settings, Model | None]:
                 f"{settings.start_from} has the {name} {value!r}, which fine-tuning keeps. Leave "
                 f"out --{name.replace('_', '-')}."
             )
+    if settings.steps is not None and settings.fine_tune_steps is None:
+        warn("Fine-tuning does not use steps. Give --fine-tune-steps for its length.")
     if model.pretext and settings.fine_tune_steps is None:
         inherited["fine_tune_steps"] = STEPS_FROM_PRETEXT
     thresholds = (*model.settings.thresholds, *settings.thresholds)

@@ -56,6 +56,12 @@ def _align_table(frame: pd.DataFrame, index: pd.DataFrame, objective: Objective)
         return pd.MultiIndex.from_frame(rows[names].astype(str).assign(start_s=start_s))
 
     given, wanted = list_slices(frame), list_slices(index)
+    named, known = {*given.unique("subject")}, {*index["subject"][index["scored"]]}
+    if named - known and known - named:
+        raise InputError(
+            f"The predictions lack the subject {min(known - named)!r}, and name "
+            f"{min(named - known)!r}. Name each subject as the study does."
+        )
     if given.has_duplicates or wanted.has_duplicates:
         raise InputError(
             "A subject has two slices with one start_s. Give each slice one row, and name its "
@@ -69,7 +75,10 @@ def _read_estimates(frame: pd.DataFrame, objective: Objective) -> Estimates:
     columns = [*map(objective.column, objective.names)]
     lacking = [each for each in columns if each not in frame]
     if len(lacking) > 1 or lacking == columns:
-        decided = objective.parse_targets(frame["predicted"].astype(str))[:, None]
+        cells = frame["predicted"].fillna("").astype(str)
+        decided = objective.parse_targets(cells)[:, None]
+        if len(unknown := cells[np.isnan(decided[:, 0]) & (cells != "")]):
+            raise InputError(f"The prediction {unknown.iloc[0]!r} is none of {objective.title}.")
         return np.where(np.isnan(decided), np.nan, decided == np.arange(len(columns)))
     values = frame.reindex(columns=columns).replace("", np.nan).astype(float)
     rest = 1 - values.drop(columns=lacking).sum(axis=1, skipna=False)

@@ -55,7 +55,8 @@ class Source:
 class Inputs:
     """What the model learned from: its `features`, each scored label's class, and the `studies`.
 
-    `seen_subjects` are scored, although the model that training started from had learned from them.
+    `start` says how and on what the model that training started from was trained, and
+    `seen_subjects` are scored although it had learned from them.
     """
 
     features: int
@@ -64,6 +65,7 @@ class Inputs:
     studies: tuple[str, ...]
     seen_subjects: tuple[str, ...] = ()
     kinds: tuple[str, ...] = ()  # of its sensors
+    start: str = ""
 
 
 @dataclass(frozen=True)
@@ -267,7 +269,8 @@ class Run(Displayed):
     @property
     def protocol(self) -> str:
         """The name of the split. It starts with `paper-` if test data reached the training."""
-        name = "saved-model" if self.data.origin else scheme_of(self.settings).name
+        name = "external" if "predictions" in self.own else scheme_of(self.settings).name
+        name = "saved-model" if self.data.origin else name
         return f"paper-{name}" if self.paper_protocol else name
 
 

@@ -18,6 +18,7 @@ from jaxstress.experiment.problem import Outcomes, Problem
 from jaxstress.experiment.run import Inputs, Run, Source
 from jaxstress.features.schema import SLICE_S
 from jaxstress.features.states import NAMES, OK
+from jaxstress.pipeline.model import Model
 from jaxstress.settings.flat import Settings
 from jaxstress.settings.resolve import scheme_of
 from jaxstress.training.learner import Outcome
@@ -72,6 +73,7 @@ def score_run(
             tuple(each.name for each in problem.study.parts or [problem.study]),
             problem.seen if problem.start is not None else (),
             kinds=tuple(sensor.kind for sensor in table.sensors),
+            start=_describe_start(problem.ancestor) if problem.ancestor else "",
         ),
         metrics=_summarise_subjects(scores),
         subjects=scores.join([validation.add_prefix("validation_"), chosen.add_prefix("chosen_")]),
@@ -89,6 +91,11 @@ def score_run(
         explanation=found.pop("explanation", None),
         **found,
     )
+
+
+def _describe_start(model: Model) -> str:
+    how = f"pretrained without labels ({model.pretext})" if model.pretext else "trained"
+    return f"{how} on {', '.join(model.trained_on) or 'unknown data'}"
 
 
 def summaries_of(problem: Problem, outcomes: Outcomes) -> dict[str, Summary]:

@@ -127,13 +127,15 @@ def apply_trust(
     names: dict[str, Any] = {}
     for setting, registry in REGISTRIES.items():
         if is_own(stored := getattr(settings, setting)):
-            own = (n if isinstance(n, str) else registry.name_of(n) for n in given)
+            # A cache's name is its class's, and its fields are settings of their own.
+            things = [*given, *(type(n) for n in given if not isinstance(n, str | type))]
+            own = (n if isinstance(n, str) else registry.name_of(n) for n in things)
             alike = (name for name in own if local_name(name) == local_name(stored))
             if (name := next(alike, resets.get(setting))) is None:
                 raise InputError(
                     f"The model {folder} uses the {setting} {stored!r}, which is code from outside "
-                    f"jaxstress. If you trust that code, name it with --trust, or with --{setting} "
-                    f"to fine-tune, or open it with trust=[{local_name(stored)}]."
+                    f"jaxstress. If you trust that code, name it: with --{setting} for loso and "
+                    f"train, with --trust for other commands, or trust=[{local_name(stored)}]."
                 )
             names[setting] = name
     return replace(settings, **names)

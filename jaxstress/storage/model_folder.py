@@ -90,7 +90,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     if not (folder / MANIFEST).is_file():
         raise InputError(
             f"{folder} has no {MANIFEST}, so it is not a saved model, or is a damaged one. Give "
-            "the folder that `jaxstress train` wrote."
+            "the folder that `jaxstress train` wrote. For a run's, call load_run(...).model(0)."
         )
     manifest = parse_manifest(folder / MANIFEST)
     if manifest is None:

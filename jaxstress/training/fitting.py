@@ -1,8 +1,8 @@
 """Fitting one fold, as a pure function that can be vmapped and sharded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -172,7 +172,7 @@ def fit(
 class Trainer:
     """`fit` in three parts, so that the host can show progress and be interrupted between them.
 
-    `charted` is a loss for the curves to follow, in place of those to learn from and to stop by.
+    `charted` has a loss for the `training` or `validation` curve, in place of the one that is used.
     """
 
     network: Network
@@ -188,7 +188,7 @@ class Trainer:
     noise: Noise
     sensor_dropout: ArrayLike
     lengths: Lengths
-    charted: Loss | None = None
+    charted: Mapping[str, Loss] = field(default_factory=dict)
 
     def begin(self, variables: Variables) -> Progress:
         own, zero = None, jnp.int32(0)
@@ -230,7 +230,7 @@ class Trainer:
             newest = Fitted(now.variables, now.step, loss, now.loss_params)
             best = optax.tree.where(better, newest, now.best)
             stalled = (now.step == due) & (now.step - best.step >= self.patience)
-            shown = self.charted(output, checked) if self.charted else loss
+            shown = chart(output, checked) if (chart := self.charted.get("validation")) else loss
             sums = add_to_curve(now.sums, "validation", now.step, self.steps, shown)
             sums = jnp.where((now.step == due) & batch.scored.any(), sums, now.sums)
             return now._replace(sums=sums, best=best, done=now.done | stalled)
@@ -275,7 +275,7 @@ class Trainer:
 
         found, gradients = jax.value_and_grad(loss, (0, 1), True)(variables["params"], own)
         value, (output, updated, cache) = found
-        shown = self.charted(output, batch) if self.charted else value
+        shown = chart(output, batch) if (chart := self.charted.get("training")) else value
         sums = add_to_curve(sums, "training", step + 1, self.steps, shown)
         optimiser, of_loss = self._make_optimiser(), None
         params, of_network = _descend(optimiser, variables["params"], gradients[0], state[0])

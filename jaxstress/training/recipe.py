@@ -127,6 +127,8 @@ def fit_own(program: Program, shared: Shared, own: Inputs, start: Variables) -> 
     )
     if jax.tree.map(jnp.shape, fitted.variables) != jax.tree.map(jnp.shape, start):
         raise InputError("fit must return a Fitted, or variables like those that it is given.")
+    if not isinstance(fitted.losses, Losses | None):
+        raise InputError("The losses of a Fitted are None, or a training.Losses of three arrays.")
     return fitted.variables, _validate(program, trainer, fitted), fitted.losses
 
 
@@ -191,7 +193,10 @@ def _build_trainer(program: Program, shared: Shared, own: Inputs) -> Trainer:
         noise=Noise(numbers.input_noise, numbers.offset_noise, *dropouts),
         sensor_dropout=numbers.sensor_dropout,
         lengths=program.lengths,
-        charted=lambda output, batch: _score(objective, output, batch)["loss"],
+        charted=dict.fromkeys(
+            ["validation"] if program.own.loss else ["validation", "training"],
+            lambda output, batch: _score(objective, output, batch)["loss"],
+        ),
     )
 
 

@@ -42,9 +42,10 @@ class Update(NamedTuple):
         fold: Its number, as in `Run.model` and `Run.curves`.
         stage: Of the recipe, from 0.
         step: How many steps of that stage are done.
-        loss: The mean since the last update: cross-entropy, or for the index the absolute error.
-            Of a `fit` of your own, it is that one's loss, and comes when the fold has ended.
-        validation_loss: The same on the validation slices, or None if they were not checked.
+        loss: The mean since the last update, of your own loss or else as below. That of a `fit` of
+            your own comes when the fold has ended.
+        validation_loss: Cross-entropy, or for the index the absolute error, on the validation
+            slices. It is None if they were not checked.
     """
 
     fold: int
@@ -203,6 +204,9 @@ def _digest_own(program: Program, table: FeatureTable, trial: NetworkTrial) -> s
             "Python. Loop with lax.scan, or train apart and give the predictions to "
             f"jaxstress.score. JAX says: {error}"
         ) from error
+    except (TypeError, AttributeError) as error:
+        error.add_note("jaxstress calls loss(output, batch), fit(network, variables, data, fold).")
+        raise
     # The text does not tell one callback from another.
     return key_of(text, time.time_ns() if "callback" in text else 0)
 

@@ -53,7 +53,8 @@ def loso(
         data: A study, the path of one, or a list to pool. By default, a simulated cohort.
         settings: By default, BCSA's.
         out: A folder for the results. A run that stopped there goes on.
-        loss: Your own, as for `training.fit`. `batch.weights` balance the classes.
+        loss: Your own `loss(output, batch)`, as for `training.fit`. `batch.weights` balance the
+            classes. Validation and early stopping keep to cross-entropy, so that runs compare.
         optimiser: One of optax's, in place of AdamW and its decay. Or a function such as
             `optax.lion`, which makes one from the schedule of the settings' `learning_rate`.
         fit: Your own training of a fold, in place of all of ours. `fit(network, variables, data,

@@ -153,3 +153,12 @@ def test_a_variant_without_a_state_streams():
         lambda own: nn.stream(network, own, None, inputs, inputs > 0), variables
     )
     assert output.logits.shape == (3, 2)
+
+
+def test_a_parallel_that_takes_another_layout_is_told_the_right_one():
+    class Turned(Stateless):
+        def parallel(self, params, query_input, source_input, valid):
+            return source_input * valid[..., None]
+
+    with pytest.raises(InputError, match=r"`parallel` fails on inputs of \[embed, slice, sequence"):
+        check_variant(Turned)

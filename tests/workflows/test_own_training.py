@@ -47,6 +47,14 @@ def test_the_defaults_given_as_ones_own_train_the_default_run(tmp_path):
     assert "We wrote its loss" in methods and "AdamW" not in methods
 
 
+def test_the_training_curve_follows_an_own_loss():
+    def raised(output, batch):
+        return 100 + training.cross_entropy(output, batch)
+
+    losses = loso(small_study(), PLAIN, loss=raised).curves.groupby("part").loss
+    assert losses.min()["training"] > 100 and losses.max()["validation"] < 10
+
+
 def test_a_changed_global_takes_effect_and_a_changed_rate_compiles_nothing(compiled, monkeypatch):
     settings = replace(PLAIN, validation_share=0.0, sensors=("temp",), cache="none")
     assert {*loso(small_study(), settings, loss=always_say).predictions.predicted} == {"stress"}

@@ -70,6 +70,14 @@ def test_fine_tuning_any_network_keeps_its_body_and_draws_a_new_head(tmp_path):
         jaxstress.train(lab, replace(frozen, sensors=("eda",)))
 
 
+def test_a_fine_tuned_run_tells_what_its_model_had_seen(tmp_path):
+    settings = Settings(model=Plain, start_from=pretrained(), steps=9, explain=False)
+    with pytest.warns(jaxstress.InputWarning, match="does not use steps"):
+        jaxstress.loso(Study.of(people()[2:], "lab"), settings, out=tmp_path)
+    for name in ("methods.md", "report.html"):
+        assert "pretrained without labels (forecast) on field" in (tmp_path / name).read_text()
+
+
 def test_nobody_seen_in_pretraining_is_tested():
     settings = Settings(start_from=pretrained())
     with pytest.raises(InputError, match="trained on the samples of 1 of these"):

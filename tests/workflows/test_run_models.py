@@ -102,7 +102,7 @@ def test_predictions_from_elsewhere_score_as_the_run_that_made_them(tmp_path):
     assert (jaxstress.compare(tmp_path / "ours", tmp_path / "theirs").difference == 0).all()
     page = (tmp_path / "theirs/report.html").read_text()
     assert "Predictions from elsewhere" in page and "No test slice was used" not in page
-    assert load_run(tmp_path / "theirs").own == ("predictions",)
+    assert load_run(tmp_path / "theirs").protocol == "external"
 
 
 @pytest.mark.parametrize(
@@ -113,6 +113,8 @@ def test_predictions_from_elsewhere_score_as_the_run_that_made_them(tmp_path):
         (lambda rows: rows.assign(p_stress=rows.p_stress - 3), "softmax"),
         (lambda rows: rows.drop(columns="start_s"), "lacks 'start_s'"),
         (lambda rows: rows.filter(like="p_").to_numpy(), "shape"),
+        (lambda rows: rows.assign(subject=rows.subject + "x"), "Name each subject as"),
+        (lambda rows: rows[["subject", "start_s"]].assign(predicted="calm"), "'calm' is none"),
     ],
 )
 def test_predictions_that_do_not_fit_are_refused(spoil, words):

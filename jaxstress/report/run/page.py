@@ -142,7 +142,10 @@ def _features(run: Run) -> Iterator[Sentence]:
 def _model(run: Run) -> Iterator[Sentence]:
     settings, model = run.settings, model_of(run.settings)
     weights = f", with {run.parameters:,} weights" if run.parameters else ""
-    yield Sentence(f"The model was {model.title}{weights}", model.cites)
+    if "predictions" not in run.own:
+        yield Sentence(f"The model was {model.title}{weights}", model.cites)
+    if run.inputs and run.inputs.start:
+        yield Sentence(f"It had been {run.inputs.start}")
     chosen = [name.removeprefix("chosen_") for name in run.subjects.filter(like="chosen_")]
     shown = shorten_paths(select_used(settings))
     used = {name: _value(value) for name, value in shown.items() if value}
