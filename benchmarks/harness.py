@@ -82,11 +82,15 @@ def random_table(sensors: int, subjects: int = 15, slices: int = 1000) -> Featur
     )
 
 
+def pose_problem(table: FeatureTable, settings: Settings) -> Problem:
+    """The problem of a table that comes from no study."""
+    study, how = Study("random", []), resolve(settings).preparation
+    return Problem(study, how, table, targets_of(study, table, how))
+
+
 def loso_trials(table: FeatureTable, settings: Settings) -> Iterator[Trial]:
-    """The folds of a table that comes from no study."""
-    study, job = Study("random", []), resolve(settings)
-    problem = Problem(study, job.preparation, table, targets_of(study, table, job.preparation))
-    return trials_of(problem, job.scheme, job.model)
+    job = resolve(settings)
+    return trials_of(pose_problem(table, settings), job.scheme, job.model)
 
 
 def random_model(sensors: int, settings: Settings) -> tuple[Network, Variables]:

@@ -28,6 +28,8 @@ ONE_CORE_OPTIONS = (
     ("xla_disable_hlo_passes", "cse_barrier_expander,cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
 )
+# This pass takes four times as long as all others on BCSA's training, and saves 4% of its launches.
+GPU_TRAINING_OPTIONS = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
 
 Options = tuple[tuple[str, Any], ...]
 State = TypeVar("State")

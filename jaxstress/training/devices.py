@@ -122,30 +122,39 @@ class Devices:
         )
         if len(_PROGRAMS) > KEPT_PROGRAMS:
             del _PROGRAMS[next(iter(_PROGRAMS))]
-        return program(shared, *split)
+        return program(shared, split)
 
     def _compile(self, function: partial, shared: PyTree, split: PyTree, brief: bool) -> Any:
-        def on_device(shared: PyTree, *split: PyTree) -> PyTree:
-            if len(jax.tree.leaves(split)[0]) > 1:
-                return jax.vmap(partial(function, shared))(*split)
-            # A `vmap` of one would turn every loop's condition into selects over its whole state.
-            result = function(shared, *jax.tree.map(lambda leaf: leaf[0], split))
-            return jax.tree.map(lambda leaf: leaf[None], result)
-
-        specs = (_SHARED, *[_SPLIT] * len(split))
-        sharded = jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
-        )
-        started = time.perf_counter()
-        stored = trace_once((function.func, *function.args), sharded, shared, *split)
-        lowered = jax.jit(stored).lower(shared, *split)
+        sharded, started = spread_folds(function, self.mesh), time.perf_counter()
+        stored = trace_once((function.func, *function.args), sharded, shared, split)
+        lowered = jax.jit(stored).lower(shared, split)
         traced = time.perf_counter()
-        usual = xla.ONE_CORE_OPTIONS if self.mesh.size > 1 else xla.CPU_OPTIONS
-        options = xla.QUICK_OPTIONS if brief else usual
-        program = lowered.compile(xla.compiler_options(self.platform, options))
+        program = lowered.compile(choose_options(self.mesh, brief))
         self.trace_s += traced - started
         self.compile_s += time.perf_counter() - traced
         return program
+
+
+def choose_options(mesh: Mesh, brief: bool) -> dict[str, Any]:
+    """The compiler's options for a program of folds."""
+    if (platform := mesh.devices.flat[0].platform) == "gpu":
+        return xla.GPU_TRAINING_OPTIONS
+    usual = xla.ONE_CORE_OPTIONS if mesh.size > 1 else xla.CPU_OPTIONS
+    return xla.compiler_options(platform, xla.QUICK_OPTIONS if brief else usual)
+
+
+def spread_folds(function: Callable, mesh: Mesh) -> Callable[[PyTree, Sequence[PyTree]], PyTree]:
+    """`function(shared, *each)` of one fold, as a function of `shared` and all folds' arguments."""
+
+    def on_device(shared: PyTree, split: Sequence[PyTree]) -> PyTree:
+        if len(jax.tree.leaves(split)[0]) > 1:
+            return jax.vmap(partial(function, shared))(*split)
+        # A `vmap` of one would turn every loop's condition into selects over its whole state.
+        result = function(shared, *jax.tree.map(lambda leaf: leaf[0], split))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    specs = (_SHARED, _SPLIT)
+    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
 
 
 def _place(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:

@@ -76,6 +76,7 @@ def stack_step(
     cache: StackCache,
     inputs: Float[Array, "branch embed"],
     present: Bool[Array, " branch"],
+    unroll: bool = False,
 ) -> tuple[StackCache, Float[Array, "branch embed"], Float[Array, "round branch embed"]]:
     """One slice through a stack: the new cache, the branches, and each block's query input."""
 
@@ -96,7 +97,7 @@ def stack_step(
     valid = present & present[partners]
     idle = count_idle(cache, valid, variant.context)
     rounds = (partners, blocks, cache.attention, valid, idle < variant.context)
-    branches, (states, queries) = jax.lax.scan(one_round, inputs, rounds)
+    branches, (states, queries) = jax.lax.scan(one_round, inputs, rounds, unroll=unroll)
     return StackCache(states, idle), branches, queries
 
 
@@ -107,6 +108,7 @@ def stack_parallel(
     inputs: Float[Array, "branch sequence slice embed"],
     present: Bool[Array, "branch sequence slice"],
     masks: Masks = (None, None),
+    unroll: bool = False,
 ) -> Float[Array, "branch sequence slice embed"]:
     """Whole sequences through a stack, from an empty cache. This equals scanning `stack_step`."""
 
@@ -122,7 +124,7 @@ def stack_parallel(
         return jax.vmap(block)(params, masks, valid, branches, sources), None
 
     valid = present & present[partners]
-    return jax.lax.scan(one_round, inputs, (partners, blocks, masks, valid))[0]
+    return jax.lax.scan(one_round, inputs, (partners, blocks, masks, valid), unroll=unroll)[0]
 
 
 def count_idle(

@@ -23,6 +23,8 @@ from jaxstress.numerics import random_weights
 
 # A cache with no bound must fill up in training, and go on once it is full.
 UNBOUNDED_SEQUENCE = 64
+# On a GPU, half of a loop's launches only slice and stack its arrays. More rounds compile too long.
+UNROLLED_ROUNDS = 4
 
 Sequences = Float[Array, "sequence slice sensor embed"]
 
@@ -208,7 +210,8 @@ class Stack(nn.Module):
         arrays = (jnp.moveaxis(inputs, 2, 0), jnp.moveaxis(present, 2, 0))
         masks = _draw_masks(noise, (len(self.partners), *arrays[0].shape))
         fixed = (self.variant, self.partners, self.blocks.value)
-        plain, on_cpu = partial(block.stack_parallel, *fixed), partial(tuned.stack_parallel, *fixed)
+        plain = partial(block.stack_parallel, *fixed, unroll=self._unrolls)
+        on_cpu = partial(tuned.stack_parallel, *fixed)
         return jnp.moveaxis(self._run(plain, on_cpu, *arrays, masks), 0, 2)
 
     def init_cache(self) -> StackCache:
@@ -229,6 +232,7 @@ class Stack(nn.Module):
         on_cpu = partial(tuned.stack_step, self.variant, self.partners, self._by_column())
         weights: Callable[..., Any] = self._attention_weights
         if present.ndim > 1:
+            plain = partial(plain, unroll=self._unrolls)
             plain, weights = jax.vmap(plain, (-1, 0, 0), (-1, 0, -1)), jax.vmap(weights, -1)
         cache, branches, queries = self._run(plain, on_cpu, cache, inputs, present)
         return cache, branches, weights(cache, queries)
@@ -236,6 +240,11 @@ class Stack(nn.Module):
     def prepare(self) -> None:
         """Keep the tuned step's weights, so that a loop of steps lays them out only once."""
         self.put_variable(PREPARED, "blocks", self._by_column())
+
+    @property
+    def _unrolls(self) -> bool:
+        """Whether the definition's rounds are laid end to end. A CPU would gain nothing."""
+        return self.tuned and len(self.partners) <= UNROLLED_ROUNDS
 
     def _run(self, plain: Callable[..., Any], on_cpu: Callable[..., Any], *arrays: Any) -> Any:
         """Call the form for the platform that the program is compiled for."""
