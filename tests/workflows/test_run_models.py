@@ -93,7 +93,9 @@ def test_predictions_from_elsewhere_score_as_the_run_that_made_them(tmp_path):
         run.timeline.filter(like="p_").to_numpy(),
         shuffled[["subject", "start_s", "predicted"]],
     ]
-    for form in forms:
+    saved = forms[1].rename(columns=str.title).to_csv(sep=";", decimal=",", index=False)
+    (tmp_path / "saved.csv").write_text(f"From PyTorch\n{saved};;\n", encoding="utf-16")
+    for form in [*forms, tmp_path / "saved.csv"]:
         found = score(form, small_study(), LINEAR)
         assert (
             found.metrics["macro_f1"] == run.metrics["macro_f1"] and found.controls == run.controls
