@@ -91,7 +91,8 @@ def test_settings_do_not_depend_on_the_model_that_they_had_before(first, second,
 def test_every_default_of_a_model_or_its_weights_is_for_a_setting_that_can_follow_it():
     for spec in MODELS.values():
         assert {*spec.defaults, *spec.index_defaults} <= FOLLOWING
-    assert set(OF_WEIGHTS) - FOLLOWING == {"model", "cache_options", "reference"}
+    of_one_model = {name for name in OF_WEIGHTS if name.startswith("attx_")} | {"early_fusion"}
+    assert set(OF_WEIGHTS) - FOLLOWING - of_one_model == {"model", "cache_options", "reference"}
 
 
 def test_heads_must_divide_the_embedding():
