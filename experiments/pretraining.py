@@ -3,7 +3,8 @@
     python -m experiments.pretraining UNLABELLED STUDY...
 
 Each seed pretrains anew. Scores are balanced accuracy in five folds by subject, and p is that of
-the paired test against training from scratch, over the subjects' means of the seeds.
+the paired test against training from scratch, over the subjects' means of the seeds. `brief`
+starts from scratch too, but trains as a pretrained model is fine-tuned.
 """
 
 import sys
@@ -14,24 +15,25 @@ import pandas as pd
 
 import jaxstress
 from jaxstress.evaluation import paired_test
+from jaxstress.experiment.fine_tune import STEPS_FROM_PRETEXT
 
-SEEDS, PEOPLE = (0, 1, 2), (1, 2, 4, 8)
+SEEDS, PEOPLE, METRIC = (0, 1, 2), (1, 2, 4, 8), "balanced_accuracy"
 BASE = jaxstress.Settings(split="k-fold", explain=False)
 
 
 def main(unlabelled: str, *studies: str) -> None:
     jaxstress.configure()
-    starts = {
-        (pretext, seed): jaxstress.pretrain(unlabelled, replace(BASE, seed=seed), pretext=pretext)
-        for pretext, seed in product(("forecast", "masked"), SEEDS)
-    }
-    starts |= {("scratch", seed): "" for seed in SEEDS}
+    starts = {}
+    for seed in SEEDS:
+        starts["scratch", seed] = base = replace(BASE, seed=seed)
+        starts["brief", seed] = replace(base, steps=STEPS_FROM_PRETEXT, learning_rate=1e-3)
+        for pretext in ("forecast", "masked"):
+            model = jaxstress.pretrain(unlabelled, base, pretext=pretext)
+            starts[pretext, seed] = replace(base, start_from=model)
     for study, people in product(map(jaxstress.read_study, studies), PEOPLE):
         scores = {
-            (name, seed): jaxstress.loso(
-                study, replace(BASE, start_from=start, seed=seed, train_subjects=people)
-            ).subjects["balanced_accuracy"]
-            for (name, seed), start in starts.items()
+            key: jaxstress.loso(study, replace(own, train_subjects=people)).subjects[METRIC]
+            for key, own in starts.items()
         }
         means = pd.DataFrame(scores).T.groupby(level=0).mean()
         for name, own in means.iterrows():
