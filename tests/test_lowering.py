@@ -81,7 +81,7 @@ def test_untuned_a_cpu_gets_the_program_of_an_accelerator_at_full_precision(path
 def test_a_cpu_takes_branches_in_turn_and_an_accelerator_at_once(platform):
     model, variables = small_model()
     text = lowered(model.apply, variables, *random_inputs(0), platforms=[platform])
-    assert text.count("stablehlo.while") == (2 if platform == "cpu" else 1)
+    assert text.count("stablehlo.while") == (2 if platform == "cpu" else 0)
 
 
 def test_options_and_features_follow_the_platform_and_not_the_default_backend(monkeypatch):

@@ -98,9 +98,9 @@ def test_a_cache_is_swapped_only_for_one_with_the_same_weights():
             model.with_cache(**change)
 
 
-def test_a_lab_always_has_the_controls_and_reads_fields_in_a_name():
+def test_a_lab_reads_fields_in_a_name():
     entrants = read_entrants(["evict(budget=8, context=3)", Tuned(gain=2.0), "mean", KV])
-    names = ["none", "mean", "evict(context=3,budget=8)", "Tuned(gain=2.0)", "kv"]
+    names = ["evict(context=3,budget=8)", "Tuned(gain=2.0)", "mean", "kv"]
     assert [each.name for each in entrants] == names
 
 

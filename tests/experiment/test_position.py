@@ -16,8 +16,8 @@ from tests.workflows.builders import SMALL, problem_of, small_study
 def test_the_length_of_sequences_suits_the_reach_unless_it_is_given():
     bounded, unbounded = (BCSA(2, (1,) * 4, each) for each in (Score(), Evict()))
     assert [Lengths.of(each).slices for each in (bounded, unbounded)] == [12, 64]
-    assert Lengths.of(bounded, 100) == (0, 16, 84, 0)
-    assert Lengths.of(unbounded, 100) == (0, 50, 50, 0)
+    assert Lengths.of(bounded, 100) == (0, 16, 84, 0, False)
+    assert Lengths.of(unbounded, 100) == (0, 50, 50, 0, False)
 
 
 def test_segments_are_cut_at_the_trained_length():

@@ -222,7 +222,7 @@ def test_fine_tuning_trusts_the_own_code_that_its_settings_name(saved, tmp_path)
     folder = rewritten(saved[0], tmp_path / "model", lambda m: m["settings"].update(stored))
     named = {setting: f"{code}:{name}" for setting, name in own.items()}
     settings = replace(SMALL, start_from=folder, fine_tune_steps=2, fine_tune_learning_rate=0)
-    with pytest.raises(InputError, match="with --cache to fine-tune"):
+    with pytest.raises(InputError, match="with --cache for loso and train"):
         train(small_study(), replace(settings, **named | {"cache": "score"}))
     tuned = train(small_study(), replace(settings, **named))
     assert tuned.settings.cache == named["cache"]

@@ -16,7 +16,7 @@ import jaxstress
 from jaxstress import Recording, read_study
 from jaxstress.cli.main import main
 
-V1, V2 = (Path(__file__).parent / name for name in ("v1", "v2"))
+V1, V2, V3 = (Path(__file__).parent / name for name in ("v1", "v2", "v3"))
 INPUTS = ("study.zip", "visitor.zip", "settings.toml", "experiment.toml", "models", "moment")
 
 # The command that wrote each folder of `v1/folders`, less its `--out`.

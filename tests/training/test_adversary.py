@@ -30,7 +30,7 @@ def test_discriminators_have_the_sizes_of_table_2_3(kind, widths):
 def test_bcsa_returns_no_discriminator_and_is_told_nothing_of_other_subjects():
     program, shared, own = first_fold(dann=1)
     assert program.adversary is not None
-    trained, _ = jax.eval_shape(partial(train, program), shared, own)
+    trained, *_ = jax.eval_shape(partial(train, program), shared, own)
     assert jax.tree.structure(trained) == jax.tree.structure(variable_shapes(program.network))
     assert set(own.subject[own.train]) == {1, 2, 3}
     assert not own.subject[~own.train].any()

@@ -98,7 +98,7 @@ def test_the_weights_are_those_of_the_best_check_and_patience_ends_the_training(
     arguments = overfitting("loss", patience=60)
     start, go = begin(*arguments, fresh()), jax.jit(partial(advance, *arguments))
     end = go(start, 300)
-    kept, check = finish(*arguments, end)
+    kept, check, _ = finish(*arguments, end)
 
     at = {step: go(start, step).variables for step in range(20, int(end.step) + 1, 20)}
     best = min(at, key=lambda step: validation_loss(at[step]))
@@ -132,7 +132,7 @@ def test_fit_takes_any_optimiser_and_loss_and_leaves_frozen_weights():
         return {name: name != "kernel" for name in params}
 
     options = {"optimiser": optax.sgd(0.1), "loss": loss, "steps": 7, "trainable": trainable}
-    variables, step, validation, _ = fitted(Fold(TRAIN, jax.random.key(0)), **options)
+    variables, step, validation, *_ = fitted(Fold(TRAIN, jax.random.key(0)), **options)
     # Every input is 1 or -1, so the second bias has a gradient of 2.
     np.testing.assert_allclose(variables["params"]["bias"], [0, -1.4], atol=1e-6)
     assert not variables["params"]["kernel"].any()

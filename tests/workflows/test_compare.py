@@ -57,7 +57,7 @@ def test_a_gain_for_all_six_subjects_by_hand(pair):
 
 def test_a_run_in_memory_and_in_any_order_equals_its_folder(pair):
     known = {"predictions": BETTER[::-1], "data": Source("made up", True, (), CLASSES[::-1])}
-    known |= {"settings": Settings()}
+    known |= {"settings": Settings(), "own": ()}
     run = Run(**{field.name: known.get(field.name) for field in fields(Run)})
     pd.testing.assert_frame_equal(compare(pair[0], run), compare(*pair).assign(run="run 2"))
 
