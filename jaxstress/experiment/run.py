@@ -196,7 +196,7 @@ class Run(Displayed):
                 "This run has no models. Only networks that it trained itself are kept, without "
                 "a paper's protocol, and in a folder up to 1 GB of them."
             )
-        return self.models.find(fold)
+        return self.models.find(fold).with_own_training(self.own)
 
     def plot(self, chart: str = "scores-controls") -> "Figure":
         """Draw a chart of the report, such as `subjects`, `confusion`, `curves` or `timeline`."""

@@ -222,6 +222,10 @@ class Model(WithSensors, Displayed):
         name, others = origin.get("data", ""), origin.get("auxiliary", {})
         return {**others, name: [*others.get(name, ()), *origin.get("subjects", ())]}
 
+    def with_own_training(self, parts: Sequence[str]) -> "Model":
+        """The model with a record of what a user gave in place of our training, if anything."""
+        return replace(self, provenance={**self.provenance, "own": [*parts]}) if parts else self
+
     @property
     def fingerprints(self) -> Marks:
         """The keys by which its training recordings are recognised. An old model has none."""

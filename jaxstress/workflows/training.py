@@ -36,8 +36,10 @@ from jaxstress.storage.model_folder import check_place
 from jaxstress.storage.outputs import at_home
 from jaxstress.training import batches
 from jaxstress.training.fitting import Fold, fit, initialise
+from jaxstress.training.losses import Loss
 from jaxstress.training.pretexts import Pretext
-from jaxstress.training.recipe import build_optimiser
+from jaxstress.training.recipe import OwnTraining, build_optimiser
+from jaxstress.training.runner import Runner
 
 # The logits of a network in pretraining, which a pretext's head reads if there are no embeddings.
 UNITS = 16
@@ -49,18 +51,29 @@ PRETEXTS: Mapping[str, tuple[Callable[..., Pretext], dict[str, Any]]] = {
 
 
 @job_log.open_log()
-def train(data: Data, settings: Settings | None = None, *, out: str | Path | None = None) -> Model:
+def train(
+    data: Data,
+    settings: Settings | None = None,
+    *,
+    out: str | Path | None = None,
+    loss: Loss | None = None,
+    optimiser: Any = None,
+    fit: Callable[..., Any] | None = None,
+) -> Model:
     """Train on every subject. How well such a model does on new people is what `loso` tells.
 
-    With `out`, the model is also saved as that folder.
+    With `out`, the model is also saved as that folder. Your own `loss`, `optimiser` or `fit` is as
+    in `loso`.
     """
     process.prepare_for_folds()
     settings, start = load_start(as_settings(settings))
-    job = _check_job(settings, out)
+    job, own = _check_job(settings, out), OwnTraining(fit, loss, optimiser)
     problem = transfer_weights(prepare(as_study(data, settings), job.preparation), start)
     (trial,) = trials_of(problem, fill_group(TrainOnAll, resolve_defaults(settings)), job.model)
-    (outcome,) = run_trials(problem.table, [trial], AnyLearner().dealing(job.folds_per_device))
-    return _save(problem.make_blueprint(settings).fill(problem.record_training(outcome)), out)
+    learner = AnyLearner(Runner(own=own)).dealing(job.folds_per_device)
+    (outcome,) = run_trials(problem.table, [trial], learner)
+    model = problem.make_blueprint(settings).fill(problem.record_training(outcome))
+    return _save(model.with_own_training(own.parts), out)
 
 
 @job_log.open_log()

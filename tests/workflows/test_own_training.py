@@ -9,6 +9,7 @@ import optax
 import pandas as pd
 import pytest
 
+import jaxstress
 from jaxstress import InputError, Settings, loso, sweep, training
 from jaxstress.training.devices import Devices
 from tests.workflows.builders import SMALL, small_study
@@ -43,6 +44,7 @@ def test_the_defaults_given_as_ones_own_train_the_default_run(tmp_path):
     usual = loso(small_study(), settings)
     np.testing.assert_allclose(run.predictions.p_stress, usual.predictions.p_stress, atol=1e-3)
     assert run.controls == usual.controls and run.own == ("loss", "optimiser")
+    assert run.model(0).provenance["own"] == ["loss", "optimiser"]
     methods = (tmp_path / "methods.md").read_text()
     assert "We wrote its loss" in methods and "AdamW" not in methods
 
@@ -63,6 +65,12 @@ def test_a_changed_global_takes_effect_and_a_changed_rate_compiles_nothing(compi
     assert not compiled and slower.predictions.p_stress.mean() < 0.9
     monkeypatch.setitem(globals(), "TOWARDS", 0)
     assert {*loso(small_study(), settings, loss=always_say).predictions.predicted} == {"non-stress"}
+
+
+def test_a_final_model_trains_with_an_own_loss_too():
+    model = jaxstress.train(small_study(), replace(PLAIN, validation_share=0.0), loss=always_say)
+    assert {*jaxstress.predict(model, small_study()).predicted.dropna()} == {"stress"}
+    assert model.provenance["own"] == ["loss"]
 
 
 def spy(network, variables, data, fold):
