@@ -90,7 +90,8 @@ def stream_views(
 ) -> Iterator[Viewed]:
     """Stream each fold under its views. None has more than `slices` slices."""
     cache = jax.eval_shape(partial(stepping.init_cache, network), variable_shapes(network))
-    floats = optax.tree.size(cache) + slices * (len(network.widths) + network.classes)
+    floats = sum(leaf.size for leaf in jax.tree.leaves(cache))
+    floats += slices * (len(network.widths) + network.classes)
     for group in devices.groups(folds, COPIES * 4 * VIEWS_AT_ONCE * max(floats, 1)):
         yield from _stream_group(devices, network, group, slices)
 
