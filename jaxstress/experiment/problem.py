@@ -97,10 +97,8 @@ class Problem:
 
     def record_settings(self, settings: Settings) -> Settings:
         """The settings with every default fixed, and the task named for what it was."""
-        unasked = settings.task in (None, BINARY) and len(self.targets.objective.names) not in (
-            0,
-            2,
-        )
+        classes = len(self.targets.objective.names)  # none in pretraining
+        unasked = settings.task in (None, BINARY) and classes not in (0, 2)
         return resolve_defaults(replace(settings, task=OWN_LABELS) if unasked else settings)
 
     def make_blueprint(self, settings: Settings) -> Blueprint:

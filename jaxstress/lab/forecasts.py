@@ -97,13 +97,10 @@ def forecast_with(
     variant: Variant, benchmark: Benchmark, plan: Plan, devices: Devices
 ) -> list[Row]:
     """A variant's error for each seed, person and horizon."""
-    static, shared = (
-        (benchmark.build_network(variant), benchmark.columns, plan.steps),
-        benchmark.data,
-    )
-    size = 4 * FOLD_COPIES * shared.inputs.size
+    static = (benchmark.build_network(variant), benchmark.columns, plan.steps)
+    shared, size = devices.share(benchmark.data), 4 * FOLD_COPIES * benchmark.data.inputs.size
 
-    def run_folds(shared: Data) -> Iterator[list[Row]]:
+    def run_folds() -> Iterator[list[Row]]:
         for group in devices.groups(product(range(plan.seeds), benchmark.tests), size):
             keys = [np.random.SeedSequence(seed).generate_state(2) for seed, _ in group.members]
             folds = group.split(zip((test for _, test in group.members), keys, strict=True))
@@ -111,7 +108,7 @@ def forecast_with(
             for (_, test), own in zip(group.members, errors, strict=True):
                 yield benchmark.tabulate(test, own)
 
-    folds = track(run_folds(devices.share(shared)), "Forecasts", plan.seeds * len(benchmark.tests))
+    folds = track(run_folds(), "Forecasts", plan.seeds * len(benchmark.tests))
     return [row for rows in folds for row in rows]
 
 

@@ -89,7 +89,7 @@ def step_streams(
 
 def init_streams(network: Network, variables: Variables, streams: int) -> Any:
     """The empty cache of `step_streams`."""
-    empty, axis = partial(init_cache, network, variables), -1 if _takes_streams(network) else 0
+    empty, axis = partial(init_cache, network, variables), _find_stream_axis(network)
     return jax.vmap(empty, out_axes=axis, axis_size=streams)()
 
 
@@ -102,7 +102,7 @@ def scan_streams(
     starts: Bool[Array, "stream slice"],
 ) -> tuple[Any, Output]:
     """`stream` for many streams at once, whose cache is that of `step_streams`."""
-    empty, axis = init_cache(network, variables), -1 if _takes_streams(network) else 0
+    empty, axis = init_cache(network, variables), _find_stream_axis(network)
     variables = prepare_variables(network, variables)
 
     def one_slice(cache: Any, one: tuple[Inputs, Array, Array]) -> tuple[Any, Output]:
@@ -112,6 +112,11 @@ def scan_streams(
     turn = partial(jax.tree.map, lambda leaf: leaf.swapaxes(0, 1))
     cache, output = jax.lax.scan(one_slice, cache, turn((inputs, present, starts)))
     return cache, turn(output)
+
+
+def _find_stream_axis(network: Network) -> int:
+    """The axis of the streams in the cache of `step_streams`."""
+    return -1 if _takes_streams(network) else 0
 
 
 def _takes_streams(network: Network) -> bool:

@@ -113,8 +113,8 @@ class Model(WithSensors, Displayed):
                 f"A saved model cannot stand for this {type(network).__name__}. Give the variables "
                 "of one fold, the study's widths, defaults for your fields, and no paper_protocol."
             )
-        facts = {"own": ["fit"]} | ({} if is_labelled else {"pretext": "your own loss"})
-        return replace(model, provenance={**model.provenance, **facts})
+        model, facts = model.with_own_training(["fit"]), {"pretext": "your own loss"}
+        return model if is_labelled else replace(model, provenance={**model.provenance, **facts})
 
     def plot(self, data: Any = None) -> "Figure":
         """Draw what it says over the recordings of `data`, or by default of a simulated person."""

@@ -85,10 +85,8 @@ def lab_tables(tables: Mapping[str, pd.DataFrame]) -> Iterator[Table]:
 
 def _tabulate_forecasts(rows: pd.DataFrame, prefix: str) -> Table:
     """A row for each variant, with its skill and its p at each horizon."""
-    wide, columns = (
-        pd.DataFrame(index=pd.Index(rows["variant"].unique(), name="variant")),
-        [_VARIANT],
-    )
+    wide = pd.DataFrame(index=pd.Index(rows["variant"].unique(), name="variant"))
+    columns = [_VARIANT]
     for horizon_s, own in rows.set_index("variant").groupby("horizon_s"):
         ends = {"skill": "", "low": "_low", "high": "_high", "p": "_p"}
         wide = wide.assign(**{f"s{horizon_s}{end}": own[prefix + n] for n, end in ends.items()})

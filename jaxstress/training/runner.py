@@ -184,9 +184,11 @@ class _Teller:
     told: float = 0
 
     def __call__(self, charts: Iterable[losses.Losses], until: float) -> None:
+        if self.on_progress is None:
+            return
         for trial, chart in zip(self.trials, charts, strict=True):
             for step, loss, checked in zip(*(each.tolist() for each in chart), strict=True):
-                if self.on_progress and self.told < step <= until and not np.isnan(loss):
+                if self.told < step <= until and not np.isnan(loss):
                     validation = None if np.isnan(checked) else checked
                     self.on_progress(Update(trial.position, self.stage, step, loss, validation))
         self.told = until

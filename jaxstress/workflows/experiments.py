@@ -72,10 +72,8 @@ def loso(
     folder = OutFolder(out_folder(out))
     problem = transfer_weights(check_unseen(prepare(study, job.preparation), start), start)
     learner = AnyLearner(Runner(own=own, on_progress=on_progress)).dealing(job.folds_per_device)
-    seconds, identity = (
-        {"features": time.perf_counter() - began},
-        asdict(resolve_defaults(settings)),
-    )
+    seconds = {"features": time.perf_counter() - began}
+    identity = asdict(resolve_defaults(settings))
     if own.parts:
         first = next(trials_of(problem, job.scheme, job.model))
         programs = learner.runner.build_programs(problem.table, first)

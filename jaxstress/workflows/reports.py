@@ -148,14 +148,16 @@ def _share_out(
         if _is_false_start(whole, study):
             warn(f"{whole.name} of {whole.subject} is shorter than one slice, and is left out.")
             return None
-        if has_baseline and pick(whole) is not first:
+        model = pick(whole)
+        if has_baseline and model is not first:
             raise InputError(
                 "A baseline is one model's, but these recordings need two. Give --model."
             )
-        return matchers[pick(whole)].map_names(whole)
+        return matchers[model].map_names(whole)
 
     def keep(whole: Recording, found: RecordingFeatures) -> tuple[Model, RecordingFeatures]:
-        return pick(whole), matchers[pick(whole)].trim(found)
+        model = pick(whole)
+        return model, matchers[model].trim(found)
 
     shares: dict[Model, list[RecordingFeatures]] = {}
     for model, found in map_recordings(study, first.feature_set, map_names, keep):
