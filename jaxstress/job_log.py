@@ -14,26 +14,30 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class JobLog:
-    """A job's `warnings` and `inputs`. The `named` inputs were given, and not found in a folder."""
+    """A job's `warnings` and `inputs`. The `named` inputs were given, and not found in a folder.
+
+    `stamps` tell how each input was before it was first read.
+    """
 
     warnings: dict[str, None] = field(default_factory=dict)  # in order, each once
     inputs: set[Path] = field(default_factory=set)
     named: set[Path] = field(default_factory=set)
+    stamps: dict[Path, tuple[int, ...]] = field(default_factory=dict)
 
 
 _OPEN: ContextVar[JobLog | None] = ContextVar("log", default=None)
 
 
 @contextmanager
-def open_log() -> Iterator[JobLog]:
-    """Open a log. One within another shares its inputs, and has warnings of its own."""
+def open_log(*, joins: bool = True) -> Iterator[JobLog]:
+    """Open a log. One within another shares its inputs. If it `joins`, so do its warnings."""
     outer = current()
     token = _OPEN.set(log := replace(outer, warnings={}))
     try:
         yield log
     finally:
         _OPEN.reset(token)
-        outer.warnings.update(log.warnings)
+        outer.warnings.update(log.warnings if joins else {})
 
 
 def current() -> JobLog:
@@ -46,9 +50,19 @@ def file_id(path: str | Path) -> Path | None:
     return Path(path).resolve() if os.path.exists(path) else None  # noqa: PTH110
 
 
+def read_stamp(path: Path) -> tuple[int, ...]:
+    """Numbers that change with a file's content, or with the names in a folder."""
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 def note_input(path: str | Path, *, named: bool = True) -> None:
     """Record that the job reads this file or folder."""
     if found := file_id(path):
-        current().inputs.update([found, Path(path).absolute()])
+        current().inputs.update([found, given := Path(path).absolute()])
+        current().stamps.setdefault(given, read_stamp(given))
         if named:
             current().named.add(found)

@@ -38,7 +38,7 @@ def pytest_runtest_protocol(item):
     """A run's charts take a second, and most tests that write a run never look at them."""
     with pytest.MonkeyPatch.context() as patch:
         if not (item.config.getoption("draw") or item.get_closest_marker("draws")):
-            patch.setattr("jaxstress.report.run.page._charts", lambda run, tables: {})
+            patch.setattr("jaxstress.report.run.page._charts", lambda *_: {})
         return (yield)
 
 

@@ -71,15 +71,15 @@ def jit_on_host(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @cache
 def _keep_known(wanted: Options) -> dict[str, Any]:
-    def is_known(name: str, value: Any) -> bool:
+    def are_known(*options: tuple[str, Any]) -> bool:
         try:
-            jax.jit(lambda x: x).lower(0.0).compile({name: value})
+            jax.jit(lambda x: x).lower(0.0).compile(dict(options))
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
     with jax.default_device(host_device()):
-        return dict(each for each in wanted if is_known(*each))
+        return dict(wanted if are_known(*wanted) else filter(are_known, wanted))
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -5,25 +5,28 @@ It has every fold of every seed and candidate, and the choice among candidates.
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from itertools import product, tee
+from threading import Event
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxstress import job_log
+from jaxstress.background import run_beside
 from jaxstress.errors import InputError, warn
 from jaxstress.evaluation import splits
 from jaxstress.experiment.breakdown import by_position, group_by_columns
-from jaxstress.experiment.controls import score_controls
 from jaxstress.experiment.embeddings import embeddings_table, identify
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.experiment.explain import explain
 from jaxstress.experiment.folds import run_trials, trials_of
 from jaxstress.experiment.problem import Outcomes, Problem
 from jaxstress.experiment.run import Run, Usage
-from jaxstress.experiment.scoring import score_run
+from jaxstress.experiment.scoring import Controls, score_run
 from jaxstress.features.schema import Sensor
 from jaxstress.models.spec import NetworkSpec, weights_of
 from jaxstress.nn.feedforward import Windowed
@@ -94,40 +97,58 @@ def run_case(
     picks: Picks = ({},),
     title: str = "Folds",
     seconds: Mapping[str, float] | None = None,
+    preview: Callable[[Run], None] | None = None,
 ) -> tuple[list[Run], Float[np.ndarray, "pick score"]]:
     """A run for each of the `seeded` settings, and each pick's mean `SEARCH_SCORES`.
 
-    `seconds` is the time that was spent before.
+    `seconds` is the time that was spent before. `preview` gets each run while it is explained.
     """
     group_by_columns(problem, seeded[0].by)  # so that a wrong column fails before the training
     started, before = time.perf_counter(), np.array([devices.trace_s, devices.compile_s])
-    kept, trained_on, scores = _train_candidates(problem, seeded, learner, picks, title)
-    spent = {**(seconds or {}), "folds": (time.perf_counter() - started) / len(seeded)}
+    with run_beside(partial(_score_controls, problem, seeded)) as wait_for_controls:
+        kept, trained_on, scores = _train_candidates(problem, seeded, learner, picks, title)
+        spent = {**(seconds or {}), "folds": (time.perf_counter() - started) / len(seeded)}
+        by_seed = wait_for_controls()
     runs: list[Run] = []
-    for settings, outcomes, counts in zip(seeded, kept, trained_on, strict=True):
-        started, job = time.perf_counter(), resolve(settings)
-        own = [resolve(replace(settings, **each.chosen)) for each in outcomes]
-        models = {each.model for each in own if isinstance(each.model, NetworkSpec)}
-        found = {
-            "explanation": explain(problem, job, outcomes, devices),
-            "identification": identify(problem, own, outcomes, devices),
-            "embeddings": embeddings_table(problem, own, outcomes, devices),
-            "parameters": max(map(weights_of, map(problem.build_network, models)), default=None),
-            "by_position": by_position(problem, own[0].model, outcomes),
-            "models": _gather_models(problem, settings, outcomes),
-            "devices": Usage(
-                devices.platform,
-                tuple(counts[device] for device in range(devices.mesh.size)),
-                devices.mesh.devices.flat[0].device_kind,
-            ),
-        }
-        spent["explaining"] = time.perf_counter() - started
+    for settings, outcomes, counts, controls in zip(seeded, kept, trained_on, by_seed, strict=True):
+        started, found = time.perf_counter(), _inspect_models(problem, settings, outcomes, devices)
+        folds = tuple(counts[device] for device in range(devices.mesh.size))
+        usage = Usage(devices.platform, folds, devices.mesh.devices.flat[0].device_kind)
+        run = score_run(problem, settings, outcomes, controls, spent, devices=usage, **found)
+        with run_beside(lambda _, run=run: preview and preview(run)) as wait_for_preview:
+            explanation = explain(problem, resolve(settings), outcomes, devices)
+            spent["explaining"] = time.perf_counter() - started
+            wait_for_preview()
         spent["tracing"], spent["compiling"] = [devices.trace_s, devices.compile_s] - before
-        # Controls change with the seed only where it draws the subjects.
-        same = runs and isinstance(job.scheme, _FIXED_SCHEMES) and not job.scheme.train_subjects
-        controls = runs[0].controls if same else score_controls(problem, job)
-        runs.append(score_run(problem, settings, outcomes, controls, dict(spent), **found))
+        warnings = tuple(job_log.current().warnings)
+        runs.append(replace(run, explanation=explanation, seconds={**spent}, warnings=warnings))
     return runs, scores
+
+
+def _inspect_models(
+    problem: Problem, settings: Settings, outcomes: Outcomes, devices: Devices
+) -> dict[str, Any]:
+    """The fields of a `Run` that come from its folds' models."""
+    own = [resolve(replace(settings, **each.chosen)) for each in outcomes]
+    models = {each.model for each in own if isinstance(each.model, NetworkSpec)}
+    return {
+        "identification": identify(problem, own, outcomes, devices),
+        "embeddings": embeddings_table(problem, own, outcomes, devices),
+        "parameters": max(map(weights_of, map(problem.build_network, models)), default=None),
+        "by_position": by_position(problem, own[0].model, outcomes),
+        "models": _gather_models(problem, settings, outcomes),
+    }
+
+
+def _score_controls(problem: Problem, seeded: Sequence[Settings], ended: Event) -> list[Controls]:
+    """Each seed's controls, which change with it only where it draws the subjects."""
+    from jaxstress.experiment.controls import score_controls  # scikit-learn is slow to import
+
+    found: list[Controls] = []
+    for job in map(resolve, seeded):
+        same = found and isinstance(job.scheme, _FIXED_SCHEMES) and not job.scheme.train_subjects
+        found.append(found[0] if same else score_controls(problem, job, ended))
+    return found
 
 
 def _gather_models(problem: Problem, settings: Settings, outcomes: Outcomes) -> FoldModels | None:

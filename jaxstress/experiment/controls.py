@@ -1,6 +1,8 @@
 """What a model could have learned instead: a constant, the clock, movement or a linear rule."""
 
 from dataclasses import replace
+from itertools import takewhile
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -64,8 +66,8 @@ class Movement(EstimatorSpec):
         return _LINEAR[objective.kind](**vars(self)).estimator(objective)
 
 
-def score_controls(problem: Problem, job: Job) -> Controls:
-    """Each control's metrics. For any model they are on jaxstress's own features."""
+def score_controls(problem: Problem, job: Job, ended: Event | None = None) -> Controls:
+    """Each control's metrics, unless `ended` is set. They are on jaxstress's own features."""
     how = replace(problem.preparation, stress_share=0)
     problem = replace(problem, preparation=how) if how != problem.preparation else problem
     plain = replace(how, features=job.streamed, shift=Settings.shift, auxiliary="")
@@ -82,5 +84,10 @@ def score_controls(problem: Problem, job: Job) -> Controls:
         name: spec(model=name, seed=seed, class_balance=float(name != always))
         for name, spec in (specs | {linear: _LINEAR[objective.kind]}).items()
     }
-    trials = {name: trials_of(problem, scheme, model) for name, model in models.items()}
-    return {n: summaries_of(problem, [*fit_estimators(problem.table, trials[n])]) for n in trials}
+    scores = {}
+    for name, model in models.items():
+        trials = takewhile(
+            lambda _: not (ended and ended.is_set()), trials_of(problem, scheme, model)
+        )
+        scores[name] = summaries_of(problem, [*fit_estimators(problem.table, trials)])
+    return scores

@@ -36,10 +36,11 @@ from jaxstress.features.table import FeatureTable, RecordingFeatures, add_stand_
 from jaxstress.models.spec import ModelSpec
 from jaxstress.nn.network import Network
 from jaxstress.pipeline.blueprint import Blueprint, Trained
-from jaxstress.pipeline.featurise import as_study, build_table
+from jaxstress.pipeline.featurise import Data, as_study, build_table
 from jaxstress.pipeline.model import Model
 from jaxstress.settings.flat import BINARY, OWN_LABELS, Reading, Settings, resolve_defaults
 from jaxstress.settings.resolve import Preparation
+from jaxstress.storage.features import recall_features
 from jaxstress.training.learner import Outcome
 
 Outcomes = Sequence[Outcome]  # one for each fold
@@ -134,14 +135,13 @@ class Problem:
         )
 
 
-def prepare(study: Study, how: Preparation, find_targets: FindTargets = targets_of) -> Problem:
-    """The study's features and targets, after its exclusions and calibration."""
-    own_task(study, how)  # so that a wrong task fails before the features are computed
-    study, ledger = apply_rules(study, how), Ledger()
-    seen = how.paper_protocol.rewrite(ledger.watch(study))
-    table = build_table(seen, how.features, how.reading.sensors, how.thresholds)
-    if copies := list(make_shifted_copies(seen, how)):
-        table = FeatureTable.join([*table.recordings, *copies])
+def prepare(data: Data, how: Preparation, find_targets: FindTargets = targets_of) -> Problem:
+    """A study's features and targets, after its exclusions and calibration."""
+    own_task(whole := as_study(data, how.reading), how)  # a wrong task fails before the features
+    study = apply_rules(whole, how)
+    facts = (how.reading, how.thresholds, how.paper_protocol, how.shift)
+    recordings, ledger = recall_features(data, how.features, facts, partial(_measure, study, how))
+    table = FeatureTable.join(recordings)
     table = study.drop_people(table)
     table = add_stand_ins(table, how.stand_ins, how.features) if how.stand_ins else table
     table = calibrate(table, how.calibration)
@@ -164,6 +164,13 @@ def prepare(study: Study, how: Preparation, find_targets: FindTargets = targets_
     table = add_reference(table) if how.reference else table
     problem = Problem(study, how, table, targets, auxiliary, exclusions=study.exclusions)
     return replace(problem, ledger=ledger, visitors=visitors)
+
+
+def _measure(study: Study, how: Preparation) -> tuple[list[RecordingFeatures], Ledger]:
+    """The features of the study's recordings and of their shifted copies, and their ledger."""
+    seen = how.paper_protocol.rewrite((ledger := Ledger()).watch(study))
+    table = build_table(seen, how.features, how.reading.sensors, how.thresholds)
+    return [*table.recordings, *make_shifted_copies(seen, how)], ledger
 
 
 def add_auxiliary(

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxstress.backend.xla import host_device, jit_on_host, join_slices
+from jaxstress.background import map_threads
 from jaxstress.data.columns.clock import MAX_DAYS
 from jaxstress.data.recording import Recording, Signal
 from jaxstress.dsp.masked import Masked
@@ -185,10 +186,11 @@ def extract(
             raise InputError(f"{where}, sensor {name}: {fault}")
     slices = count_slices(recording.duration_s, where)
     helpers = find_helpers({name: signal.kind for name, signal in signals.items()})
-    found = {
-        name: compute(signal, slices, features, signals.get(helpers.get(name, "")))
-        for name, signal in signals.items()
-    }
+
+    def measure(name: str) -> SensorFeatures:
+        return compute(signals[name], slices, features, signals.get(helpers.get(name, "")))
+
+    found = dict(zip(signals, map_threads(measure, signals, len(signals)), strict=True))
     for name, sensor in found.items():
         if features.keeps_samples:
             samples = np.concatenate([*cut_chunks(signals[name], slices)])[:slices]

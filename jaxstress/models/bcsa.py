@@ -42,6 +42,7 @@ class BcsaSpec(NetworkSpec):
     title = "BCSA"
     ignores = ()
     predicts = ("classes", "index")
+    defaults = find_defaults("bcsa")
     index_defaults = find_defaults("bcsa-index")
     cites = ("powell",)
     published = find_figures("BCSA")

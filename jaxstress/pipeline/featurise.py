@@ -1,8 +1,6 @@
 """From a study to its table of features: the one feature path."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxstress.backend.process import cores
+from jaxstress.background import map_threads
 from jaxstress.data.columns.zones import in_zone
 from jaxstress.data.read import in_timezone, pool, read_study
 from jaxstress.data.recording import Recording, Signal, Study
@@ -138,16 +137,8 @@ def map_recordings(study: Study, features: FeatureSet, names_in: Naming, keep: K
             whole, replace(result, study=whole.study, started=started, details=whole.details)
         )
 
-    threads = ThreadPoolExecutor(min(_THREADS, cores()))
-    # Each thread writes to the log of this job.
-    contexts = [copy_context() for _ in study.loaders]
-    try:
-        done = threads.map(
-            lambda context, load: context.run(featurise, load), contexts, study.loaders
-        )
-        kept = [each for each in track(done, "Features", len(study)) if each is not None]
-    finally:
-        threads.shutdown(cancel_futures=True)
+    done = map_threads(featurise, study.loaders, min(_THREADS, cores()))
+    kept = [each for each in track(done, "Features", len(study)) if each is not None]
     if not kept:
         raise InputError(f"{study.name} has no recordings.")
     store.prune()

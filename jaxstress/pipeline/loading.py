@@ -39,6 +39,7 @@ _ADDED_SETTINGS = {
     **dict.fromkeys(("namesakes", "start_from", "timezone"), ""),
     **dict.fromkeys(("carry_cache", "embeddings", "pdf", "reference"), False),
     "folds": 5,
+    "momentum": 0.9,
     "split": "subject",
 }
 # These shaped the training alone. Untrusted, they are reset, so that no later call imports them.

@@ -212,6 +212,8 @@ class Settings(InputSettings):
     """Seconds between training windows: a divisor or a multiple of 6. Tests are every 6 s."""
     learning_rate: float = by_model(3e-3, 0, 10)
     """At the first step; it falls to zero along a cosine."""
+    momentum: float = by_model(0.9, 0, 0.999)
+    """AdamW's first beta: how much of the running mean of gradients each step keeps."""
     weight_decay: float = by_model(12.0, 0)
     """AdamW's decay up to 1,000 training slices; with n times as many, it is divided by n."""
     sensor_dropout: float = by_model(0.15, 0, 0.99)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxstress.nn.network import Inputs, Network, Presence, take_rows
 
@@ -50,8 +50,8 @@ class Batch(NamedTuple):
         rows: `[sequence, slice]`, each slice's row in `Data`, to look up anything else of it.
         progress: The share of the steps that are done.
         key: A random key of this step.
-        weights: `[sequence, slice]`, the fold's or else 1, and zero where not `scored`. In `loso`
-            they balance the classes.
+        weights: `[sequence, slice]`, zero where not `scored`. Sequences are drawn as often as the
+            fold's weights ask, and these settle the rest: they are 1 where a sequence's are equal.
     """
 
     inputs: Inputs
@@ -116,14 +116,37 @@ class Listed(NamedTuple):
         return cls(mask, order, mask.sum())
 
 
+class Weighed(NamedTuple):
+    """Listed slices with their `weights`, and the `running` sum of those in the listed order."""
+
+    listed: Listed
+    weights: Float[Array, " slice"]
+    running: Float[Array, " slice"]
+
+    @classmethod
+    def of(cls, listed: Listed, weights: Float[ArrayLike, " slice"] | None) -> "Weighed":
+        own = jnp.where(listed.mask, 1.0 if weights is None else weights, 0.0)
+        ranked = jnp.where(jnp.arange(len(own)) < listed.size, own[listed.order], 0)
+        return cls(listed, own, jnp.cumsum(ranked))
+
+
 def draw_batch(
-    key: PRNGKeyArray, data: Data, listed: Listed, sequences: int, lengths: Lengths
+    key: PRNGKeyArray, data: Data, weighed: Weighed, sequences: int, lengths: Lengths
 ) -> Batch:
-    """Sequences around slices drawn at random."""
-    limits = jnp.stack([listed.size, lengths.scored])[:, None]
-    draws = jax.random.uniform(key, (2 * sequences,)).reshape(2, -1)
-    rank, place = (draws * limits).astype(jnp.int32)
-    return cut_batch(data, listed, rank, place, lengths)
+    """Sequences around slices drawn by weight, one from each of so many equal shares of it.
+
+    So each batch spans the people and the classes, and its gradient varies far less.
+    """
+    listed, weights, running = weighed
+    within, place = jax.random.uniform(key, (2 * sequences,)).reshape(2, -1)
+    marks = (jnp.arange(sequences) + within) / sequences * running[-1]
+    rank = jnp.searchsorted(running, marks, "right", method="scan_unrolled")
+    rank, place = jnp.minimum(rank, listed.size - 1), (place * lengths.scored).astype(jnp.int32)
+    batch = cut_batch(data, listed, rank, place, lengths)
+    # A sequence's chance follows the mean of its weights, which must not count twice.
+    own = weights[batch.rows] * batch.scored
+    total, count = own.sum(1, keepdims=True), batch.scored.sum(1, keepdims=True)
+    return batch._replace(weights=own * count / jnp.where(total > 0, total, 1))
 
 
 def spread_batch(data: Data, listed: Listed, slices: int, lengths: Lengths) -> Batch:
@@ -164,14 +187,15 @@ def list_segments(data: Data, listed: Listed) -> Listed:
 
 
 def follow_streams(
-    data: Data, listed: Listed, walked: Listed, step: Int[Array, ""], streams: int, slices: int
+    data: Data, weighed: Weighed, walked: Listed, step: Int[Array, ""], streams: int, slices: int
 ) -> Batch:
     """The `step`-th sequence of each of some streams, which go round the `walked` slices apart."""
     firsts = jnp.arange(streams) * (walked.size // streams) + step * slices
     rows = walked.order[(firsts[:, None] + jnp.arange(slices)) % walked.size]
-    scored = listed.mask[rows]
+    scored = weighed.listed.mask[rows]
     inputs, present, targets = take_rows(data[:3], rows)
-    return Batch(inputs, present, jnp.where(scored, targets, 0), scored, rows)
+    known = jnp.where(scored, targets, 0)
+    return Batch(inputs, present, known, scored, rows, weights=weighed.weights[rows])
 
 
 def drop_sensors(key: PRNGKeyArray, present: Presence, rate: ArrayLike) -> Presence:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -29,7 +30,8 @@ KEPT_PROGRAMS = 32
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("fold")
 
 # The compiled programs of this process, from the one that was used longest ago.
-_PROGRAMS: dict[Any, Any] = {}
+_PROGRAMS: dict[Any, Future] = {}
+_COMPILERS = ThreadPoolExecutor(2)
 
 Member = TypeVar("Member")
 
@@ -113,26 +115,35 @@ class Devices:
 
         One that is `brief` is compiled with less care.
         """
+        compiling, started = (
+            self.prepare(function, static, shared, *split, brief=brief),
+            time.perf_counter(),
+        )
+        program = compiling.result()
+        self.compile_s += time.perf_counter() - started
+        return program(shared, split)
+
+    def prepare(
+        self, function: Callable, static: Any, shared: PyTree, *split: PyTree, brief: bool = False
+    ) -> Future:
+        """Begin to compile the program of such a `map`, in another thread."""
         leaves, structure = jax.tree.flatten((shared, split))
         shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
         key = (function, static, self.mesh, repr(jax.config.values), structure, *shapes)
         program = _PROGRAMS.pop(key, None)
-        _PROGRAMS[key] = program = program or self._compile(
-            partial(function, static), shared, split, brief
-        )
+        if program is None or (program.done() and program.exception()):
+            program = self._compile(partial(function, static), shared, split, brief)
+        _PROGRAMS[key] = program
         if len(_PROGRAMS) > KEPT_PROGRAMS:
             del _PROGRAMS[next(iter(_PROGRAMS))]
-        return program(shared, split)
+        return program
 
-    def _compile(self, function: partial, shared: PyTree, split: PyTree, brief: bool) -> Any:
+    def _compile(self, function: partial, shared: PyTree, split: PyTree, brief: bool) -> Future:
         sharded, started = spread_folds(function, self.mesh), time.perf_counter()
         stored = trace_once((function.func, *function.args), sharded, shared, split)
         lowered = jax.jit(stored).lower(shared, split)
-        traced = time.perf_counter()
-        program = lowered.compile(choose_options(self.mesh, brief))
-        self.trace_s += traced - started
-        self.compile_s += time.perf_counter() - traced
-        return program
+        self.trace_s += time.perf_counter() - started
+        return _COMPILERS.submit(lowered.compile, choose_options(self.mesh, brief))
 
 
 def choose_options(mesh: Mesh, brief: bool) -> dict[str, Any]:

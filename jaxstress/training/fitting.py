@@ -18,7 +18,7 @@ from jaxstress.nn.layers import Noise
 from jaxstress.nn.network import Network, Output, Variables, check_inputs, take_rows
 from jaxstress.nn.stepping import init_streams, scan_streams
 from jaxstress.training import batches
-from jaxstress.training.batches import Batch, Data, Lengths, Listed
+from jaxstress.training.batches import Batch, Data, Lengths, Listed, Weighed
 from jaxstress.training.losses import (
     CURVES_SHAPE,
     Loss,
@@ -122,8 +122,8 @@ def fit(
 ) -> Fitted:
     """Train a network on one fold. The whole loop is one pure function, for `jit` and `vmap`.
 
-    Each step draws sequences of consecutive slices around training slices. Any number but
-    `batch_size` may be traced, and so may those in the optimiser and the loss.
+    Each step draws sequences of consecutive slices, spread evenly over the training slices by their
+    weights. Any number but `batch_size` may be traced, and so may those in the optimiser and loss.
 
     Args:
         network: Any `Network`.
@@ -208,8 +208,8 @@ class Trainer:
     def advance(self, now: Progress, until: ArrayLike) -> Progress:
         """Train up to the step `until`, or to the end. Where training pauses changes no result."""
         until = jnp.minimum(until, self.steps).astype(jnp.int32)
-        train = _list_slices(self.data, self.fold, self.fold.train)
-        walked = batches.list_segments(self.data, train) if self.lengths.carried else None
+        train = Weighed.of(_list_slices(self.data, self.fold, self.fold.train), self.fold.weights)
+        walked = batches.list_segments(self.data, train.listed) if self.lengths.carried else None
 
         def train_to(now: Progress, last: Array) -> Progress:
             carry = jax.lax.fori_loop(now.step, last, partial(self._step, train, walked), now[:5])
@@ -251,7 +251,7 @@ class Trainer:
         return batch._replace(key=self._derive_key(3), weights=batch.scored * 1.0)
 
     def _step(
-        self, train: Listed, walked: Listed | None, step: Array, carry: tuple[Any, ...]
+        self, train: Weighed, walked: Listed | None, step: Array, carry: tuple[Any, ...]
     ) -> tuple[Any, ...]:
         """Take one step of training. The `carry` is the first five fields of `Progress`."""
         variables, own, state, sums, cache = carry
@@ -263,10 +263,8 @@ class Trainer:
             sizes = (self.batch_size, self.lengths.scored)
             batch = batches.follow_streams(self.data, train, walked, step, *sizes)
         present = batches.drop_sensors(sensor_key, batch.present, self.sensor_dropout)
-        progress, loss_key = step / self.steps, jax.random.fold_in(key, 3)
-        weights = 1.0 if self.fold.weights is None else jnp.asarray(self.fold.weights)[batch.rows]
         batch = batch._replace(
-            present=present, progress=progress, key=loss_key, weights=batch.scored * weights
+            present=present, progress=step / self.steps, key=jax.random.fold_in(key, 3)
         )
 
         def loss(params: Any, own: Any) -> tuple[Array, Any]:

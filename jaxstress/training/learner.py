@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
+from threading import Lock
 from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -23,6 +24,8 @@ NetworkTrial: TypeAlias = "Trial[NetworkSpec]"
 EstimatorTrial: TypeAlias = "Trial[EstimatorSpec]"
 Values = Float[np.ndarray, "slice column"]
 Transform = Callable[[Values], np.ndarray]
+
+_FITTING = Lock()  # BLAS's threads and the filters of warnings belong to the whole process
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +119,7 @@ def fit_estimators(table: FeatureTable, trials: Iterable[EstimatorTrial]) -> Ite
     for trial in trials:
         values, objective, scores = inputs(type(trial.model).inputs), trial.objective, {}
         # At this size, BLAS threads cost more than they bring.
-        with threads.limit(limits=1):
+        with _FITTING, threads.limit(limits=1):
             predict = _fit(trial, values, trial.weights(table, trial.train)[trial.train])
         if trial.validate.any():
             truth, estimates = trial.targets[trial.validate], predict(values[trial.validate])

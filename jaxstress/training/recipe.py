@@ -19,7 +19,7 @@ from jaxstress.nn.layers import Noise
 from jaxstress.nn.network import Network, Output, Variables, output_shapes
 from jaxstress.training import fitting, losses
 from jaxstress.training.adversary import AdversarialLoss, Adversary
-from jaxstress.training.batches import Batch, Data, Lengths, Listed, draw_batch
+from jaxstress.training.batches import Batch, Data, Lengths, Listed, Weighed, draw_batch
 from jaxstress.training.fitting import Fitted, Fold, Progress, Trainer
 from jaxstress.training.losses import Losses, weighted_mean
 from jaxstress.training.stages import Hyperparameters
@@ -138,8 +138,9 @@ def call_own(program: Program, shared: Shared, own: Inputs, variables: Variables
         return fit_own(program, shared, own, variables)
     trainer = _build_trainer(program, shared, own)
     data, key = trainer.data, trainer.fold.key
-    batch = draw_batch(key, data, Listed.of(own.train), program.batch, program.lengths)
-    batch = batch._replace(progress=jnp.zeros(()), key=key, weights=own.weights[batch.rows])
+    train = Weighed.of(Listed.of(own.train), own.weights)
+    batch = draw_batch(key, data, train, program.batch, program.lengths)
+    batch = batch._replace(progress=jnp.zeros(()), key=key)
     output = jax.tree.map(
         lambda one: jnp.zeros((*batch.rows.shape, *one.shape[2:]), one.dtype),
         output_shapes(program.network),
@@ -222,7 +223,8 @@ def build_optimiser(
     # Like a prior, the decay counts for less as the evidence grows.
     evidence = jnp.maximum((fold.train & data.present.any(-1)).sum() / DECAY_SLICES, 1)
     mask = partial(jax.tree.map_with_path, decays)
-    return optax.adamw(schedule, weight_decay=numbers.weight_decay / evidence, mask=mask)
+    decay = numbers.weight_decay / evidence
+    return optax.adamw(schedule, numbers.momentum, weight_decay=decay, mask=mask)
 
 
 def _score(objective: Objective, output: Output, batch: Batch) -> dict[str, Array]:

@@ -19,7 +19,7 @@ from jaxstress.training.devices import Devices, Group
 
 CHUNK_SLICES = 64
 # Each view is a stream, and so many fill a processor's vector units.
-VIEWS_AT_ONCE = 32
+VIEWS_AT_ONCE = 24
 MAX_MAPPED_CONTEXT = 20
 COPIES = 4  # of the caches and the results, at the most
 

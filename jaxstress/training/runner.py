@@ -96,6 +96,18 @@ class Runner:
         devices, trials = self.devices, group.members
         network: Any = None
         variables, scores, charts = None, {}, {}
+        last = programs[-1][0].network
+        replaying = (replay, (last, ReadEstimates(trials[0].objective)), shared)
+
+        def split_tests(segments: Iterable[np.ndarray]) -> Any:
+            pairs = zip(trials, segments, strict=True)
+            return group.split((t.test, segment, t.known_sensors(table)) for t, segment in pairs)
+
+        def replay_tests(tests: Any) -> list[np.ndarray]:
+            streamed = group.fetch(devices.map(*replaying, variables, *tests))
+            return [rows[: t.test.sum()].copy() for t, rows in zip(trials, streamed, strict=True)]
+
+        tests = split_tests(trial.segment for trial in trials)
         for number, (program, trains) in enumerate(programs):
             inputs = [build_inputs(trial, table, number) for trial in trials]
             folds = group.split(inputs)
@@ -106,6 +118,8 @@ class Runner:
                 if trials[0].start is not None:
                     pairs = zip(trials, group.fetch(variables), strict=True)
                     variables = group.split(jax.tree.map(_fill, t.start, new) for t, new in pairs)
+            if network == last:
+                devices.prepare(*replaying, variables, *tests)
             if not trains:
                 continue
             tell = _Teller(self.on_progress, trials, number)
@@ -117,18 +131,10 @@ class Runner:
             if charts[number]:
                 tell(group.fetch(charts[number]), np.inf)
 
-        def replay_tests(segments: Iterable[np.ndarray]) -> list[np.ndarray]:
-            pairs = zip(trials, segments, strict=True)
-            tests = group.split((t.test, segment, t.known_sensors(table)) for t, segment in pairs)
-            reading = (network, ReadEstimates(trials[0].objective))
-            streamed = group.fetch(devices.map(replay, reading, shared, variables, *tests))
-            return [rows[: t.test.sum()].copy() for t, rows in zip(trials, streamed, strict=True)]
-
-        streamed, restarted = replay_tests(trial.segment for trial in trials), None
+        streamed, restarted = replay_tests(tests), None
         if network.reach is None or network.reach > SAFE_REACHES * program.lengths.slices:
-            restarted = replay_tests(
-                cut_segments(t.segment, program.lengths.slices) for t in trials
-            )
+            parts = (cut_segments(t.segment, program.lengths.slices) for t in trials)
+            restarted = replay_tests(split_tests(parts))
         for index, (own, weights, charted) in enumerate(group.fetch((scores, variables, charts))):
             estimates = streamed[index]
             own = {name: own[name].item() for name in VALIDATION if name in own}

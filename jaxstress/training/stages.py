@@ -14,6 +14,7 @@ class Hyperparameters:
     steps: int
     patience: int
     learning_rate: float
+    momentum: float
     weight_decay: float
     sensor_dropout: float
     input_noise: float

@@ -25,7 +25,7 @@ from jaxstress.lab.measurements import Plan, Row
 from jaxstress.lab.studies import measure_on_study
 from jaxstress.lab.tables import build_tables
 from jaxstress.lab.tasks import read_tasks
-from jaxstress.pipeline.featurise import Data, as_study
+from jaxstress.pipeline.featurise import Data
 from jaxstress.progress import track
 from jaxstress.registry import is_own, source_of
 from jaxstress.report.lab import lab_files
@@ -74,10 +74,8 @@ def cache_lab(
     contexts = [Settings(context=each).context for each in contexts]
     settings = _study_settings(settings, data or forecast)
     lab, how = _Lab(OutFolder(out_folder(out)), plan), check_settings(settings).preparation
-    problem = None if data is None else prepare(as_study(data, settings), how)
-    long = (
-        None if forecast is None else prepare(as_study(forecast, settings), how, leave_unlabelled)
-    )
+    problem = None if data is None else prepare(data, how)
+    long = None if forecast is None else prepare(forecast, how, leave_unlabelled)
     benchmark: Any = long and forecasts.Benchmark.of(long.table)
     identity = {
         "variants": [each.name for each in entrants],

@@ -16,13 +16,14 @@ from jaxstress.errors import InputError, naming
 from jaxstress.experiment.case import SEARCH_SCORES, check_settings, run_case
 from jaxstress.experiment.fine_tune import check_unseen, load_start, transfer_weights
 from jaxstress.experiment.folds import AnyLearner, trials_of
-from jaxstress.experiment.problem import prepare
+from jaxstress.experiment.problem import Problem, prepare
 from jaxstress.experiment.run import Run
 from jaxstress.experiment.sweep_table import sweep_table
 from jaxstress.models.spec import NetworkSpec
-from jaxstress.pipeline.featurise import Data, as_study
+from jaxstress.pipeline.featurise import Data
+from jaxstress.pipeline.model import Model
 from jaxstress.settings.flat import Settings, resolve_defaults
-from jaxstress.settings.resolve import as_settings
+from jaxstress.settings.resolve import Job, as_settings
 from jaxstress.settings.sweep_file import Case, Experiment, parse_experiment, read_experiment
 from jaxstress.storage.outputs import at_home, out_folder
 from jaxstress.storage.store import key_of
@@ -53,8 +54,8 @@ def loso(
         data: A study, the path of one, or a list to pool. By default, a simulated cohort.
         settings: By default, BCSA's.
         out: A folder for the results. A run that stopped there goes on.
-        loss: Your own `loss(output, batch)`, as for `training.fit`. `batch.weights` balance the
-            classes. Validation and early stopping keep to cross-entropy, so that runs compare.
+        loss: Your own `loss(output, batch)`, as for `training.fit`. Its batches come with the
+            classes balanced. Validation and stopping keep to cross-entropy, so that runs compare.
         optimiser: One of optax's, in place of AdamW and its decay. Or a function such as
             `optax.lion`, which makes one from the schedule of the settings' `learning_rate`.
         fit: Your own training of a fold, in place of all of ours. `fit(network, variables, data,
@@ -68,9 +69,8 @@ def loso(
     job, own = check_settings(settings), OwnTraining(fit, loss, optimiser)
     if own.parts and not isinstance(job.model, NetworkSpec):
         raise InputError(f"{job.model.title} is no network, and takes no {own.parts[0]} of yours.")
-    study = simulate() if data is None else as_study(data, settings)
     folder = OutFolder(out_folder(out))
-    problem = transfer_weights(check_unseen(prepare(study, job.preparation), start), start)
+    problem = _pose_problem(data, job, start)
     learner = AnyLearner(Runner(own=own, on_progress=on_progress)).dealing(job.folds_per_device)
     seconds = {"features": time.perf_counter() - began}
     identity = asdict(resolve_defaults(settings))
@@ -80,7 +80,10 @@ def loso(
         identity["own training"] = key_of(*(program.own.digest for program, _ in programs))
     with folder.claim(identity, problem):
         resuming = folder.add_checkpoints(learner, problem, identity.get("own training"))
-        (run,), _ = run_case(problem, [settings], resuming, learner.runner.devices, seconds=seconds)
+        learning = (resuming, learner.runner.devices)
+        (run,), _ = run_case(
+            problem, [settings], *learning, seconds=seconds, preview=folder.draw_ahead
+        )
         folder.write_run(run := replace(run, own=own.parts))
     return run
 
@@ -126,10 +129,8 @@ def _run_seeds(
 ) -> list[Run]:
     settings, start = load_start(case.settings)
     job = check_settings(replace(settings, **plan.picks[0]))
-    study = simulate() if source is None else as_study(source, settings)
     learner.dealing(job.folds_per_device)
-    problem = check_unseen(prepare(study, job.preparation), start)
-    problem, own = transfer_weights(problem, start), folder / case.name
+    problem, own = _pose_problem(source, job, start), folder / case.name
     seeded = [replace(settings, seed=seed) for seed in plan.seeds]
     with own.claim({}, problem):
         learning = (folder.add_checkpoints(learner, problem), learner.runner.devices)
@@ -141,3 +142,9 @@ def _run_seeds(
             searched[[f"validation_{name}" for name in SEARCH_SCORES]] = scores
             own.write_table("search.csv", searched)
     return runs
+
+
+def _pose_problem(data: Data | None, job: Job, start: Model | None) -> Problem:
+    """The problem of the data, or of a simulated cohort, with the weights of any `start`."""
+    problem = prepare(simulate() if data is None else data, job.preparation)
+    return transfer_weights(check_unseen(problem, start), start)

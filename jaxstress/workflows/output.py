@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ class OutFolder:
     """A job's folder. It does nothing without a `path`, and only the leading host writes to it."""
 
     path: Path | None
+    _drawn: list[Any] = field(default_factory=list)
 
     def __truediv__(self, name: str) -> "OutFolder":
         return OutFolder(self.path and self.path / name)
@@ -55,10 +56,17 @@ class OutFolder:
         if self.path and process.is_leader():
             write_files(self.path, make_files(), FOLDER)
 
+    def draw_ahead(self, run: Run) -> None:
+        """Draw the charts of a run that is still being explained, for `write_run`."""
+        if self.path and process.is_leader():
+            from jaxstress.report.run.page import Report
+
+            self._drawn.extend(each for each in Report.of(run).charts.values() if each.svg)
+
     def write_run(self, run: Run) -> None:
         from jaxstress.report.run.page import Report  # Matplotlib is slow to import
 
-        self.write(lambda: Report.of(run).files() | run_files(run))
+        self.write(lambda: Report.of(run, self._drawn).files() | run_files(run))
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         """Write a table as the job's only file."""

@@ -60,7 +60,7 @@ def score(
     started, folder = time.perf_counter(), OutFolder(out_folder(out))
     settings = replace(as_settings(settings), model="external")
     job = resolve(settings)
-    problem = prepare(as_study(data, settings), job.preparation)
+    problem = prepare(data, job.preparation)
     # One index serves all subjects, as it did whoever made the predictions.
     problem = replace(problem, targets=replace(problem.targets, rows=None))
     estimates = align_predictions(predictions, problem)

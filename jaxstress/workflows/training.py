@@ -28,7 +28,7 @@ from jaxstress.models.spec import NetworkSpec
 from jaxstress.nn.layers import Noise
 from jaxstress.nn.network import Network
 from jaxstress.pipeline.blueprint import Blueprint, Trained
-from jaxstress.pipeline.featurise import Data, as_study
+from jaxstress.pipeline.featurise import Data
 from jaxstress.pipeline.model import Model, name_units
 from jaxstress.settings.flat import Settings, fill_group, resolve_defaults
 from jaxstress.settings.resolve import Job, Preparation, as_settings, preparation_of
@@ -43,10 +43,11 @@ from jaxstress.training.runner import Runner
 
 # The logits of a network in pretraining, which a pretext's head reads if there are no embeddings.
 UNITS = 16
+_LONG_TRAINING = {"steps": 2000, "learning_rate": 3e-3, "momentum": 0.9}
 # By a pretext's name: what makes its loss, and its defaults of settings.
 PRETEXTS: Mapping[str, tuple[Callable[..., Pretext], dict[str, Any]]] = {
-    "forecast": (Pretext.forecast, {"steps": 2000}),
-    "masked": (Pretext.fill_in, {"steps": 2000, "sensor_dropout": 0.5}),
+    "forecast": (Pretext.forecast, _LONG_TRAINING),
+    "masked": (Pretext.fill_in, _LONG_TRAINING | {"sensor_dropout": 0.5}),
 }
 
 
@@ -68,7 +69,7 @@ def train(
     process.prepare_for_folds()
     settings, start = load_start(as_settings(settings))
     job, own = _check_job(settings, out), OwnTraining(fit, loss, optimiser)
-    problem = transfer_weights(prepare(as_study(data, settings), job.preparation), start)
+    problem = transfer_weights(prepare(data, job.preparation), start)
     (trial,) = trials_of(problem, fill_group(TrainOnAll, resolve_defaults(settings)), job.model)
     learner = AnyLearner(Runner(own=own)).dealing(job.folds_per_device)
     (outcome,) = run_trials(problem.table, [trial], learner)
@@ -102,7 +103,7 @@ def pretrain(
         raise InputError("Pretraining takes no start_from, auxiliary or qsi task. Pool the data.")
     settings = replace(settings, **{n: v for n, v in defaults.items() if vars(settings)[n] is None})
     job = _check_job(settings, out)
-    problem = prepare(as_study(data, settings), job.preparation, leave_unlabelled)
+    problem = prepare(data, job.preparation, leave_unlabelled)
     table, spec = problem.table, job.model
     assert isinstance(spec, NetworkSpec)
     spec.check_sensors(table.sensors)
@@ -207,8 +208,8 @@ def as_arrays(data: Data | None = None, settings: Settings | None = None) -> Arr
     settings = as_settings(settings)
     if settings.regresses or settings.auxiliary or settings.shift != Settings.shift:
         raise InputError("The qsi task, auxiliary and shift differ from fold to fold. Use loso.")
-    study = simulate() if data is None else as_study(data, settings)
-    problem = prepare(study, preparation_of(settings), _find_any_targets)
+    how = preparation_of(settings)
+    problem = prepare(simulate() if data is None else data, how, _find_any_targets)
     table, classes = problem.table, problem.targets.objective.names
     names = (classes, table.widths, tuple(each.name for each in table.sensors), (*table.columns,))
     return Arrays(_gather_data(problem), problem.index, *names, problem.make_blueprint(settings))

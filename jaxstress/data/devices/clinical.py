@@ -81,6 +81,7 @@ def _read_wfdb(file: Entry) -> Contents:
     wfdb = import_optional("wfdb", "wfdb", "reading it needs the package")
     if not file.path.is_file():
         raise InputError("a WFDB record cannot be read inside a zip. Unpack it.")
+    note_input(file.path.parent, named=False)  # where annotations may appear
     path = str(entry_at(file.path).path.absolute().with_suffix(""))
     with parsing("WFDB record", "Check that its .hea and .dat files are whole and side by side."):
         header = wfdb.rdheader(path, rd_segments=True)

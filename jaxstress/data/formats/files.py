@@ -183,6 +183,7 @@ class _OnDisk(Entry):
             return self.path.is_dir()
 
     def _list_directory(self) -> list[Entry]:
+        note_input(self.path, named=False)
         with self._reporting_faults():
             return [_OnDisk(path) for path in self.path.iterdir()]
 

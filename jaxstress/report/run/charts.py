@@ -30,11 +30,17 @@ MAP_SIDE = 8
 Weights = Float[np.ndarray, "sensor source query key"]
 
 
-def charts_of(run: Run, tables: Mapping[str, Table]) -> Iterator[Chart]:
+def score_charts(run: Run, tables: Mapping[str, Table]) -> Iterator[Chart]:
+    """The charts that need no explanation."""
     for name, draw in _DRAWN.items():
         if name in tables and (drawn := draw(run, tables[name])):
             yield Chart(name, drawn[1], drawn[0])
     yield from timeline_charts(run)
+
+
+def explanation_charts(run: Run, tables: Mapping[str, Table]) -> Iterator[Chart]:
+    if table := tables.get("importance"):
+        yield _importance(table)
     yield from attention_charts(run)
 
 
@@ -174,7 +180,7 @@ def _onset(run: Run, table: Table) -> tuple[Figure, str] | None:
     return figure, "How many episodes of stress the alarm catches, and how soon."
 
 
-def _importance(run: Run, table: Table) -> tuple[Figure, str]:
+def _importance(table: Table) -> Chart:
     panels = [(name, own[:TOP_RANKED]) for name, own in table.rows.groupby("measure", sort=False)]
     heights = [max(len(own) for _, own in panels[n : n + 2]) for n in range(0, len(panels), 2)]
     figure = new_figure(0.6 * len(heights) + 0.85 * ROW_IN * sum(heights))
@@ -185,7 +191,7 @@ def _importance(run: Run, table: Table) -> tuple[Figure, str]:
         _name_rows(axes, [*map(spell_out, own["of"])])
         axes.tick_params(labelsize=7)
         axes.set_title(str(measure), loc="right")
-    return figure, f"{table.caption} A panel has the top {TOP_RANKED} at most."
+    return Chart(table.name, f"{table.caption} A panel has the top {TOP_RANKED} at most.", figure)
 
 
 # Each returns the figure and its caption, or None if there is nothing to draw.
@@ -199,7 +205,6 @@ _DRAWN: dict[str, Callable[[Run, Table], tuple[Figure, str] | None]] = {
     "roc": _roc,
     "curves": _curves,
     "onset": _onset,
-    "importance": _importance,
 }
 
 

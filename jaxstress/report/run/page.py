@@ -1,7 +1,7 @@
 """A run as one HTML page that needs no network and no script, with its exhibits and methods."""
 
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from jaxstress.report.methods import (
     signal_sentences,
 )
 from jaxstress.report.names import spell_words
-from jaxstress.report.run.charts import charts_of
+from jaxstress.report.run.charts import explanation_charts, score_charts
 from jaxstress.report.run.tables import CONTROLS, find_published, metrics_of, tables_of
 from jaxstress.report.tables import Table, count_noun
 from jaxstress.settings.flat import OWN_FEATURES
@@ -51,9 +51,10 @@ class Report:
     methods: Methods
 
     @classmethod
-    def of(cls, run: Run) -> "Report":
+    def of(cls, run: Run, drawn: Sequence[Chart] = ()) -> "Report":
+        """The report. `drawn` are the charts of the same run from before it was explained."""
         tables = {each.name: each for each in tables_of(run) if len(each.rows)}
-        return cls(run, tables, _charts(run, tables), methods_of(run))
+        return cls(run, tables, _charts(run, tables, drawn), methods_of(run))
 
     def files(self) -> dict[str, bytes]:
         exhibits: list[Exhibit] = [*self.tables.values(), *self.charts.values(), self.methods]
@@ -85,8 +86,9 @@ class Report:
 
 
 @apply_style()
-def _charts(run: Run, tables: dict[str, Table]) -> dict[str, Chart]:
-    return {each.name: each for each in charts_of(run, tables)}
+def _charts(run: Run, tables: dict[str, Table], drawn: Sequence[Chart]) -> dict[str, Chart]:
+    charts = [*(drawn or score_charts(run, tables)), *explanation_charts(run, tables)]
+    return {each.name: each for each in charts}
 
 
 def methods_of(run: Run) -> Methods:
