@@ -24,7 +24,7 @@ from benchmarks.harness import (
 )
 from benchmarks.latency import list_cases
 from benchmarks.streams import STREAMS, race_streams
-from benchmarks.training import Train, seconds, trials_of
+from benchmarks.training import Train, check_peer, seconds, trials_of
 from benchmarks.twin import training
 from jaxstress import Recording, Settings, configure, features, jit, latency_lab, nn
 from jaxstress.backend.process import cores
@@ -93,6 +93,7 @@ def loso_rows(device: Any, folds: int, steps: int, peers: Sequence[str]) -> Iter
         for name, each in trainers.items()
     }
     for peer in peers:
+        check_peer(peer, network, variables, table, folds, find_device(device.platform))
         row = {"case": f"m{SENSORS}-score-{folds}-folds", "peer": peer, "steps": steps}
         for side, name in (("ours", "ours"), ("peer", peer)):
             row |= {f"{side}_s": times_s[name][1], f"{side}_compile_s": times_s[name][0]}
@@ -127,7 +128,7 @@ def rows(device: Any, small: bool) -> Iterator[Row]:
     if small:
         trainers, steppers = trainers[:1], steppers[:1]
     for folds in (1, 15) if small else (1, 15, 240):
-        yield from loso_rows(device, folds, 20 if small else 300, trainers)
+        yield from loso_rows(device, folds, 20 if small else 100, trainers)
     yield from list_cases(latency_lab(sensors=[SENSORS], engines=["native", *steppers]))
     yield from race_streams(SENSORS, 100 if small else STREAMS, steppers, device)
     yield features_row(device, 0.1 if small else 1)

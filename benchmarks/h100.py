@@ -8,10 +8,13 @@ It needs JAX's CUDA plugin and NVIDIA's assembler, but no driver:
 V is JAX's version. Then put FOLDER on PYTHONPATH, or for the tests name it in JAXSTRESS_CUDA.
 """
 
+import math
 import re
 import time
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import jax
@@ -39,8 +42,13 @@ CARD = {
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{ major: 9 }",
+    "driver_version": '"13.0.0"',
+    "runtime_version": '"13.0.0"',
 }
 _COMPUTATION = re.compile(r"^(ENTRY )?%(\S+) .*\{\n((?:.+\n)*?)\}", re.M)
+_PRODUCT = re.compile(
+    r"^\s*(?:ROOT )?%gemm_fusion\S* = .* fusion\(|custom_call_target=\"__cublas", re.M
+)
 _OPERATION = re.compile(r" (fusion|custom-call|copy|sort|while|conditional|call)\(")
 
 
@@ -48,12 +56,19 @@ class Cost(NamedTuple):
     """What a program takes. Its `launches` count a loop of unknown length once.
 
     `turn_launches` are those of one turn of the costliest such loop, such as a training step.
+    `dispatches` are the host's calls, of which a command buffer is one, and `host_loops` the loops
+    that it must turn itself. `products` are the matrix products that a real card would autotune.
+    `given_mb` are the arguments that are not updated in place.
     """
 
     launches: int
     turn_launches: int
+    dispatches: int
+    host_loops: int
+    products: int
     compile_s: float
     temporary_mb: float
+    given_mb: float
 
 
 @cache
@@ -67,16 +82,34 @@ def make_mesh() -> Mesh:
 
 
 def measure_cost(function: Callable[..., Any], *arguments: Any, **options: Any) -> Cost:
-    """Compile for the H100, with these `options` of `jax.jit`. Its seconds are the processor's."""
+    """Compile for the H100, with these `options` of `jax.jit`."""
     place = jax.NamedSharding(make_mesh(), jax.P())
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arguments
     )
+    compiling = options.pop("compiler_options", {})
     lowered = jax.jit(function, **options).lower(*shapes)
-    started = time.process_time()
-    program: Any = lowered.compile()
-    compile_s, memory = time.process_time() - started, program.memory_analysis()
-    return Cost(*count_launches(program.as_text()), compile_s, memory.temp_size_in_bytes / 1e6)
+    with TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        program: Any = lowered.compile(compiling | {"xla_dump_to": folder})
+        compile_s = time.perf_counter() - started
+        (schedule,) = Path(folder).glob("*thunk_sequence_after_thunk_passes.txt")
+        on_host = count_dispatches(schedule.read_text())
+    text, memory = program.as_text(), program.memory_analysis()
+    products = len(_PRODUCT.findall(text))
+    given = memory.argument_size_in_bytes - memory.alias_size_in_bytes
+    sizes_mb = (memory.temp_size_in_bytes / 1e6, given / 1e6)
+    return Cost(*count_launches(text), *on_host, products, compile_s, *sizes_mb)
+
+
+def count_dispatches(schedule: str) -> tuple[int, int]:
+    """The host's calls and loops, in XLA's list of thunks. It indents what a thunk holds."""
+    kinds, buffer_depth = [], math.inf
+    for indent, kind in re.findall(r"^( *)\d+: k(\w+)", schedule, re.M):
+        if len(indent) <= buffer_depth:
+            kinds.append(kind)
+            buffer_depth = len(indent) if kind == "CommandBuffer" else math.inf
+    return len(kinds), kinds.count("While")
 
 
 def count_launches(text: str) -> tuple[int, int]:

@@ -5,37 +5,39 @@ takes a tenth of the steps, and its time is scaled. Compile times, with whatever
 are stated and left out.
 """
 
-import json
 import multiprocessing
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
+import torch
 
 from benchmarks.harness import Row, loso_trials, options, random_model, random_table, report
 from benchmarks.peak import core_flops
-from benchmarks.twin.training import IN_TURN, fit_folds
-from jaxstress import Settings, configure
+from benchmarks.twin.training import IN_TURN, fit_folds, fit_group
+from jaxstress import Settings, configure, jit
 from jaxstress.backend.process import cores
 from jaxstress.features.table import FeatureTable
 from jaxstress.lab.measurements import count_cost
-from jaxstress.nn.network import Network
+from jaxstress.nn import BCSA, Output
+from jaxstress.nn.network import Network, Variables
 from jaxstress.settings.flat import resolve_defaults
+from jaxstress.training import Batch, Data, Fold, cross_entropy, fit
 from jaxstress.training.batches import Lengths
 from jaxstress.training.learner import Trial
+from jaxstress.training.recipe import build_optimiser
 from jaxstress.training.runner import Runner
 
 # The default number of steps is this over the number of blocks: 100 with four sensors.
 BLOCK_STEPS = 1600
 FEWEST_STEPS = 30
+CHECKED_STEPS, TOLERANCE = 5, 1e-2
 
 Train = Callable[[Sequence[Trial]], object]
 
@@ -44,6 +46,54 @@ def trials_of(table: FeatureTable, steps: int) -> list[Trial]:
     """Each fold tests a single slice: the peers score nothing, so neither should we."""
     trials = loso_trials(table, Settings(steps=steps))
     return [replace(t, test=t.test & (t.test.cumsum() == 1)) for t in trials]
+
+
+def measure_difference(
+    peer: str,
+    network: BCSA,
+    variables: Variables,
+    table: FeatureTable,
+    folds: int = 1,
+    device: str = "cpu",
+) -> float:
+    """How far a peer's logits lie from ours, when both have trained on the very same batches.
+
+    Our loop hands its batches over, so this checks the peer's network, loss and optimiser.
+    """
+    trial = next(loso_trials(table, Settings(steps=CHECKED_STEPS)))
+    arrays = (table.model_inputs(), table.present, trial.targets, trial.segment)
+    data, spec, seen = Data(*jax.device_put(arrays)), trial.model, []
+    # The peers take z-scores, which random features are already.
+    ones = np.ones(len(table.columns), np.float32)
+    variables = variables | {"scaler": {"scaler": {"mean": 0 * ones, "gain": ones}}}
+    fold = Fold(trial.train, jax.random.key(0), weights=trial.weights(table, trial.train))
+
+    def loss(output: Output, batch: Batch) -> jax.Array:
+        given = (
+            batch.inputs * batch.present[..., network.owns.argmax(0)],
+            *batch[1:3],
+            batch.weights,
+        )
+        jax.debug.callback(lambda *own: seen.append([*map(np.array, own)]), *given, ordered=True)
+        return cross_entropy(output, batch)
+
+    choices = {"loss": loss, "steps": spec.steps, "sensor_dropout": spec.sensor_dropout}
+    train = partial(fit, network, optimiser=build_optimiser(spec, data, fold), **choices)
+    ours = jax.block_until_ready(jit(train)(variables, data, fold)).variables
+    jax.effects_barrier()
+    batches = [[torch.tensor(np.stack([n] * folds), device=device) for n in each] for each in seen]
+    typed = (
+        (scores, present, wanted.long(), counts) for scores, present, wanted, counts in batches
+    )
+    theirs = fit_group(peer, network, variables["params"], [trial] * folds, typed, device).forward
+    expected = jit(network.apply)(ours, *seen[0][:2]).logits
+    return float(abs(theirs(*batches[0][:2]).detach().cpu().numpy() - expected).max())
+
+
+def check_peer(peer: str, *arguments: Any) -> None:
+    """Refuse to time a peer that does not learn what we do. It takes `measure_difference`'s."""
+    if not (difference := measure_difference(peer, *arguments)) <= TOLERANCE:
+        raise SystemExit(f"After training, {peer} differs from us by {difference:.2g}.")
 
 
 def seconds(train: Train, trials: Sequence[Trial]) -> float:
@@ -76,6 +126,7 @@ def case_rows(
         # One worker after another, so that the first compiles for all.
         compile_s[peer] = max(seconds(partial(deal, [each], train), probe) for each in workers)
         trainers[peer] = partial(deal, workers, train)
+        workers[0].submit(check_peer, peer, network, variables, table).result()
 
     def scaled_s(name: str) -> float:
         own_steps = max(steps // 10, 1) if name == "torch-blocks" else steps
@@ -101,25 +152,6 @@ def step_flops(network: Network, batch: int) -> int:
     return 3 * count_cost(network).flops * batch * Lengths.of(network).slices
 
 
-def second_run_row() -> Row:
-    """Compiling (`ours_s`) beside the whole of a second default `jaxstress loso` (`peer_s`)."""
-    with tempfile.TemporaryDirectory() as folder:
-        for out in (Path(folder, "first"), Path(folder, "second")):
-            command = [sys.executable, "-m", "jaxstress", "loso", "--out", str(out)]
-            started = time.perf_counter()
-            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-            whole_s = time.perf_counter() - started
-        spent_s = json.loads((out / "results.json").read_text())["seconds"]
-    return {
-        "case": "second-run-compiling",
-        "peer": "whole-process",
-        "ours_s": spent_s["compiling"],
-        "peer_s": whole_s,
-        "compiling_share": spent_s["compiling"] / whole_s,
-        "tracing_share": spent_s["tracing"] / whole_s,
-    }
-
-
 def rows(sensor_counts: Sequence[int], steps: int | None, quick: bool) -> Iterator[Row]:
     with ExitStack() as stack:
         workers = [
@@ -133,8 +165,6 @@ def rows(sensor_counts: Sequence[int], steps: int | None, quick: bool) -> Iterat
             yield from case_rows(
                 sensors, case_steps, *((1, IN_TURN[:3]) if quick else (3, IN_TURN)), workers
             )
-    if not quick:
-        yield second_run_row()
 
 
 def main() -> None:

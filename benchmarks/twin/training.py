@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,6 @@ from torch.nn import functional
 
 from benchmarks.twin.blocks import Blocks
 from benchmarks.twin.stacked import Stacked, parallel_round
-from jaxstress.evaluation.objectives import UNSCORED
 from jaxstress.features.schema import Z_LIMIT
 from jaxstress.lab.twin.engines import compile_statically, overwrite, record_graph
 from jaxstress.nn.bcsa.module import BCSA
@@ -32,6 +31,15 @@ GRAPHED = "torch-vmap-compile-graph"
 
 Values = Float[np.ndarray, "slice column"]
 Weights = dict[str, Tensor]
+# Noisy z-scores, sensors present, targets and the slices' weights, each by fold, run and slice.
+Batch = tuple[Tensor, Tensor, Tensor, Tensor]
+
+
+class Trained(NamedTuple):
+    """A peer's weights as a function of `[fold, run, slice, ...]`, and its last batches' losses."""
+
+    forward: Callable[[Tensor, Tensor], Tensor]
+    losses: list[float]
 
 
 def fit_folds(
@@ -45,18 +53,29 @@ def fit_folds(
 ) -> list[float]:
     """Train each fold from `params`, and return the last batches' losses."""
     torch.set_num_threads(threads)
-    features, burn_in = torch.tensor(values, device=device), Lengths.of(network).burn_in
-    losses: list[float] = []
+    features, losses = torch.tensor(values, device=device), []
+    for group in [trials] if peer not in IN_TURN else ([trial] for trial in trials):
+        batches = _draw_batches(features, group, network)
+        losses += fit_group(peer, network, params, group, batches, device).losses
+    return losses
+
+
+def fit_group(
+    peer: str,
+    network: BCSA,
+    params: dict[str, Any],
+    trials: Sequence[Trial],
+    batches: Iterator[Batch],
+    device: str = "cpu",
+) -> Trained:
+    """Train the folds that the peer takes at once, on these batches."""
+    forward, weights = _model(peer, network, params, len(trials), device)
     # XLA does so too; denormal numbers would slow the peer alone.
     torch.set_flush_denormal(True)
     try:
-        for group in [trials] if peer not in IN_TURN else ([trial] for trial in trials):
-            forward, weights = _model(peer, network, params, len(group), device)
-            batches = _batches(features, group, network, burn_in)
-            losses += _fit(forward, weights, group, batches, peer == GRAPHED)
+        return Trained(forward, _fit(forward, weights, trials, batches, peer == GRAPHED))
     finally:
         torch.set_flush_denormal(False)
-    return losses
 
 
 def _model(
@@ -94,27 +113,24 @@ def _fit(
     forward: Callable[[Tensor, Tensor], Tensor],
     weights: Weights,
     trials: Sequence[Trial],
-    batches: Iterator[tuple[Tensor, Tensor, Tensor]],
+    batches: Iterator[Batch],
     as_graph: bool,
 ) -> list[float]:
-    """Folds at once share the first one's weight decay and weights of classes."""
-    first = trials[0]
-    settings, train = first.model, first.train
-    of_class = first.objective.weights(first.targets[train], settings.class_balance)
-    of_class = next(iter(weights.values())).new_tensor(of_class)
+    """Folds at once share the first one's weight decay."""
+    settings, train = trials[0].model, trials[0].train
     decay = settings.weight_decay / max(train.sum() / DECAY_SLICES, 1)
     groups = [{"params": [], "weight_decay": decay}, {"params": [], "weight_decay": 0.0}]
     for name, parameter in weights.items():
         groups[name.endswith(("bias", "scale", "norm.weight"))]["params"].append(parameter)
-    rate = of_class.new_zeros(())  # so that the steps which warm a graph up move no weight
-    optimiser = torch.optim.AdamW(groups, rate, fused=True, capturable=as_graph)
+    rate = parameter.new_zeros(())  # so that the steps which warm a graph up move no weight
+    optimiser = torch.optim.AdamW(
+        groups, rate, (settings.momentum, 0.999), fused=True, capturable=as_graph
+    )
 
-    def update(scores: Tensor, present: Tensor, wanted: Tensor) -> Tensor:
+    def update(scores: Tensor, present: Tensor, wanted: Tensor, counts: Tensor) -> Tensor:
         logits = forward(scores, present).movedim(-1, 1)
-        each = functional.cross_entropy(
-            logits, wanted, of_class, ignore_index=UNSCORED, reduction="none"
-        )
-        losses = each.sum((1, 2)) / (of_class[wanted] * (wanted != UNSCORED)).sum((1, 2))
+        each = functional.cross_entropy(logits, wanted, reduction="none")
+        losses = (each * counts).sum((1, 2)) / counts.sum((1, 2))
         optimiser.zero_grad()
         losses.sum().backward()
         optimiser.step()
@@ -131,10 +147,9 @@ def _fit(
     return losses.tolist()
 
 
-def _batches(
-    features: Tensor, trials: Sequence[Trial], network: BCSA, burn_in: int
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Noisy z-scores, sensors present and targets, by fold. All steps' runs are drawn at once."""
+def _draw_batches(features: Tensor, trials: Sequence[Trial], network: BCSA) -> Iterator[Batch]:
+    """Batches that are spread over the slices by weight. All steps' runs are drawn at once."""
+    burn_in = Lengths.of(network).burn_in
     settings, sensors, device = trials[0].model, len(network.widths), features.device
     torch.manual_seed(settings.seed + trials[0].fold)
     train, targets, segment = (
@@ -147,7 +162,12 @@ def _batches(
 
     fold = torch.arange(len(trials), device=device)[:, None, None]
     position = torch.arange(burn_in + SCORED_SLICES, device=device)
-    anchor = share.multinomial(settings.steps * settings.batch, replacement=True)
+    weights = np.stack([_weigh_slices(trial) for trial in trials])
+    weights = torch.tensor(weights, dtype=torch.float32, device=device)
+    running, runs = weights.cumsum(1), torch.arange(settings.batch, device=device)
+    marks = torch.rand(len(trials), settings.steps, settings.batch, device=device) + runs
+    marks = marks.flatten(1) / settings.batch * running[:, -1:]
+    anchor = torch.searchsorted(running, marks).clamp_(max=len(features) - 1)
     anchor = anchor.view(len(trials), settings.steps, -1, 1).transpose(0, 1)
     reached = anchor - torch.randint_like(anchor, SCORED_SLICES) - burn_in + position
     index = reached.clamp(0, len(features) - 1)
@@ -155,15 +175,22 @@ def _batches(
     draw = torch.rand(*anchor.shape, sensors, device=device)
     worn = (draw >= settings.sensor_dropout) | (draw == draw.amax(-1, True))
     scored = inside & train[fold, index] & (position >= burn_in)
-    wanted = torch.where(scored, targets.long()[fold, index], UNSCORED)
+    wanted = torch.where(scored, targets.long()[fold, index], 0)
+    counts = weights[fold, index] * scored
+    counts *= scored.sum(-1, True) / counts.sum(-1, True).clamp(min=1e-9)
 
     owner = torch.tensor(np.repeat(range(sensors), network.widths), device=device)
     mean, gain = mean[:, None, None], gain[:, None, None]
-    for rows, present, labels in zip(index, inside[..., None] & worn, wanted, strict=True):
+    for rows, present, *labels in zip(index, inside[..., None] & worn, wanted, counts, strict=True):
         scores = features[rows].sub_(mean).mul_(gain).clamp_(-Z_LIMIT, Z_LIMIT)
         noise = _jitter(scores, settings.input_noise)
         noise.add_(_jitter(scores[:, :, :1], settings.offset_noise))
-        yield torch.addcmul(noise, scores, present[..., owner]), present, labels
+        yield torch.addcmul(noise, scores, present[..., owner]), present, *labels
+
+
+def _weigh_slices(trial: Trial) -> Float[np.ndarray, " slice"]:
+    of_class = trial.objective.weights(trial.targets[trial.train], trial.model.class_balance)
+    return of_class[trial.targets] * trial.train
 
 
 def _jitter(like: Tensor, sd: float) -> Tensor:

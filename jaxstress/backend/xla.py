@@ -28,8 +28,18 @@ ONE_CORE_OPTIONS = (
     ("xla_disable_hlo_passes", "cse_barrier_expander,cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
 )
-# This pass takes four times as long as all others on BCSA's training, and saves 4% of its launches.
-GPU_TRAINING_OPTIONS = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
+# For programs of folds. `benchmarks.launches` shows what each does; none has run on a card.
+GPU_OPTIONS = (
+    # This pass takes four times as long as all others on BCSA, and saves 4% of its launches.
+    ("xla_disable_hlo_passes", "triton-softmax-rewriter"),
+    # Small matrix products become plain loops, so that the card tries no rival kernels for them.
+    ("xla_gpu_gemm_rewrite_size_threshold", 2**15),
+    # With WHILE, a whole loop is one CUDA graph, and no step waits for the host.
+    (
+        "xla_gpu_enable_command_buffer",
+        "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,CONDITIONAL,WHILE",
+    ),
+)
 
 Options = tuple[tuple[str, Any], ...]
 State = TypeVar("State")
@@ -40,7 +50,7 @@ def compiler_options(platform: str | None = None, wanted: Options = CPU_OPTIONS)
 
     By default, that is the platform on which arrays are now made.
     """
-    return _keep_known(wanted) if (platform or platform_of(())) == "cpu" else {}
+    return keep_known(wanted) if (platform or platform_of(())) == "cpu" else {}
 
 
 def platform_of(arguments: Any) -> str:
@@ -70,7 +80,9 @@ def jit_on_host(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _keep_known(wanted: Options) -> dict[str, Any]:
+def keep_known(wanted: Options) -> dict[str, Any]:
+    """The options that this release of XLA knows."""
+
     def are_known(*options: tuple[str, Any]) -> bool:
         try:
             jax.jit(lambda x: x).lower(0.0).compile(dict(options))

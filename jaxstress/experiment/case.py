@@ -97,7 +97,7 @@ def run_case(
     picks: Picks = ({},),
     title: str = "Folds",
     seconds: Mapping[str, float] | None = None,
-    preview: Callable[[Run], None] | None = None,
+    preview: Callable[[Run, Event], None] = lambda *_: None,
 ) -> tuple[list[Run], Float[np.ndarray, "pick score"]]:
     """A run for each of the `seeded` settings, and each pick's mean `SEARCH_SCORES`.
 
@@ -115,7 +115,7 @@ def run_case(
         folds = tuple(counts[device] for device in range(devices.mesh.size))
         usage = Usage(devices.platform, folds, devices.mesh.devices.flat[0].device_kind)
         run = score_run(problem, settings, outcomes, controls, spent, devices=usage, **found)
-        with run_beside(lambda _, run=run: preview and preview(run)) as wait_for_preview:
+        with run_beside(partial(preview, run)) as wait_for_preview:
             explanation = explain(problem, resolve(settings), outcomes, devices)
             spent["explaining"] = time.perf_counter() - started
             wait_for_preview()

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxstress import job_log
 from jaxstress.data.copies import AUXILIARY, Ledger
 from jaxstress.data.fingerprints import NO_MARKS, encode_marks
 from jaxstress.data.recording import Recording, Study
@@ -135,6 +136,7 @@ class Problem:
         )
 
 
+@job_log.open_log()  # which lists the files that were read
 def prepare(data: Data, how: Preparation, find_targets: FindTargets = targets_of) -> Problem:
     """A study's features and targets, after its exclusions and calibration."""
     own_task(whole := as_study(data, how.reading), how)  # a wrong task fails before the features

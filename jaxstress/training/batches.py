@@ -1,5 +1,6 @@
 """Batches of short sequences, cut from a study's timeline inside `jit`."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -117,17 +118,29 @@ class Listed(NamedTuple):
 
 
 class Weighed(NamedTuple):
-    """Listed slices with their `weights`, and the `running` sum of those in the listed order."""
+    """Listed slices with their `weights`, and the `running` sum of those in the listed order.
+
+    That sum is cut into rows, so that finding a value in it takes a GPU two kernels.
+    """
 
     listed: Listed
     weights: Float[Array, " slice"]
-    running: Float[Array, " slice"]
+    running: Float[Array, "row place"]
 
     @classmethod
     def of(cls, listed: Listed, weights: Float[ArrayLike, " slice"] | None) -> "Weighed":
         own = jnp.where(listed.mask, 1.0 if weights is None else weights, 0.0)
         ranked = jnp.where(jnp.arange(len(own)) < listed.size, own[listed.order], 0)
-        return cls(listed, own, jnp.cumsum(ranked))
+        side = math.isqrt(len(own)) + 1
+        running = jnp.cumsum(jnp.pad(ranked, (0, side**2 - len(own))))
+        return cls(listed, own, running.reshape(side, side))
+
+    def find_ranks(self, shares: Float[Array, " sequence"]) -> Places:
+        """The listed slices at which these shares of all weight are reached."""
+        marks = shares[:, None] * self.running[-1, -1]
+        row = (self.running[:-1, -1] <= marks).sum(1)
+        rank = row * len(self.running) + (self.running[row] <= marks).sum(1)
+        return jnp.minimum(rank, self.listed.size - 1)
 
 
 def draw_batch(
@@ -137,14 +150,12 @@ def draw_batch(
 
     So each batch spans the people and the classes, and its gradient varies far less.
     """
-    listed, weights, running = weighed
     within, place = jax.random.uniform(key, (2 * sequences,)).reshape(2, -1)
-    marks = (jnp.arange(sequences) + within) / sequences * running[-1]
-    rank = jnp.searchsorted(running, marks, "right", method="scan_unrolled")
-    rank, place = jnp.minimum(rank, listed.size - 1), (place * lengths.scored).astype(jnp.int32)
-    batch = cut_batch(data, listed, rank, place, lengths)
+    rank = weighed.find_ranks((jnp.arange(sequences) + within) / sequences)
+    place = (place * lengths.scored).astype(jnp.int32)
+    batch = cut_batch(data, weighed.listed, rank, place, lengths)
     # A sequence's chance follows the mean of its weights, which must not count twice.
-    own = weights[batch.rows] * batch.scored
+    own = weighed.weights[batch.rows] * batch.scored
     total, count = own.sum(1, keepdims=True), batch.scored.sum(1, keepdims=True)
     return batch._replace(weights=own * count / jnp.where(total > 0, total, 1))
 

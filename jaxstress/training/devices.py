@@ -149,7 +149,7 @@ class Devices:
 def choose_options(mesh: Mesh, brief: bool) -> dict[str, Any]:
     """The compiler's options for a program of folds."""
     if (platform := mesh.devices.flat[0].platform) == "gpu":
-        return xla.GPU_TRAINING_OPTIONS
+        return xla.keep_known(xla.GPU_OPTIONS)
     usual = xla.ONE_CORE_OPTIONS if mesh.size > 1 else xla.CPU_OPTIONS
     return xla.compiler_options(platform, xla.QUICK_OPTIONS if brief else usual)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import pandas as pd
@@ -56,12 +57,13 @@ class OutFolder:
         if self.path and process.is_leader():
             write_files(self.path, make_files(), FOLDER)
 
-    def draw_ahead(self, run: Run) -> None:
+    def draw_ahead(self, run: Run, ended: Event) -> None:
         """Draw the charts of a run that is still being explained, for `write_run`."""
         if self.path and process.is_leader():
             from jaxstress.report.run.page import Report
 
-            self._drawn.extend(each for each in Report.of(run).charts.values() if each.svg)
+            charts = Report.of(run).charts.values()
+            self._drawn.extend(each for each in charts if ended.is_set() or each.svg)
 
     def write_run(self, run: Run) -> None:
         from jaxstress.report.run.page import Report  # Matplotlib is slow to import

@@ -13,6 +13,7 @@ torch = pytest.importorskip("torch", reason="the twin needs PyTorch: pip install
 
 from benchmarks.latency import list_cases  # noqa: E402
 from benchmarks.streams import Streams, make_peer  # noqa: E402
+from benchmarks.training import measure_difference  # noqa: E402
 from benchmarks.twin.blocks import Blocks  # noqa: E402
 from benchmarks.twin.stacked import Stacked  # noqa: E402
 from benchmarks.twin.training import EAGER, fit_folds  # noqa: E402
@@ -59,3 +60,8 @@ def test_the_loops_learn_alike_from_the_same_seed():
         losses += fit_folds(peer, network, variables["params"], table.values.astype("f"), [trial])
     assert losses[0] < 0.6
     assert losses[1:] == pytest.approx(losses[:1] * 2, abs=1e-3)
+
+
+def test_a_peer_that_trains_on_our_batches_ends_with_our_logits():
+    table = random_table(2, subjects=4, slices=200)
+    assert measure_difference("torch-vmap", *random_model(2, Settings()), table, folds=2) < 1e-4

@@ -31,7 +31,15 @@ TOGETHER = [
     {"dropout", "attention_dropout"},
     {"split", "validation_share"},
     {"steps", "learning_rate", "weight_decay", "stop_on", "patience"},
-    {"steps", "learning_rate", "weight_decay", "sensor_dropout", "input_noise", "offset_noise"},
+    {
+        "steps",
+        "learning_rate",
+        "momentum",
+        "weight_decay",
+        "sensor_dropout",
+        "input_noise",
+        "offset_noise",
+    },
     {"weight_decay", "sensor_dropout", "input_noise", "class_balance"},
 ]
 GRID = Settings(model="late-fusion", sensors=("eda", "temp"), paper_protocol="choose-on-test")
