@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Packages are installed without bytecode, so Python must keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint docs reference
+.PHONY: run test lint docs reference results
 
 run: $(VENV)/.installed
 	$(BIN)/jaxstress loso $(if $(DATA),"$(DATA)")
@@ -24,6 +24,9 @@ docs: $(VENV)/.installed-docs
 
 reference: $(VENV)/.installed
 	$(BIN)/python -m reference
+
+results: $(VENV)/.installed-dev
+	$(BIN)/python -m experiments "$(or $(DATA),$(error Give the folder of studies as DATA=FOLDER))" $(TABLES)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

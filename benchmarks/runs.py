@@ -22,7 +22,7 @@ _BYTES_PER_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 def measure_process(arguments: Sequence[object], store: Path, clone: Path = ROOT) -> Row:
-    """The seconds and the peak resident gigabytes of Python, run in a clone with these arguments."""
+    """The seconds and peak resident gigabytes of Python, run in a clone with these arguments."""
     command, started_s = [sys.executable, *map(str, arguments)], time.perf_counter()
     own = {"JAXSTRESS_CACHE": str(store), "PYTHONPATH": str(clone)}
     process = subprocess.Popen(command, cwd=clone, env=os.environ | own, stdout=subprocess.DEVNULL)

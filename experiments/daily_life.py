@@ -1,15 +1,12 @@
 """The shipped models where there is no ground truth: at work, through days and nights, in exercise.
 
-Run `python -m experiments.daily_life FOLDER`. The folder holds `Nurses`, `MMASH`, `FatigueSet` and
-`Hongn` with their lists of recordings, `BAMI-1` and `exam-stress`.
+Each `list_` function takes the folder that holds the studies, and gives predictions by their title.
 """
 
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.io import loadmat
 
 import jaxstress
 
@@ -52,31 +49,11 @@ def list_days_and_nights(folder: Path) -> dict[str, pd.DataFrame]:
     }
 
 
-def list_exercise(folder: Path) -> dict[str, pd.DataFrame]:
-    cycling = jaxstress.predict(WRIST, folder / "Hongn" / "exercise.csv")
-    treadmill = jaxstress.predict(WRIST, folder / "FatigueSet")
-    return {
-        "Hongn's cycling": cycling[cycling.label != ""],
-        "FatigueSet's treadmill": treadmill[treadmill.condition.str.startswith("exercise")],
-    }
+def list_cycling(folder: Path) -> dict[str, pd.DataFrame]:
+    rows = jaxstress.predict(WRIST, folder / "Hongn" / "exercise.csv")
+    return {"Cycling, with its pauses": rows[rows.label != ""]}
 
 
-def list_others(folder: Path) -> dict[str, pd.DataFrame]:
-    """BAMI-1's sessions of rest, walking and running with a pulse wave alone, and six exams."""
-    sessions = []
-    for file in map(loadmat, sorted((folder / "BAMI-1").glob("*.mat"))):
-        arrays = {"bvp": file["sigPPG"][0], "acc": (file["sigAcc"].T - 32768.0) / 4096}
-        sessions.append(jaxstress.predict(WRIST, jaxstress.Recording.from_arrays(arrays, 50)))
-    exams = jaxstress.predict(WRIST, folder / "exam-stress")
-    return {"BAMI-1's sessions": pd.concat(sessions), "Exams": exams}
-
-
-def main(folder: Path) -> None:
-    jaxstress.configure()
-    parts = (list_nurses_work, list_days_and_nights, list_exercise, list_others)
-    table = {name: summarise(rows) for part in parts for name, rows in part(folder).items()}
-    print(pd.DataFrame(table).T.round(3))
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+def list_treadmill(folder: Path) -> dict[str, pd.DataFrame]:
+    rows = jaxstress.predict(WRIST, folder / "FatigueSet")
+    return {"A treadmill": rows[rows.condition.str.startswith("exercise")]}

@@ -1,21 +1,16 @@
-"""Why the cache `evict` gains on UBFC-Phys, where each recording has one label: ablations.
+"""Why the cache `evict` gains on UBFC-Phys, where each recording has one label: ablations."""
 
-python -m experiments.evict path/to/UBFC-Phys
-"""
-
-import sys
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from jaxstress import Settings, configure
+from jaxstress import Settings
 from jaxstress.caches import KV, Evict
 from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
 from jaxstress.experiment.problem import Problem, prepare
 from jaxstress.experiment.scoring import summaries_of
-from jaxstress.pipeline.featurise import as_study
 from jaxstress.settings.resolve import resolve
 
 SEEDS = (0, 1, 2)
@@ -36,12 +31,6 @@ def reorder(problem: Problem, rows: np.ndarray) -> Problem:
     return replace(problem, table=replace(table, **moved))
 
 
-def shuffle_slices(problem: Problem, random: np.random.Generator) -> Problem:
-    """Each recording's slices in a random order, which hides its start and its course."""
-    recording = problem.table.recording
-    return reorder(problem, np.lexsort([random.random(len(recording)), recording]))
-
-
 def start_later(problem: Problem, _: np.random.Generator) -> Problem:
     """Each recording with its first 30 s moved to its end."""
     table = problem.table
@@ -56,36 +45,23 @@ def mix_recordings(problem: Problem, random: np.random.Generator) -> Problem:
 
 
 CASES: dict[str, tuple[dict, Change]] = {
-    "kv": ({"cache": KV}, keep),
-    "kv, on sequences as long as evict's": ({"cache": KV, "sequence_length": 64}, keep),
     "kv, with the whole recording as its context": ({"cache": KV, "context": 30}, keep),
-    "evict": ({"cache": Evict}, keep),
-    "evict, without a lifetime": (FOR_GOOD, keep),
-    "evict, keeping the first slices": ({"cache": Evict(lifetime=0, decay=1.0)}, keep),
-    "evict without a lifetime, from 30 s on": (FOR_GOOD, start_later),
-    "evict without a lifetime, on shuffled slices": (FOR_GOOD, shuffle_slices),
-    "kv, on shuffled slices": ({"cache": KV}, shuffle_slices),
-    "evict without a lifetime, under mixed labels": (FOR_GOOD, mix_recordings),
+    "evict, with no lifetime": (FOR_GOOD, keep),
+    "Keeping only the first slices": ({"cache": Evict(lifetime=0, decay=1.0)}, keep),
+    "With the first 30 s moved to the end": (FOR_GOOD, start_later),
+    "With each person's labels mixed": (FOR_GOOD, mix_recordings),
 }
 
 
-def score_case(problem: Problem, changes: dict, change: Change, seed: int) -> dict[str, float]:
-    job, changed = (
-        resolve(replace(BASE, **changes, seed=seed)),
-        change(problem, np.random.default_rng(seed)),
-    )
-    trials = trials_of(changed, job.scheme, job.model)
-    scores = summaries_of(changed, [*run_trials(changed.table, trials, AnyLearner())])
-    return {name: scores[name].mean for name in ("accuracy", "balanced_accuracy")}
-
-
-def main() -> None:
-    configure()
-    problem = prepare(as_study(sys.argv[1], BASE), resolve(BASE).preparation)
-    for name, case in CASES.items():
-        scores = pd.DataFrame(score_case(problem, *case, seed) for seed in SEEDS)
-        print(name, scores.round(3).to_dict("list"), scores.mean().round(3).to_dict(), flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def score(study: Path, case: str) -> float:
+    """The accuracy of one of the `CASES`, over the seeds."""
+    (changes, change), scores = CASES[case], []
+    problem = prepare(study, resolve(BASE).preparation)
+    for seed in SEEDS:
+        job = resolve(replace(BASE, **changes, seed=seed))
+        changed = change(problem, np.random.default_rng(seed))
+        outcomes = run_trials(
+            changed.table, trials_of(changed, job.scheme, job.model), AnyLearner()
+        )
+        scores.append(summaries_of(changed, [*outcomes])["accuracy"].mean)
+    return float(np.mean(scores))

@@ -1,19 +1,19 @@
 """What the person's reference is worth in laboratories, and how much of that is their order.
 
-Run `python -m experiments.reference DATA [TASK]`. Each subject is scored by the default model of
-the others: without a reference, with one, and with one that meets their slices from last to first.
-That last score uses later slices on purpose. The model is the same, trained in the true order.
+Each subject is scored by the default model of the others: without a reference, with one, and with
+one that meets their slices from last to first. That last score uses later slices on purpose. The
+model is the same, trained in the true order.
 """
 
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxstress
-from jaxstress.backend.process import prepare_for_folds
 from jaxstress.experiment.folds import AnyLearner, run_trials, trials_of
 from jaxstress.experiment.problem import Outcomes, Problem, prepare
 from jaxstress.experiment.scoring import summaries_of
@@ -54,23 +54,16 @@ def replay_backwards(problem: Problem, network: Network, outcomes: Outcomes) -> 
         yield replace(each, estimates=jax.device_get(estimate(logits))[: len(each.tested)])
 
 
-def main(data: str, task: str | None = None) -> None:
-    jaxstress.configure()
-    prepare_for_folds()
-    study, learner = jaxstress.read_study(data), AnyLearner()
-    for reference in (False, True):
-        job = resolve(jaxstress.Settings(task=task, reference=reference))  # type: ignore[arg-type]
+def score(study: Path, task: str | None) -> pd.DataFrame:
+    """Each metric's mean, in the columns `None`, `Reference` and `Backwards`."""
+    found = {}
+    for name, reference in (("None", False), ("Reference", True)):
+        job = resolve(jaxstress.Settings(task=task, reference=reference))
         problem = prepare(study, job.preparation)
-        outcomes = [*run_trials(problem.table, trials_of(problem, job.scheme, job.model), learner)]
-        cases = {"reference" if reference else "none": outcomes}
-        if reference:
-            network = problem.build_network(job.model)
-            cases["backwards"] = [*replay_backwards(problem, network, outcomes)]
-        for name, own in cases.items():
-            scores = summaries_of(problem, own)
-            shown = (n for n in ("accuracy", "balanced_accuracy", "mae") if n in scores)
-            print(study.name, task or "", name, *(f"{n} {scores[n].mean:.3f}" for n in shown))
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+        trials = trials_of(problem, job.scheme, job.model)
+        found[name] = summaries_of(
+            problem, outcomes := [*run_trials(problem.table, trials, AnyLearner())]
+        )
+    backwards = replay_backwards(problem, problem.build_network(job.model), outcomes)
+    found["Backwards"] = summaries_of(problem, [*backwards])
+    return pd.DataFrame(found).map(lambda summary: summary.mean)

@@ -21,6 +21,7 @@ from jaxstress.features.schema import SLICE_S
 from jaxstress.registry import Registry
 
 PERSONAL_TRAIN_SHARE = 0.6
+MOST_CONTROL_FOLDS = 40
 
 Mask = Bool[np.ndarray, " slice"]
 AnyScheme = TypeVar("AnyScheme", bound="Scheme")
@@ -362,3 +363,13 @@ class KFold(Scheme):
             dealt = dealt[np.argsort(studies[dealt], kind="stable")]
         for fold in range(self.folds):
             yield self._hold_out(subject, pool, sorted(dealt[fold :: self.folds].tolist()))
+
+
+def coarsen(scheme: Scheme, subjects: int) -> Scheme:
+    """The scheme of a run's controls: its own, or `MOST_CONTROL_FOLDS` in place of more.
+
+    With a fold for each person, their fits would grow with the square of the study.
+    """
+    if type(scheme) is LeaveOneSubjectOut and subjects > MOST_CONTROL_FOLDS:
+        scheme = KFold(**vars(scheme), folds=MOST_CONTROL_FOLDS)
+    return replace_fields(scheme, validation_share=0.0)

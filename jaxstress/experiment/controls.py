@@ -10,7 +10,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.evaluation.objectives import Objective
-from jaxstress.evaluation.splits import replace_fields
+from jaxstress.evaluation.splits import coarsen
 from jaxstress.experiment.folds import trials_of
 from jaxstress.experiment.problem import Problem, prepare
 from jaxstress.experiment.scoring import Controls, summaries_of
@@ -76,7 +76,10 @@ def score_controls(problem: Problem, job: Job, ended: Event | None = None) -> Co
         names = tuple(each.name for each in problem.table.sensors)
         sensors = how.reading.sensors if how.stand_ins else names
         problem = prepare(problem.study, replace(plain, reading=Reading(sensors=sensors)))
-    scheme, objective = replace_fields(job.scheme, validation_share=0.0), problem.targets.objective
+    scheme, objective = (
+        coarsen(job.scheme, len(problem.targets.subjects)),
+        problem.targets.objective,
+    )
     (always, linear), seed = objective.controls, job.model.seed
     specs = {always: Constant, "clock": Clock, "movement": Movement}
     # Weights would blur what the majority is.

@@ -118,13 +118,13 @@ def sweep(
     cases = {each.name: asdict(resolve_defaults(each.settings)) for each in plan.cases}
     with folder.claim(identity | {"cases": cases}):
         learner = AnyLearner()
-        table = sweep_table((c, _run_seeds(plan, c, source, learner, folder)) for c in plan.cases)
+        table = sweep_table((c, run_seeds(plan, c, source, learner, folder)) for c in plan.cases)
         folder.write_table("sweep.csv", table)
     return table
 
 
 @job_log.open_log()  # each case has warnings of its own
-def _run_seeds(
+def run_seeds(
     plan: Experiment, case: Case, source: Data | None, learner: AnyLearner, folder: OutFolder
 ) -> list[Run]:
     settings, start = load_start(case.settings)

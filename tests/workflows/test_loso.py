@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from jaxstress import InputError, InputWarning, Study, loso
+from jaxstress.report.run.page import methods_of
 from jaxstress.training.devices import Devices
 from jaxstress.training.runner import Runner
 from tests.workflows.builders import (
@@ -163,3 +164,13 @@ def test_the_limit_of_size_counts_weights_and_their_optimiser():
     huge = replace(SMALL, embed=1024, hidden=4096, modules=16, batch=1)
     with pytest.raises(InputError, match=r"about 1\d GB per fold.*--hidden"):
         loso(small_study(), huge)
+
+
+def test_a_large_studys_controls_share_folds_and_still_score_everyone_unseen(monkeypatch):
+    one_by_one = small_run().controls
+    monkeypatch.setattr("jaxstress.evaluation.splits.MOST_CONTROL_FOLDS", 2)
+    run, in_two = (
+        loso(small_study(), replace(LOGISTIC, split=n, folds=2)) for n in ("subject", "k-fold")
+    )
+    assert run.controls == in_two.controls != one_by_one
+    assert "dealt into 2 folds" in methods_of(run).files(False)["methods.md"].decode()

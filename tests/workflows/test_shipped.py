@@ -122,5 +122,6 @@ def test_ordinary_days_are_seldom_stress_and_nights_hardly_ever(real_data):
 
 
 def test_exercise_is_seldom_called_stress(real_data):
-    shares = map(daily_life.summarise, daily_life.list_exercise(real_data).values())
+    exercise = daily_life.list_cycling(real_data) | daily_life.list_treadmill(real_data)
+    shares = map(daily_life.summarise, exercise.values())
     assert max(each["of_all"] for each in shares) <= 0.15
