@@ -1,26 +1,23 @@
 """Run each published experiment whose data is in a folder, and rewrite its table in the manual.
 
-The folder has a study under each name that `--list` shows, as a folder or a zip. All of it takes
-hours on two cores. A run that was stopped goes on.
+The folder has a study under each name that `--list` shows. Stress-Predict may be a zip. All of it
+takes hours on two cores. A run that was stopped goes on. After editing the Python in
+`experiments/`, delete the store.
 """
 
 import argparse
 import multiprocessing
 import sys
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import partial
 from pathlib import Path
 
 from experiments import manual
 from experiments.measuring import Measurer, open_store
 from experiments.tables import PARTS
-from experiments.tables.parts import Part, Rows
+from experiments.tables.parts import ignore_interrupts, try_part
 
 # One reads or compiles, mostly on one core, while the other trains.
 WORKERS = 2
-
-
-def measure(part: Part, measurer: Measurer) -> Rows:
-    return [*part.fill(measurer, *part.studies)]
 
 
 def main() -> None:
@@ -45,15 +42,12 @@ def main() -> None:
         parser.error(f"{arguments.data} has no study that these tables need.")
     open_store(measurer.store)
     faults = 0
-    with ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")) as workers:
-        running = {workers.submit(measure, part, measurer): part for part in parts}
-        for done in as_completed(running):
-            if fault := done.exception():
-                faults += 1
-                print(f"{running[done]}: failed. {fault.__cause__ or fault}", flush=True)
-            else:
-                page = manual.rewrite(running[done].table, done.result())
-                print(f"{running[done]}: in {page.name}.", flush=True)
+    # Leaving this block ends the workers, as on Ctrl-C.
+    with multiprocessing.get_context("spawn").Pool(WORKERS, ignore_interrupts) as workers:
+        for part, rows, fault in workers.imap_unordered(partial(try_part, measurer), parts):
+            faults += bool(fault)
+            page = None if fault else manual.rewrite(part.table, rows)
+            print(f"{part}: in {page.name}." if page else f"{part}: failed. {fault}", flush=True)
     sys.exit(f"{faults} of {len(parts)} failed." if faults else 0)
 
 

@@ -1,5 +1,7 @@
 """A part of a table, which some studies fill, and the forms of its cells."""
 
+import signal
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -24,6 +26,19 @@ class Part(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.table} ({', '.join(self.studies)})".removesuffix(" ()")
+
+
+def try_part(measurer: Measurer, part: Part) -> tuple[Part, Rows, str]:
+    """The part with its cells, or else with a traceback, so that one fault stops no other."""
+    try:
+        return part, [*part.fill(measurer, *part.studies)], ""
+    except Exception:
+        return part, [], traceback.format_exc()
+
+
+def ignore_interrupts() -> None:
+    """Leave Ctrl-C to the parent of this worker."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def for_each(table: str, fill: Callable[..., Rows], *studies: str) -> list[Part]:

@@ -24,7 +24,7 @@ from jaxstress.experiment.embeddings import embeddings_table, identify
 from jaxstress.experiment.exclusions import rules_of
 from jaxstress.experiment.explain import explain
 from jaxstress.experiment.folds import run_trials, trials_of
-from jaxstress.experiment.problem import Outcomes, Problem
+from jaxstress.experiment.problem import Outcomes, Problem, pose_for_controls
 from jaxstress.experiment.run import Run, Usage
 from jaxstress.experiment.scoring import Controls, score_run
 from jaxstress.features.schema import Sensor
@@ -105,7 +105,10 @@ def run_case(
     """
     group_by_columns(problem, seeded[0].by)  # so that a wrong column fails before the training
     started, before = time.perf_counter(), np.array([devices.trace_s, devices.compile_s])
-    with run_beside(partial(_score_controls, problem, seeded)) as wait_for_controls:
+    plain = pose_for_controls(problem, resolve(seeded[0]).streamed)
+    with run_beside(partial(_score_controls, plain, seeded)) as wait_for_controls:
+        if is_own(seeded[0].split):  # which may not bear being called from two threads
+            wait_for_controls()
         kept, trained_on, scores = _train_candidates(problem, seeded, learner, picks, title)
         spent = {**(seconds or {}), "folds": (time.perf_counter() - started) / len(seeded)}
         by_seed = wait_for_controls()
@@ -146,7 +149,8 @@ def _score_controls(problem: Problem, seeded: Sequence[Settings], ended: Event) 
 
     found: list[Controls] = []
     for job in map(resolve, seeded):
-        same = found and isinstance(job.scheme, _FIXED_SCHEMES) and not job.scheme.train_subjects
+        scheme = splits.coarsen(job.scheme, len(problem.targets.subjects))
+        same = found and isinstance(scheme, _FIXED_SCHEMES) and not scheme.train_subjects
         found.append(found[0] if same else score_controls(problem, job, ended))
     return found
 

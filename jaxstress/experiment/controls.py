@@ -1,6 +1,5 @@
 """What a model could have learned instead: a constant, the clock, movement or a linear rule."""
 
-from dataclasses import replace
 from itertools import takewhile
 from threading import Event
 from typing import Any
@@ -12,14 +11,13 @@ from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.evaluation.objectives import Objective
 from jaxstress.evaluation.splits import coarsen
 from jaxstress.experiment.folds import trials_of
-from jaxstress.experiment.problem import Problem, prepare
+from jaxstress.experiment.problem import Problem, pose_for_controls
 from jaxstress.experiment.scoring import Controls, summaries_of
 from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import count_by_sensor
 from jaxstress.features.table import FeatureTable
 from jaxstress.models.estimators import Logistic, Ridge
 from jaxstress.models.spec import EstimatorSpec
-from jaxstress.settings.flat import Reading, Settings
 from jaxstress.settings.resolve import Job
 from jaxstress.training.learner import fit_estimators, make_constant
 
@@ -68,14 +66,7 @@ class Movement(EstimatorSpec):
 
 def score_controls(problem: Problem, job: Job, ended: Event | None = None) -> Controls:
     """Each control's metrics, unless `ended` is set. They are on jaxstress's own features."""
-    how = replace(problem.preparation, stress_share=0)
-    problem = replace(problem, preparation=how) if how != problem.preparation else problem
-    plain = replace(how, features=job.streamed, shift=Settings.shift, auxiliary="")
-    plain = replace(plain, without=(), only=())
-    if plain != how:
-        names = tuple(each.name for each in problem.table.sensors)
-        sensors = how.reading.sensors if how.stand_ins else names
-        problem = prepare(problem.study, replace(plain, reading=Reading(sensors=sensors)))
+    problem = pose_for_controls(problem, job.streamed)
     scheme, objective = (
         coarsen(job.scheme, len(problem.targets.subjects)),
         problem.targets.objective,

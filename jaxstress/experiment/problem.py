@@ -33,6 +33,7 @@ from jaxstress.experiment.targets import (
 from jaxstress.features.calibration import calibrate
 from jaxstress.features.reference import add_reference
 from jaxstress.features.schema import SLICE_S
+from jaxstress.features.sets import Streamed
 from jaxstress.features.table import FeatureTable, RecordingFeatures, add_stand_ins
 from jaxstress.models.spec import ModelSpec
 from jaxstress.nn.network import Network
@@ -141,7 +142,7 @@ def prepare(data: Data, how: Preparation, find_targets: FindTargets = targets_of
     """A study's features and targets, after its exclusions and calibration."""
     own_task(whole := as_study(data, how.reading), how)  # a wrong task fails before the features
     study = apply_rules(whole, how)
-    facts = (how.reading, how.thresholds, how.paper_protocol, how.shift)
+    facts = (how.reading, how.thresholds, how.paper_protocol, how.shift, how.exclude)
     recordings, ledger = recall_features(data, how.features, facts, partial(_measure, study, how))
     table = FeatureTable.join(recordings)
     table = study.drop_people(table)
@@ -173,6 +174,17 @@ def _measure(study: Study, how: Preparation) -> tuple[list[RecordingFeatures], L
     seen = how.paper_protocol.rewrite((ledger := Ledger()).watch(study))
     table = build_table(seen, how.features, how.reading.sensors, how.thresholds)
     return [*table.recordings, *make_shifted_copies(seen, how)], ledger
+
+
+def pose_for_controls(problem: Problem, streamed: Streamed) -> Problem:
+    """The problem on those features, all of them, and with no slice added or thinned out."""
+    how = replace(problem.preparation, stress_share=0)
+    plain = replace(how, features=streamed, shift=Settings.shift, auxiliary="", without=(), only=())
+    if plain == how:
+        return problem if how == problem.preparation else replace(problem, preparation=how)
+    names = tuple(each.name for each in problem.table.sensors)
+    sensors = how.reading.sensors if how.stand_ins else names
+    return prepare(problem.study, replace(plain, reading=Reading(sensors=sensors)))
 
 
 def add_auxiliary(

@@ -88,7 +88,7 @@ def score_run(
         exclusions=problem.exclusions,
         curves=_join_curves(outcomes),
         warnings=tuple(job_log.current().warnings),
-        explanation=None,
+        explanation=None,  # which comes after the scores
         **found,
     )
 

@@ -190,7 +190,8 @@ def extract(
     def measure(name: str) -> SensorFeatures:
         return compute(signals[name], slices, features, signals.get(helpers.get(name, "")))
 
-    found = dict(zip(signals, map_threads(measure, signals, len(signals)), strict=True))
+    threads = len(signals) if features.is_streamed else 1  # only compiled code gains by them
+    found = dict(zip(signals, map_threads(measure, signals, threads), strict=True))
     for name, sensor in found.items():
         if features.keeps_samples:
             samples = np.concatenate([*cut_chunks(signals[name], slices)])[:slices]

@@ -45,7 +45,8 @@ def recall_features(
         return measure()
     if entry := store.read(key := key_of([*map(str, paths)], Path.cwd(), features, facts)):
         result, stamps, warnings = pickle.loads(entry["pickle"])  # only the user can write there
-        if all(job_log.read_stamp(path) == stamp for path, stamp in stamps.items()):
+        is_known = job_log.current().stamps.keys() <= stamps.keys()  # all that this job has listed
+        if is_known and all(job_log.read_stamp(path) == stamp for path, stamp in stamps.items()):
             for path in stamps:
                 job_log.note_input(path, named=False)
             for each in warnings:

@@ -7,6 +7,7 @@ with a digest of its key and its content. One that does not match counts as miss
 import hashlib
 import io
 import re
+import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -30,7 +31,7 @@ Entry = dict[str, Any]
 @cache
 def code_digest(root: Path = Path(__file__).parents[1]) -> str:
     """A digest of every source file of the package, and of the versions of its numerics."""
-    digest = hashlib.sha256(repr([*map(version, _NUMERICAL)]).encode())
+    digest = hashlib.sha256(repr([sys.version, *map(version, ("pandas", *_NUMERICAL))]).encode())
     for source in sorted([*root.rglob("*.py"), *root.rglob("*.toml")]):
         digest.update(source.read_bytes())
     return digest.hexdigest()

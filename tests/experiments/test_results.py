@@ -1,6 +1,9 @@
 """`make results`: that it fills each table of the manual, and goes on where it stopped."""
 
 import re
+import shutil
+import subprocess
+import sys
 from collections import defaultdict
 
 import numpy as np
@@ -10,7 +13,7 @@ import pytest
 import jaxstress
 from experiments import manual, measuring
 from experiments.measuring import Measurer, Scores, open_store, read_plan
-from experiments.tables import PARTS, overview, rivals
+from experiments.tables import PARTS
 from jaxstress.settings.sweep_file import parse_experiment
 from tests.workflows.builders import small_study
 
@@ -87,7 +90,17 @@ def test_a_store_of_other_code_is_refused(tmp_path):
         open_store(tmp_path)
 
 
-def test_the_manual_has_todays_statistics_of_the_index(real_data, tmp_path):
-    rows = rivals.fill_index_statistics(Measurer(real_data, tmp_path), overview.WESAD)
-    text = manual.find_page("index-statistics").read_text("utf-8")
-    assert manual.fill_table(text, "index-statistics", rows) == text
+def test_the_command_mends_a_table_and_skips_one_without_data(real_data, tmp_path):
+    for name in ("experiments", "docs"):
+        shutil.copytree(manual.ROOT / name, tmp_path / name)
+    shutil.copy(manual.ROOT / "README.md", tmp_path)
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "WESAD").symlink_to(real_data / "WESAD")
+    right = (page := tmp_path / "docs" / "results.md").read_text("utf-8")
+    page.write_text(
+        manual.fill_table(right, "index-statistics", [("Cronbach's alpha", {"jaxstress": "0"})]),
+        "utf-8",
+    )
+    command = [sys.executable, "-m", "experiments", "data", "index-statistics", "tavella"]
+    done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
+    assert "for lack of UBFC-Phys" in done.stdout and page.read_text("utf-8") == right

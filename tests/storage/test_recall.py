@@ -93,3 +93,13 @@ def test_recalled_copies_are_still_refused(study):
     for _ in range(2):
         with pytest.raises(InputError, match="The same samples"):
             read(study)
+
+
+def test_a_person_whose_link_led_nowhere_joins_once_it_does(study):
+    (study / "study.csv").unlink()
+    for name in "ab":
+        (study / name).rename(study / f"P{ord(name)}")
+    (study / "P3").symlink_to(study.parent / "disk")
+    before = read(study)
+    write_temperature(study.parent / "disk" / "TEMP.csv", 7)
+    assert (len(before[0]), len(read(study)[0])) == (20, 30)

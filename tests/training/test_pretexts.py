@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from jaxstress import caches, jit, nn, training
 from jaxstress.nn.stepping import init_streams, scan_streams
-from jaxstress.training.batches import Listed, follow_streams, list_segments
+from jaxstress.training.batches import Listed, Weighed, follow_streams, list_segments
 
 ONE = nn.BCSA(2, (1,), caches.TimeScales(embed=8, heads=2))
 ROWS = 24
@@ -40,7 +40,10 @@ def test_streams_go_on_where_they_ended_and_only_through_training_segments(start
     data, listed = as_data(np.zeros(ROWS, "f"), starts), Listed.of(jnp.asarray(train))
     walked = list_segments(data, listed)
     rows = np.hstack(
-        [follow_streams(data, listed, walked, step, 2, 5).rows for step in np.int32(range(5))]
+        [
+            follow_streams(data, Weighed.of(listed, None), walked, step, 2, 5).rows
+            for step in np.int32(range(5))
+        ]
     )
     allowed = np.flatnonzero(np.isin(data.segment, data.segment[train]))
     for own in rows:

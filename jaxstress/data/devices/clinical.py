@@ -85,13 +85,13 @@ def _read_wfdb(file: Entry) -> Contents:
     path = str(entry_at(file.path).path.absolute().with_suffix(""))
     with parsing("WFDB record", "Check that its .hea and .dat files are whole and side by side."):
         header = wfdb.rdheader(path, rd_segments=True)
+        for part in filter(None, [header, *(getattr(header, "segments", None) or ())]):
+            for name in (f"{part.record_name}.hea", *(getattr(part, "file_name", None) or ())):
+                note_input(file.path.parent / name)
         is_too_long = (header.sig_len or 0) * header.n_sig > MAX_SAMPLES
         record = header if is_too_long else wfdb.rdrecord(path, smooth_frames=False)
     if is_too_long or not record.n_sig:
         raise InputError(f"holds no samples, or over the limit of {MAX_SAMPLES:,}. Split it.")
-    for part in filter(None, [header, *(getattr(header, "segments", None) or ())]):
-        for name in (f"{part.record_name}.hea", *(getattr(part, "file_name", None) or ())):
-            note_input(file.path.parent / name)
     note_input(file.path.with_suffix(".hea"))
     described = zip(
         record.sig_name, record.units, record.e_p_signal, record.samps_per_frame, strict=True
