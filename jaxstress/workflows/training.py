@@ -43,7 +43,7 @@ from jaxstress.training.runner import Runner
 
 # The logits of a network in pretraining, which a pretext's head reads if there are no embeddings.
 UNITS = 16
-_LONG_TRAINING = {"steps": 2000, "learning_rate": 3e-3, "momentum": 0.9}
+_LONG_TRAINING = {"steps": 2000, "learning_rate": 3e-3, "momentum": 0.9, "weight_decay": 12.0}
 # By a pretext's name: what makes its loss, and its defaults of settings.
 PRETEXTS: Mapping[str, tuple[Callable[..., Pretext], dict[str, Any]]] = {
     "forecast": (Pretext.forecast, _LONG_TRAINING),
