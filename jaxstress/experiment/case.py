@@ -105,13 +105,14 @@ def run_case(
     """
     group_by_columns(problem, seeded[0].by)  # so that a wrong column fails before the training
     started, before = time.perf_counter(), np.array([devices.trace_s, devices.compile_s])
-    plain = pose_for_controls(problem, resolve(seeded[0]).streamed)
-    with run_beside(partial(_score_controls, plain, seeded)) as wait_for_controls:
-        if is_own(seeded[0].split):  # which may not bear being called from two threads
-            wait_for_controls()
+    score = partial(
+        _score_controls, pose_for_controls(problem, resolve(seeded[0]).streamed), seeded
+    )
+    # A user's scheme may not bear being called from two threads, so its controls come afterwards.
+    with run_beside((lambda _: []) if is_own(seeded[0].split) else score) as wait_for_controls:
         kept, trained_on, scores = _train_candidates(problem, seeded, learner, picks, title)
         spent = {**(seconds or {}), "folds": (time.perf_counter() - started) / len(seeded)}
-        by_seed = wait_for_controls()
+        by_seed = wait_for_controls() or score(Event())
     runs: list[Run] = []
     for settings, outcomes, counts, controls in zip(seeded, kept, trained_on, by_seed, strict=True):
         started, found = time.perf_counter(), _inspect_models(problem, settings, outcomes, devices)

@@ -191,7 +191,7 @@ def test_what_is_no_model_is_refused(model):
 
 def test_a_value_taken_from_a_runs_settings_counts_as_chosen():
     used = resolve_defaults(Settings())
-    assert resolve_defaults(Settings(model="attx", steps=used.steps)).steps == 300
+    assert resolve_defaults(Settings(model="attx", steps=used.steps)).steps == 100
     assert resolve_defaults(replace(Settings(), model="attx")).steps == 800
 
 

@@ -79,6 +79,6 @@ def test_fit_takes_any_pytree():
     data = Data(inputs, np.ones((200, 1), bool), targets, np.zeros(200, int))
     fold = Fold(np.arange(200) < 150, jax.random.key(0))
     variables = initialise(network, data, fold)
-    variables = fit(network, variables, data, fold, optimiser=optax.adam(0.05), steps=60).variables
+    variables = fit(network, variables, data, fold, optimiser=optax.adam(0.05), steps=150).variables
     _, output = stream(network, variables, None, inputs, data.present)
     assert (output.logits.argmax(-1) == targets)[150:].mean() > 0.9

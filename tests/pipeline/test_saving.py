@@ -106,7 +106,11 @@ def test_an_older_models_missing_settings_do_not_follow_todays_defaults(monkeypa
     stored = json.loads((older / "model.json").read_text())["settings"]
     # Loading fails here if a new setting is not in the table of added ones.
     added = {name: value for name, value in asdict(load_model(older).settings).items() if value}
-    assert {name: added[name] for name in added.keys() - stored} == {"folds": 5, "split": "subject"}
+    assert {name: added[name] for name in added.keys() - stored} == {
+        "folds": 5,
+        "split": "subject",
+        "momentum": 0.9,
+    }
     for name, value in {"folds": 9, "thresholds": ("skin_c=1",), "sequence_length": 64}.items():
         monkeypatch.setitem(Settings.__init__.__kwdefaults__, name, value)
     assert Settings().folds == 9

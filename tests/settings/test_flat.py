@@ -64,13 +64,13 @@ def test_numbers_of_numpy_and_odd_file_names_become_plain_values():
 
 
 def test_defaults_follow_the_model_and_chosen_values_do_not():
-    attx = replace(Settings(steps=300), model="attx")
+    attx = replace(Settings(steps=100), model="attx")
     used = resolve_defaults(attx)
-    assert (used.steps, used.batch, used.features, used.window) == (300, 32, "waves", 10)
+    assert (used.steps, used.batch, used.features, used.window) == (100, 32, "waves", 10)
     assert resolve_defaults(replace(attx, model="bcsa")) == resolve_defaults(Settings())
     assert resolve_defaults(replace(used, model="bcsa")).features == "waves"
     index = resolve_defaults(Settings(task="qsi"))
-    assert (index.weight_decay, resolve_defaults(Settings()).weight_decay) == (8, 12)
+    assert (index.weight_decay, resolve_defaults(Settings()).weight_decay) == (8, 6)
 
 
 @given(

@@ -64,7 +64,9 @@ def test_a_repeated_hold_out_scores_every_fold_on_all_its_test_subjects():
 @pytest.mark.parametrize("settings", [RIDGE, replace(SMALL, model="logistic", calibration=12)])
 def test_an_auxiliary_study_trains_in_every_fold_and_is_never_tested(settings, monkeypatch):
     studies = {"other": simulate(subjects=6, minutes=12, seed=5), "same": rated_study()}
-    monkeypatch.setattr("jaxstress.experiment.problem.as_study", lambda name, _: studies[name])
+    monkeypatch.setattr(
+        "jaxstress.experiment.problem.as_study", lambda data, _: studies.get(data, data)
+    )
     settings = replace(settings, auxiliary="other")
     problem = problem_of(rated_study(), settings)
     added = problem.table.extra

@@ -18,6 +18,7 @@ from jaxstress import (
     simulate,
     train,
 )
+from jaxstress.pipeline.featurise import as_study
 from tests.workflows.builders import LOGISTIC, SMALL, problem_of, small_study, trials_in
 from tests.workflows.builders_saved import only, small_model, visitor
 
@@ -39,7 +40,10 @@ def visit(seed, names=("P1", "P2", "P3")):
 
 
 def give_auxiliary(monkeypatch, study):
-    monkeypatch.setattr("jaxstress.experiment.problem.as_study", lambda *_: study)
+    def read(data, reading):
+        return study if isinstance(data, str) else as_study(data, reading)
+
+    monkeypatch.setattr("jaxstress.experiment.problem.as_study", read)
 
 
 def test_a_copy_of_the_training_data_is_predicted_but_never_scored(tmp_path):

@@ -37,7 +37,7 @@ def compiled(monkeypatch):
 
 
 def test_the_defaults_given_as_ones_own_train_the_default_run(tmp_path):
-    settings = replace(PLAIN, weight_decay=0.0)
+    settings = replace(PLAIN, weight_decay=0.0, momentum=0.9)
     run = loso(
         small_study(), settings, loss=training.cross_entropy, optimiser=optax.adam, out=tmp_path
     )
@@ -46,7 +46,7 @@ def test_the_defaults_given_as_ones_own_train_the_default_run(tmp_path):
     assert run.controls == usual.controls and run.own == ("loss", "optimiser")
     assert run.model(0).provenance["own"] == ["loss", "optimiser"]
     methods = (tmp_path / "methods.md").read_text()
-    assert "We wrote its loss" in methods and "AdamW" not in methods
+    assert "We wrote its loss" in methods and "AdamW" not in methods and "momentum" not in methods
 
 
 def test_the_training_curve_follows_an_own_loss():

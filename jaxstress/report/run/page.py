@@ -152,6 +152,8 @@ def _model(run: Run) -> Iterator[Sentence]:
     shown = shorten_paths(select_used(settings))
     used = {name: _value(value) for name, value in shown.items() if value}
     used |= dict.fromkeys(chosen, "a searched value")
+    if "optimiser" in run.own:
+        used = {n: value for n, value in used.items() if n not in ("momentum", "weight_decay")}
     if run.own:
         yield Sentence(_WORDING["own"][" ".join(run.own)])
     if {"fit", "predictions"} & {*run.own}:
@@ -178,7 +180,6 @@ def _training(run: Run, used: dict[str, str]) -> Iterator[Sentence]:
     text, cites = f"{done} for {'up to ' * stops}{steps} steps", ["adamw"]
     if "optimiser" in run.own:
         yield Sentence(f"{text} in batches of {used['batch']}")
-        used = {name: value for name, value in used.items() if name != "weight_decay"}
     else:
         falling = f"with a learning rate that fell from {rate} to zero along a cosine"
         yield Sentence(f"{text} of AdamW in batches of {used['batch']}, {falling}", cites)
