@@ -74,11 +74,11 @@ class OnDict(Network):
 
 def test_fit_takes_any_pytree():
     rng, network = np.random.default_rng(0), OnDict(2, (1,))
-    inputs = {"wave": rng.normal(size=(200, 5, 2)), "age": rng.normal(size=200)}
+    inputs = {"wave": rng.normal(size=(1000, 5, 2)), "age": rng.normal(size=1000)}
     targets = (inputs["wave"][:, 3, 1] > inputs["age"]).astype(int)
-    data = Data(inputs, np.ones((200, 1), bool), targets, np.zeros(200, int))
-    fold = Fold(np.arange(200) < 150, jax.random.key(0))
+    data = Data(inputs, np.ones((1000, 1), bool), targets, np.zeros(1000, int))
+    fold = Fold(np.arange(1000) < 750, jax.random.key(0))
     variables = initialise(network, data, fold)
-    variables = fit(network, variables, data, fold, optimiser=optax.adam(0.05), steps=150).variables
+    variables = fit(network, variables, data, fold, optimiser=optax.adam(0.05), steps=60).variables
     _, output = stream(network, variables, None, inputs, data.present)
-    assert (output.logits.argmax(-1) == targets)[150:].mean() > 0.9
+    assert (output.logits.argmax(-1) == targets)[750:].mean() > 0.9
