@@ -35,6 +35,9 @@ class Absent(Devices):
 
     rows: dict[Any, Row] = field(default_factory=dict)
 
+    def prepare(self, *_: Any, **__: Any) -> Any:
+        """Nothing: compiling for the host meanwhile would slow what is being timed."""
+
     def map(
         self, function: Callable, static: Any, shared: Any, *split: Any, brief: bool = False
     ) -> Any:

@@ -67,10 +67,8 @@ class Movement(EstimatorSpec):
 def score_controls(problem: Problem, job: Job, ended: Event | None = None) -> Controls:
     """Each control's metrics, unless `ended` is set. They are on jaxstress's own features."""
     problem = pose_for_controls(problem, job.streamed)
-    scheme, objective = (
-        coarsen(job.scheme, len(problem.targets.subjects)),
-        problem.targets.objective,
-    )
+    scheme = coarsen(job.scheme, len(problem.targets.subjects))
+    objective = problem.targets.objective
     (always, linear), seed = objective.controls, job.model.seed
     specs = {always: Constant, "clock": Clock, "movement": Movement}
     # Weights would blur what the majority is.

@@ -67,11 +67,8 @@ def budget_of(model: BcsaSpec, network: Network, outcomes: Outcomes) -> int:
     """The slices that a fold's model saw in training, or more where those cost next to nothing."""
     best_step = max(each.validation.get("step", model.steps) for each in outcomes)
     steps = min(model.steps, int(best_step) + model.patience)
-    trained = (
-        steps
-        * model.batch
-        * sum(Lengths.of(network, model.sequence_length, model.carry_cache)[1:4])
-    )
+    lengths = Lengths.of(network, model.sequence_length, model.carry_cache)
+    trained = steps * model.batch * (lengths.slices - lengths.pinned)
     return max(trained, FREE_BLOCK_SLICES // (len(network.widths) ** 2 * model.modules))
 
 

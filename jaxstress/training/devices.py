@@ -115,10 +115,8 @@ class Devices:
 
         One that is `brief` is compiled with less care.
         """
-        compiling, started = (
-            self.prepare(function, static, shared, *split, brief=brief),
-            time.perf_counter(),
-        )
+        compiling = self.prepare(function, static, shared, *split, brief=brief)
+        started = time.perf_counter()
         program = compiling.result()
         self.compile_s += time.perf_counter() - started
         return program(shared, split)

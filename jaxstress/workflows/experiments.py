@@ -54,7 +54,7 @@ def loso(
         data: A study, the path of one, or a list to pool. By default, a simulated cohort.
         settings: By default, BCSA's.
         out: A folder for the results. A run that stopped there goes on.
-        loss: Your own `loss(output, batch)`, as for `training.fit`. Its batches come with the
+        loss: Your own `loss(output, batch)`, as for `training.fit`. Use `batch.weights` to keep the
             classes balanced. Validation and stopping keep to cross-entropy, so that runs compare.
         optimiser: One of optax's, in place of AdamW and its decay. Or a function such as
             `optax.lion`, which makes one from the schedule of the settings' `learning_rate`.
