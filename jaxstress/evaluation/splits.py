@@ -365,7 +365,7 @@ class KFold(Scheme):
             yield self._hold_out(subject, pool, sorted(dealt[fold :: self.folds].tolist()))
 
 
-def coarsen(scheme: Scheme, subjects: int) -> Scheme:
+def choose_control_scheme(scheme: Scheme, subjects: int) -> Scheme:
     """The scheme of a run's controls: its own, or `MOST_CONTROL_FOLDS` in place of more.
 
     With a fold for each person, their fits would grow with the square of the study.

@@ -150,7 +150,7 @@ def _score_controls(problem: Problem, seeded: Sequence[Settings], ended: Event) 
 
     found: list[Controls] = []
     for job in map(resolve, seeded):
-        scheme = splits.coarsen(job.scheme, len(problem.targets.subjects))
+        scheme = splits.choose_control_scheme(job.scheme, len(problem.targets.subjects))
         same = found and isinstance(scheme, _FIXED_SCHEMES) and not scheme.train_subjects
         found.append(found[0] if same else score_controls(problem, job, ended))
     return found

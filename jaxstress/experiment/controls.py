@@ -9,9 +9,9 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from jaxstress.data.sensors import SENSOR_TYPES
 from jaxstress.evaluation.objectives import Objective
-from jaxstress.evaluation.splits import coarsen
+from jaxstress.evaluation.splits import choose_control_scheme
 from jaxstress.experiment.folds import trials_of
-from jaxstress.experiment.problem import Problem, pose_for_controls
+from jaxstress.experiment.problem import Problem
 from jaxstress.experiment.scoring import Controls, summaries_of
 from jaxstress.features.kinds import KINDS
 from jaxstress.features.schema import count_by_sensor
@@ -65,9 +65,8 @@ class Movement(EstimatorSpec):
 
 
 def score_controls(problem: Problem, job: Job, ended: Event | None = None) -> Controls:
-    """Each control's metrics, unless `ended` is set. They are on jaxstress's own features."""
-    problem = pose_for_controls(problem, job.streamed)
-    scheme = coarsen(job.scheme, len(problem.targets.subjects))
+    """Each control's metrics on a problem from `pose_for_controls`, unless `ended` is set."""
+    scheme = choose_control_scheme(job.scheme, len(problem.targets.subjects))
     objective = problem.targets.objective
     (always, linear), seed = objective.controls, job.model.seed
     specs = {always: Constant, "clock": Clock, "movement": Movement}

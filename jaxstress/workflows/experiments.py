@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -81,10 +82,10 @@ def loso(
     with folder.claim(identity, problem):
         resuming = folder.add_checkpoints(learner, problem, identity.get("own training"))
         learning = (resuming, learner.runner.devices)
-        (run,), _ = run_case(
-            problem, [settings], *learning, seconds=seconds, preview=folder.draw_ahead
-        )
-        folder.write_run(run := replace(run, own=own.parts))
+        charts: list[Any] = []
+        draw = partial(folder.draw_ahead, charts)
+        (run,), _ = run_case(problem, [settings], *learning, seconds=seconds, preview=draw)
+        folder.write_run(run := replace(run, own=own.parts), charts)
     return run
 
 

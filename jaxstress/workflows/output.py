@@ -1,8 +1,8 @@
 """A job's `out` folder: its hold on it, the checkpoints there, and the results."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -26,7 +26,6 @@ class OutFolder:
     """A job's folder. It does nothing without a `path`, and only the leading host writes to it."""
 
     path: Path | None
-    _drawn: list[Any] = field(default_factory=list)
 
     def __truediv__(self, name: str) -> "OutFolder":
         return OutFolder(self.path and self.path / name)
@@ -57,18 +56,18 @@ class OutFolder:
         if self.path and process.is_leader():
             write_files(self.path, make_files(), FOLDER)
 
-    def draw_ahead(self, run: Run, ended: Event) -> None:
-        """Draw the charts of a run that is still being explained, for `write_run`."""
+    def draw_ahead(self, drawn: list[Any], run: Run, ended: Event) -> None:
+        """Add to `drawn` the charts of a run that is still being explained, for `write_run`."""
         if self.path and process.is_leader():
             from jaxstress.report.run.page import Report
 
             charts = Report.of(run).charts.values()
-            self._drawn.extend(each for each in charts if ended.is_set() or each.svg)
+            drawn.extend(each for each in charts if ended.is_set() or each.svg)
 
-    def write_run(self, run: Run) -> None:
+    def write_run(self, run: Run, drawn: Sequence[Any] = ()) -> None:
         from jaxstress.report.run.page import Report  # Matplotlib is slow to import
 
-        self.write(lambda: Report.of(run, self._drawn).files() | run_files(run))
+        self.write(lambda: Report.of(run, drawn).files() | run_files(run))
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         """Write a table as the job's only file."""

@@ -17,7 +17,7 @@ from jaxstress.experiment.controls import score_controls
 from jaxstress.experiment.exclusions import apply_rules
 from jaxstress.experiment.fine_tune import check_unseen
 from jaxstress.experiment.outside import align_predictions
-from jaxstress.experiment.problem import Problem, prepare
+from jaxstress.experiment.problem import Problem, pose_for_controls, prepare
 from jaxstress.experiment.run import Origin, Run
 from jaxstress.experiment.scoring import Controls, score_run, summaries_of
 from jaxstress.experiment.targets import check_classes, in_order_of, own_task, targets_of
@@ -66,7 +66,8 @@ def score(
     estimates = align_predictions(predictions, problem)
     identity = asdict(resolve_defaults(settings)) | {"predictions": key_of(estimates)}
     with folder.claim(identity, problem):
-        outcomes, controls = _by_subject(problem, estimates), score_controls(problem, job)
+        outcomes = _by_subject(problem, estimates)
+        controls = score_controls(pose_for_controls(problem, job.streamed), job)
         seconds = {"scoring": time.perf_counter() - started}
         run = score_run(problem, settings, outcomes, controls, seconds, own=("predictions",))
         folder.write_run(run)

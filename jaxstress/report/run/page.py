@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxstress.evaluation.metrics import BOOTSTRAP_DRAWS, METRICS
 from jaxstress.evaluation.objectives import Index
-from jaxstress.evaluation.splits import LeaveOneSubjectOut, coarsen
+from jaxstress.evaluation.splits import LeaveOneSubjectOut, choose_control_scheme
 from jaxstress.experiment.run import Run, versions
 from jaxstress.features.schema import SLICE_S
 from jaxstress.models.spec import NetworkSpec
@@ -211,7 +211,7 @@ def _protocol(run: Run) -> Iterator[Sentence]:
             yield Sentence(f"{len(origin.seen_subjects)} of them were in its training data")
         return
     scheme = scheme_of(settings)
-    of_controls = coarsen(scheme, len(run.subjects))
+    of_controls = choose_control_scheme(scheme, len(run.subjects))
     if "predictions" in run.own or of_controls.name != scheme.name:
         told = of_controls.describe().removesuffix(".")
         yield Sentence(f"The protocol of the controls was {of_controls.name}. {told}")
