@@ -146,8 +146,11 @@ def settings() -> Blocks:
         ]
         yield table(("Setting", "Default", "Range", "Meaning"), rows)
     yield "## Models"
+    bcsa = MODELS["bcsa"].defaults
+    usual = {f.name: f.metadata["usual"] for f in fields(Settings) if f.name in bcsa}
     yield (
-        "The defaults above are BCSA's. Another model's own apply to whatever you have not set, "
+        f"The defaults above are BCSA's. Any other network, yours too, has {_flags(usual)}, unless "
+        "its row says otherwise. A model's own defaults apply to whatever you have not set, "
         "also after `dataclasses.replace(settings, model=...)`. Such a field of `Settings` is "
         "None, and the settings of a `Run` or a `Model` hold every value as it was used. An option "
         "that the model lacks gives a warning."

@@ -98,7 +98,7 @@ def map_chosen(
         if len(others) == len(chosen):
             raise InputError(f"{cause}, not for {', '.join(others)}. Choose other sensors.")
         if terms:
-            warn(f"{cause}, so {', '.join(others)} is left out.")
+            warn(f"{cause}, which leaves out {', '.join(others)}.")
     return kept
 
 

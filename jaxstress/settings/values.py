@@ -64,7 +64,8 @@ def pairs(form: str) -> Any:
 
 def default_of(setting: Field) -> Any:
     """The default that users are shown, which is BCSA's where it depends on the model."""
-    return setting.metadata.get("usual", setting.default)
+    usual = setting.metadata.get("usual", setting.default)
+    return MODELS["bcsa"].defaults.get(setting.name, usual)
 
 
 def normalise(setting: Field, value: Any) -> Any:

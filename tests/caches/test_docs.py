@@ -20,8 +20,9 @@ def test_the_walk_through_checks_and_trains_its_variant(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     small = replace(SMALL, sensors=("eda",), steps=20, validation_share=0.0)
     monkeypatch.setattr(jaxstress, "Settings", lambda cache: replace(small, cache=cache))
+    monkeypatch.setattr(jaxstress, "simulate", small_study)
 
-    names = {"study": small_study()}
+    names = {}
     exec(USE, names)
 
     run = names["run"]

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -9,6 +10,7 @@ import pytest
 
 from jaxstress.cli.printing import time_taken
 from jaxstress.errors import warn
+from jaxstress.settings.flat import Settings, resolve_defaults
 from tests.cli.builders import call
 
 
@@ -103,6 +105,14 @@ def test_features_of_one_recording(real_data, tmp_path):
 def test_help_names_the_arguments(command, usage, capsys):
     assert call(command, "--help") == 0
     assert usage in capsys.readouterr().out.splitlines()[0]
+
+
+@pytest.mark.parametrize("name", ["steps", "learning_rate", "momentum", "weight_decay", "batch"])
+def test_help_shows_the_defaults_that_a_plain_run_uses(name, capsys):
+    call("loso", "--help")
+    shown = capsys.readouterr().out.split(f"--{name.replace('_', '-')} ")[-1]
+    used = getattr(resolve_defaults(Settings()), name)
+    assert float(re.search(r"\(default:\W+([\d.]+)", shown)[1]) == used
 
 
 def test_compiling_is_shown_as_a_part_of_the_stages():
