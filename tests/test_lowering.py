@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxstress.backend.xla import compiler_options, platform_of
+from jaxstress.backend.xla import call_by_platform, compiler_options, platform_of
 from jaxstress.features import stream
 from jaxstress.features.extract import _initial_state
 from jaxstress.features.kinds import KINDS
@@ -82,6 +82,17 @@ def test_a_cpu_takes_branches_in_turn_and_an_accelerator_at_once(platform):
     model, variables = small_model()
     text = lowered(model.apply, variables, *random_inputs(0), platforms=[platform])
     assert text.count("stablehlo.while") == (2 if platform == "cpu" else 0)
+
+
+def test_on_a_mesh_only_its_own_platforms_form_is_traced():
+    traced = []
+    forms = {name: lambda x, name=name: traced.append(name) or x for name in ("cpu", "default")}
+    call, whole = partial(call_by_platform, **forms), jax.P()
+    mesh = jax.sharding.Mesh(jax.devices("cpu"), "fold")
+    jax.eval_shape(jax.shard_map(call, mesh=mesh, in_specs=whole, out_specs=whole), 1.0)
+    assert traced == ["cpu"]
+    jax.eval_shape(call, 1.0)
+    assert sorted(traced[1:]) == ["cpu", "default"]
 
 
 def test_options_and_features_follow_the_platform_and_not_the_default_backend(monkeypatch):

@@ -16,17 +16,17 @@ CPU_OPTIONS = (
     # This pass would remove the barriers of `unfused` before they take effect.
     ("xla_disable_hlo_passes", "cse_barrier_expander"),
 )
-# For programs that run briefly or hold only small arrays: as fast, and half the time to compile.
-QUICK_OPTIONS = (
-    *CPU_OPTIONS,
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_backend_optimization_level", 1),
-)
 # Where each core has work of its own, sharing out a loop or a product costs a sixth of the time.
 ONE_CORE_OPTIONS = (
     *CPU_OPTIONS,
     ("xla_disable_hlo_passes", "cse_barrier_expander,cpu-parallel-task-assigner"),
     ("xla_cpu_multi_thread_eigen", False),
+)
+# For programs that run briefly or hold only small arrays: as fast, and half the time to compile.
+QUICK_OPTIONS = (
+    *ONE_CORE_OPTIONS,
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_backend_optimization_level", 1),
 )
 # For programs of folds. `benchmarks.launches` shows what each does; none has run on a card.
 GPU_OPTIONS = (
@@ -60,6 +60,13 @@ def platform_of(arguments: Any) -> str:
             return next(iter(leaf.devices())).platform
     default = jax.config.values["jax_default_device"]
     return getattr(default, "platform", default) or jax.default_backend()
+
+
+def call_by_platform(*arrays: Any, cpu: Callable[..., Any], default: Callable[..., Any]) -> Any:
+    """`lax.platform_dependent`, which traces only one form where a mesh names the platform."""
+    if device := jax.sharding.get_abstract_mesh().abstract_device:
+        return (cpu if device.platform == "cpu" else default)(*arrays)
+    return jax.lax.platform_dependent(*arrays, cpu=cpu, default=default)
 
 
 def host_device() -> Any:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
+from threading import Lock
 from typing import Any, Self
 
 import jax
@@ -36,6 +37,7 @@ Worn = Bool[np.ndarray, " slice"]
 
 # For windows, a kind only tells where its sensor is present, so that all sets score alike.
 _UNMEASURED = {name: replace(kind, measures=()) for name, kind in KINDS.items()}
+_SETTING_UP = Lock()  # or else each recording's thread would compile a scan of its own
 
 CHUNK_SLICES = 32
 
@@ -157,13 +159,14 @@ def scan_signal(
     kind: Kind, look_back_s: float, signal: Signal, slices: int, helper: Signal | None
 ) -> Iterator[tuple[stream.Output, Any, Gaps]]:
     """Scan a signal a chunk at a time: the outputs, and what they add to the history and gaps."""
-    state = _initial_state(kind, look_back_s)
+    with _SETTING_UP:
+        state, scan = _initial_state(kind, look_back_s), _compile_scan(kind)
     # A helper that is all gap takes the same program as any other.
     its = KINDS.get(kind.helper)
     helping = its and cut_chunks(helper or Signal(its.name, its.gap[:1], its.rate_hz), slices)
     for chunk in cut_chunks(signal, slices):
         helped = next(helping) if helping else None
-        state, scanned = _compile_scan(kind)(state, (chunk, helped))
+        state, scanned = scan(state, (chunk, helped))
         yield scanned
 
 

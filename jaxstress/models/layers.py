@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxstress.backend.primitives import bilinear_map, unfused
+from jaxstress.backend.xla import call_by_platform
 from jaxstress.numerics import random_weights
 
 Columns = list[Float[Array, "batch _width"]]  # of each sensor
@@ -49,7 +50,7 @@ class Conv(nn.Module):
 def convolve(waves: Waves, kernel: Kernel, stride: int) -> Filtered:
     """On a CPU, the gradient of XLA's own convolution is very slow inside a loop."""
     cpu, default = (partial(each, stride=stride) for each in (by_products, native))
-    return jax.lax.platform_dependent(waves, kernel, cpu=cpu, default=default)
+    return call_by_platform(waves, kernel, cpu=cpu, default=default)
 
 
 def by_products(waves: Waves, kernel: Kernel, stride: int) -> Filtered:

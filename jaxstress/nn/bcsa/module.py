@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxstress.backend.xla import call_by_platform
 from jaxstress.caches.protocol import Variant
 from jaxstress.caches.score import Score
 from jaxstress.errors import InputError, choose
@@ -248,9 +249,9 @@ class Stack(nn.Module):
 
     def _run(self, plain: Callable[..., Any], on_cpu: Callable[..., Any], *arrays: Any) -> Any:
         """Call the form for the platform that the program is compiled for."""
-        if not self.tuned:
+        if not self.tuned or self.is_initializing():  # the definition is the quicker to trace
             return plain(*arrays)
-        return jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=plain)
+        return call_by_platform(*arrays, cpu=on_cpu, default=plain)
 
     def _by_column(self) -> Block:
         if self.has_variable(PREPARED, "blocks"):
