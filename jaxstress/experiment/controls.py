@@ -1,6 +1,9 @@
 """What a model could have learned instead: a constant, the clock, movement or a linear rule."""
 
-from itertools import takewhile
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from functools import partial
+from importlib.metadata import version
 from threading import Event
 from typing import Any
 
@@ -19,7 +22,8 @@ from jaxstress.features.table import FeatureTable
 from jaxstress.models.estimators import Logistic, Ridge
 from jaxstress.models.spec import EstimatorSpec
 from jaxstress.settings.resolve import Job
-from jaxstress.training.learner import fit_estimators, make_constant
+from jaxstress.storage.store import key_of, recall
+from jaxstress.training.learner import Trial, fit_estimators, make_constant
 
 _LINEAR = {"classes": Logistic, "index": Ridge}
 
@@ -65,7 +69,10 @@ class Movement(EstimatorSpec):
 
 
 def score_controls(problem: Problem, job: Job, ended: Event | None = None) -> Controls:
-    """Each control's metrics on a problem from `pose_for_controls`, unless `ended` is set."""
+    """Each control's metrics on a problem from `pose_for_controls`. Setting `ended` cancels it.
+
+    They are stored, since every model that is tried on a study has the same.
+    """
     scheme = choose_control_scheme(job.scheme, len(problem.targets.subjects))
     objective = problem.targets.objective
     (always, linear), seed = objective.controls, job.model.seed
@@ -75,10 +82,23 @@ def score_controls(problem: Problem, job: Job, ended: Event | None = None) -> Co
         name: spec(model=name, seed=seed, class_balance=float(name != always))
         for name, spec in (specs | {linear: _LINEAR[objective.kind]}).items()
     }
-    scores = {}
-    for name, model in models.items():
-        trials = takewhile(
-            lambda _: not (ended and ended.is_set()), trials_of(problem, scheme, model)
-        )
-        scores[name] = summaries_of(problem, [*fit_estimators(problem.table, trials)])
-    return scores
+
+    def list_trials(model: EstimatorSpec) -> Iterator[Trial]:
+        for trial in trials_of(problem, scheme, model):
+            if ended and ended.is_set():
+                raise CancelledError
+            yield trial
+
+    def score() -> Controls:
+        fit = partial(fit_estimators, problem.table)
+        return {n: summaries_of(problem, [*fit(list_trials(each))]) for n, each in models.items()}
+
+    return recall("features", _make_key(problem, list_trials(models[linear]), seed), score)
+
+
+def _make_key(problem: Problem, trials: Iterator[Trial], seed: int) -> str:
+    """The key of the controls' scores, from all that they see and each fold's own slices."""
+    table, targets = problem.table, problem.targets
+    folds = [key_of(targets.of_fold(t.test), t.train, t.test, t.scaled) for t in trials]
+    seen = (table.model_values(), table.present, table.start_s, table.subject, table.sensors)
+    return key_of(*seen, table.people, targets.objective, folds, seed, version("scikit-learn"))

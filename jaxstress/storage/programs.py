@@ -5,24 +5,22 @@ So only the command line turns this store on, and only for programs without a us
 """
 
 import os
-import pickle
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from types import FunctionType
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxstress.backend.stores import KEEP_PROGRAMS, store_folder
-from jaxstress.storage.store import Entry, Store, key_of
+from jaxstress.storage.store import key_of, recall
 
 
 def trace_once(facts: Any, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     """A stand-in for `function` on such arguments. `facts` are all else that shapes its program."""
     on_one_cpu = jax.default_backend() == "cpu" and jax.process_count() == 1
     is_kept = on_one_cpu and os.environ.get(KEEP_PROGRAMS) == "1"
-    if not (is_kept and (folder := store_folder("compiled"))):
+    if not (is_kept and store_folder("compiled")):
         return function
     leaves, structure = jax.tree.flatten(arguments)
     shapes = [(each.shape, each.dtype, each.sharding) for each in leaves]
@@ -31,7 +29,7 @@ def trace_once(facts: Any, function: Callable[..., Any], *arguments: Any) -> Cal
     except TypeError:
         return function
 
-    def trace() -> Entry:
+    def trace() -> tuple[bytearray, Any]:
         trees = []
 
         def flat(*leaves: Any) -> list[Any]:
@@ -39,11 +37,9 @@ def trace_once(facts: Any, function: Callable[..., Any], *arguments: Any) -> Cal
             trees.append(tree)
             return outputs
 
-        serialised = jax.export.export(jax.jit(flat))(*leaves).serialize()
-        return {"pickle": np.frombuffer(pickle.dumps((serialised, trees[0])), np.uint8)}
+        return jax.export.export(jax.jit(flat))(*leaves).serialize(), trees[0]
 
-    # Only the user can write to the folder.
-    serialised, tree = pickle.loads(Store(folder).fetch(key, trace)["pickle"])
+    serialised, tree = recall("compiled", key, trace)
     program = jax.export.deserialize(serialised)
     return lambda *arguments: tree.unflatten(program.call(*jax.tree.leaves(arguments)))
 

@@ -1,4 +1,4 @@
-"""The one store of what can be computed again: features, checkpoints and traced programs.
+"""The one store of what can be computed again: features, controls, checkpoints and traces.
 
 An entry is a few named arrays. Its key covers the package's code, so it is never stale, and it ends
 with a digest of its key and its content. One that does not match counts as missing.
@@ -6,6 +6,7 @@ with a digest of its key and its content. One that does not match counts as miss
 
 import hashlib
 import io
+import pickle
 import re
 import sys
 from collections.abc import Callable, Mapping
@@ -14,10 +15,11 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxstress.backend.stores import store_folder
 from jaxstress.errors import InputError
 from jaxstress.storage.atomic import partial_of, write_whole
 
@@ -26,6 +28,7 @@ _NAME = r"[0-9a-f]{32}\.npz"
 _DIGEST_BYTES = 32
 
 Entry = dict[str, Any]
+Result = TypeVar("Result")
 
 
 @cache
@@ -102,6 +105,17 @@ class Store:
             for each in self.entries():
                 each.unlink()
             self.folder.rmdir()
+
+
+def recall(name: str, key: str, compute: Callable[[], Result]) -> Result:
+    """What `compute` gives, from the user's store of that name if it is there."""
+    if not (folder := store_folder(name)):  # which nobody else can write a pickle to
+        return compute()
+
+    def pack() -> Entry:
+        return {"pickle": np.frombuffer(pickle.dumps(compute()), np.uint8)}
+
+    return pickle.loads(Store(folder).fetch(key, pack)["pickle"])
 
 
 def _seal(key: str, content: bytes) -> bytes:
