@@ -25,7 +25,7 @@ TINY = Settings(
 )
 SEARCH = replace(TINY, sensors=("wrist",), attx_type="search", validation_share=0.25)
 BVP, EDA, TEMP = "wrist_bvp", "wrist_eda", "wrist_temp"
-pytestmark = pytest.mark.filterwarnings("ignore:.*wrist_acc.* is left out")
+pytestmark = pytest.mark.filterwarnings("ignore:.*leaves out.*wrist_acc")
 
 
 def test_a_reduced_run_learns_and_says_that_it_is_reduced(tmp_path, capsys):
