@@ -159,5 +159,5 @@ def test_help_shows_the_real_defaults_and_loads_no_large_library():
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     text = " ".join(done.stdout.split())
-    assert "Most AdamW steps per fold. (default: 300)" in text
+    assert "Most AdamW steps per fold. (default: 100)" in text
     assert text.endswith("set()")
